@@ -1,0 +1,64 @@
+import { invalid } from './errors';
+
+export function isObject(value: unknown): value is Record<string, unknown> {
+  return Object.prototype.toString.call(value) === '[object Object]';
+}
+
+export function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as { then?: unknown } | null | undefined)?.then === 'function';
+}
+
+/** Checks that `options` is absent, or an object with no names but the `known` ones. */
+export function checkOptions(options: unknown, known: readonly string[], what: string): void {
+  if (options === undefined) return;
+  if (!isObject(options)) throw invalid(`${what}: options`, 'an object', options);
+  const unknown = Object.keys(options).find((name) => !known.includes(name));
+  if (unknown !== undefined) {
+    throw new TypeError(`${what}: unknown option "${unknown}"; the options are ${known.join(', ')}`);
+  }
+}
+
+export function checkBoolean(value: unknown, what: string): boolean {
+  if (typeof value !== 'boolean') throw invalid(what, 'true or false', value);
+  return value;
+}
+
+export function checkString(value: unknown, what: string): string {
+  if (typeof value !== 'string') throw invalid(what, 'a string', value);
+  return value;
+}
+
+export function checkFunction<F>(value: F, what: string): F {
+  if (typeof value !== 'function') throw invalid(what, 'a function', value);
+  return value;
+}
+
+export function optionalFunction<F>(value: F | undefined, what: string): F | undefined {
+  return value === undefined ? undefined : checkFunction(value, what);
+}
+
+export function checkStrings(value: unknown, what: string): string[] {
+  if (!Array.isArray(value) || !value.every((item) => typeof item === 'string' && item !== '')) {
+    throw invalid(what, 'a list of non-empty strings', value);
+  }
+  return [...(value as string[])];
+}
+
+/** A whole number, which may come as text from a URL or the environment. */
+export function toInteger(value: unknown, what: string, least = -Infinity): number {
+  const number = typeof value === 'string' && /^-?\d+$/.test(value) ? Number(value) : value;
+  if (typeof number !== 'number' || !Number.isSafeInteger(number) || number < least) {
+    throw invalid(what, least === -Infinity ? 'a whole number' : `a whole number from ${least}`, value);
+  }
+  return number;
+}
+
+/** Bytes, from a number or from text such as `'8mb'`. Units are powers of 1024. */
+export function toBytes(value: unknown, what: string): number {
+  const match = typeof value === 'string' ? /^(\d+(?:\.\d+)?) ?(?:([kmg])i?)?b?$/i.exec(value) : null;
+  const bytes = match ? Number(match[1]) * 1024 ** ' kmg'.indexOf(match[2]?.toLowerCase() ?? ' ') : value;
+  if (typeof bytes !== 'number' || !Number.isFinite(bytes) || bytes < 1) {
+    throw invalid(what, 'a number of bytes above zero or a size such as "8mb"', value);
+  }
+  return Math.floor(bytes);
+}

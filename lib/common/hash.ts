@@ -1,0 +1,18 @@
+import { createHash, randomUUID } from 'node:crypto';
+
+/** SHA-256 in 43 characters that every store takes in a key. */
+export function digest(data: string | Buffer): string {
+  // As UTF-8, all unpaired surrogates would become the same character.
+  const bytes = typeof data === 'string' ? Buffer.from(data, 'utf16le') : data;
+  return createHash('sha256').update(bytes).digest('base64url');
+}
+
+/** FNV-1a cut to 30 bits. Only for uses in which a collision costs a render at most. */
+export function quickHash(text: string): number {
+  let hash = 0x811c9dc5;
+  for (let i = 0; i < text.length; i++) hash = Math.imul(hash ^ text.charCodeAt(i), 0x01000193);
+  return (hash ^ (hash >>> 30)) & 0x3fffffff;
+}
+
+/** An id that no other call, in any process, returns. */
+export const uniqueId = (): string => randomUUID();

@@ -1,0 +1,92 @@
+import { parseDictionary } from 'structured-headers';
+import { memoize } from '../common/memoize';
+import { fieldText, isToken, splitList, type FieldValue } from './fields';
+
+/** Directives by lower-case name; `true` for one without a value. */
+export type Directives = ReadonlyMap<string, string | true>;
+/** Changes to directives; `false` removes one. */
+export type DirectivePatch = readonly (readonly [string, string | boolean])[];
+
+/** RFC 9111 §1.2.2: any larger number of seconds counts as this one. */
+export const MAX_SECONDS = 2 ** 31;
+
+/** The directives whose value is a number of seconds. */
+export const TIMED = new Set(['max-age', 's-maxage', 'stale-while-revalidate', 'stale-if-error']);
+
+/** RFC 9111 §1.2.2: digits and nothing else. */
+export function deltaSeconds(text: string | true | undefined): number | undefined {
+  return typeof text === 'string' && /^\d+$/.test(text) ? Math.min(Number(text), MAX_SECONDS) : undefined;
+}
+
+/** A directive's seconds. A malformed value counts as 0, as RFC 9111 §4.2.1 encourages. */
+export function secondsOf(directives: Directives, name: string): number | undefined {
+  return directives.has(name) ? (deltaSeconds(directives.get(name)) ?? 0) : undefined;
+}
+
+function unquote(text: string): string {
+  const quoted = text.length >= 2 && text.startsWith('"') && text.endsWith('"');
+  return quoted ? text.slice(1, -1).replace(/\\(.)/gs, '$1') : text;
+}
+
+const parse = memoize((text): Directives => {
+  const directives = new Map<string, string | true>();
+  // A semicolon is a common slip for a comma, and must not hide a `private`.
+  for (const member of splitList(text, ',;')) {
+    const equals = member.indexOf('=');
+    const name = (equals === -1 ? member : member.slice(0, equals)).trim().toLowerCase();
+    const value = equals === -1 ? true : unquote(member.slice(equals + 1));
+    const earlier = secondsOf(directives, name);
+    const smaller = TIMED.has(name) && (deltaSeconds(value) ?? 0) < (earlier ?? 0);
+    if (isToken(name) && (earlier === undefined || smaller)) directives.set(name, value);
+  }
+  return directives;
+});
+
+/** Reads Cache-Control (RFC 9111 §5.2). Never throws. Of two lifetimes with one name, the smaller counts. */
+export function parseCacheControl(value: FieldValue): Directives {
+  return parse(fieldText(value) ?? '');
+}
+
+/** Reads a field such as CDN-Cache-Control. An empty or malformed one is absent (RFC 9213 §2.2). */
+export function parseTargeted(value: FieldValue): Directives | undefined {
+  let members;
+  try {
+    members = parseDictionary(fieldText(value) ?? '');
+  } catch {
+    return undefined;
+  }
+  const directives = new Map<string, string | true>();
+  for (const [name, [item]] of members) {
+    if (!TIMED.has(name)) {
+      if (item !== false) directives.set(name, true);
+    } else if (typeof item === 'number' && Number.isInteger(item)) {
+      directives.set(name, String(item));
+    }
+  }
+  return members.size > 0 ? directives : undefined;
+}
+
+/** Applies a patch. The smaller `max-age` wins, and `public` and `private` replace each other. */
+export function patchDirectives(current: Directives, patch: DirectivePatch): Directives {
+  const directives = new Map(current);
+  for (const [name, value] of patch) {
+    if (value === false) {
+      directives.delete(name);
+      continue;
+    }
+    if (name === 'public') directives.delete('private');
+    if (name === 'private') directives.delete('public');
+    const earlier = name === 'max-age' ? secondsOf(directives, name) : undefined;
+    directives.set(name, earlier === undefined ? value : String(Math.min(earlier, Number(value))));
+  }
+  return directives;
+}
+
+export function formatCacheControl(directives: Directives): string {
+  return Array.from(directives, ([name, value]) => {
+    if (value === true) return name;
+    // §5.2.2.4 and §5.2.2.7: lists of field names are always quoted.
+    const bare = isToken(value) && name !== 'private' && name !== 'no-cache';
+    return bare ? `${name}=${value}` : `${name}="${value.replace(/["\\]/g, '\\$&')}"`;
+  }).join(', ');
+}

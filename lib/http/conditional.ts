@@ -1,0 +1,80 @@
+import { digest } from '../common/hash';
+import { parseHttpDate } from './date';
+import { fieldText, type Fields, type FieldValue } from './fields';
+
+// The `fresh` package knows neither If-Match nor If-Unmodified-Since, and takes loose dates.
+
+export interface Validators {
+  etag?: string | undefined;
+  /** An HTTP date. */
+  lastModified?: string | undefined;
+}
+
+export function validatorsOf(response: Fields): Validators {
+  return { etag: fieldText(response.etag), lastModified: fieldText(response['last-modified']) };
+}
+
+export function etagOf(body: Buffer): string {
+  return `"${digest(body).slice(0, 27)}"`;
+}
+
+/** A strong tag names exact bytes, so each encoded copy needs its own (RFC 9110 §8.8.3.3). */
+export function etagOfCopy(etag: string, coding: string): string {
+  return etag.startsWith('"') && etag.endsWith('"') ? `${etag.slice(0, -1)}--${coding}"` : etag;
+}
+
+const opaque = (tag: string): string => (tag.startsWith('W/') ? tag.slice(2) : tag);
+
+/** Whether a list holds the tag, or that of one of its encoded copies (§8.8.3.2). */
+function listed(list: string, etag: string | undefined, strong: boolean): boolean {
+  if (etag === undefined || (strong && etag.startsWith('W/'))) return false;
+  const wanted = opaque(etag);
+  // A backslash is an ordinary character in a tag, so this is not a list of quoted strings.
+  return (list.match(/(?:W\/)?"[^"]*"|[^\s,"]+/g) ?? []).some((member) => {
+    const tag = strong ? member : opaque(member);
+    return tag === wanted || tag.replace(/--(?:gzip|br)"$/, '"') === wanted;
+  });
+}
+
+/** `undefined` when either date is missing or invalid: the condition is then ignored. */
+function modifiedSince(header: FieldValue, lastModified: string | undefined): boolean | undefined {
+  const since = parseHttpDate(header);
+  const modified = since === undefined ? undefined : parseHttpDate(lastModified);
+  return since === undefined || modified === undefined ? undefined : modified > since;
+}
+
+export function isConditional(request: Fields): boolean {
+  return (
+    request['if-none-match'] !== undefined ||
+    request['if-modified-since'] !== undefined ||
+    request['if-match'] !== undefined ||
+    request['if-unmodified-since'] !== undefined
+  );
+}
+
+/** The status that a request's preconditions call for, if any, in the order of RFC 9110 §13.2.2. */
+export function evaluatePreconditions(
+  method: string | undefined,
+  request: Fields,
+  { etag, lastModified }: Validators,
+  exists = true,
+): 304 | 412 | undefined {
+  const reads = method === 'GET' || method === 'HEAD';
+  const matches = (list: string, strong: boolean): boolean =>
+    list.trim() === '*' ? exists : listed(list, etag, strong);
+
+  const ifMatch = fieldText(request['if-match']);
+  if (ifMatch !== undefined) {
+    if (!matches(ifMatch, true)) return 412;
+  } else if (modifiedSince(request['if-unmodified-since'], lastModified)) {
+    return 412;
+  }
+
+  const ifNoneMatch = fieldText(request['if-none-match']);
+  if (ifNoneMatch !== undefined) {
+    if (matches(ifNoneMatch, false)) return reads ? 304 : 412;
+  } else if (reads && modifiedSince(request['if-modified-since'], lastModified) === false) {
+    return 304;
+  }
+  return undefined;
+}
