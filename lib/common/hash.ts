@@ -1,7 +1,7 @@
 import { createHash, randomUUID } from 'node:crypto';
 
 /** SHA-256 in 43 characters that every store takes in a key. */
-export function digest(data: string | Buffer): string {
+export function digest(data: string | Uint8Array): string {
   // As UTF-8, all unpaired surrogates would become the same character.
   const bytes = typeof data === 'string' ? Buffer.from(data, 'utf16le') : data;
   return createHash('sha256').update(bytes).digest('base64url');

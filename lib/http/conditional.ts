@@ -14,7 +14,7 @@ export function validatorsOf(response: Fields): Validators {
   return { etag: fieldText(response.etag), lastModified: fieldText(response['last-modified']) };
 }
 
-export function etagOf(body: Buffer): string {
+export function etagOf(body: Uint8Array): string {
   return `"${digest(body).slice(0, 27)}"`;
 }
 

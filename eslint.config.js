@@ -1,0 +1,17 @@
+const js = require('@eslint/js');
+const globals = require('globals');
+const typescript = require('typescript-eslint');
+
+const SOURCE = ['index.ts', 'lib/**/*.ts', 'middleware/**/*.ts', 'decorators/**/*.ts'];
+
+module.exports = [
+  { ignores: ['dist', 'coverage', '**/node_modules'] },
+  js.configs.recommended,
+  { languageOptions: { globals: globals.node }, rules: { eqeqeq: 'error', 'prefer-const': 'error' } },
+  { files: ['**/*.js'], languageOptions: { sourceType: 'commonjs' } },
+  ...typescript.configs.recommended.map((config) => ({ ...config, files: ['test/**/*.ts'] })),
+  { files: ['test/**'], languageOptions: { globals: globals.jest } },
+  { files: ['test/**/*.ts'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
+  ...typescript.configs.recommendedTypeChecked.map((config) => ({ ...config, files: SOURCE })),
+  { files: SOURCE, languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: __dirname } } },
+];

@@ -1,0 +1,52 @@
+/**
+ * A store of bytes. Everything else (values, versions, counters, locks, tags, pages, deadlines) is built
+ * on these few calls. A call that cannot reach the store rejects.
+ *
+ * Keys are 1 to 250 characters of printable ASCII without spaces. A `ttl` is whole milliseconds above
+ * zero, or `Infinity`. An entry whose `ttl` has passed is absent to every call.
+ */
+export interface Backend {
+  /** The value of each key, in order; `undefined` for one that is absent. */
+  getMany(keys: readonly string[]): Promise<(Buffer | undefined)[]>;
+
+  /** Stores a value. `false` means that the store would not take it, because of its size for example. */
+  set(key: string, value: Buffer, ttl: number): Promise<boolean>;
+
+  /**
+   * Replaces the entry with `value` if it now equals `expected`, in one step for all processes.
+   * `undefined` stands for "absent" on either side, but never on both. Gives whether it did.
+   */
+  swap(key: string, expected: Buffer | undefined, value: Buffer | undefined, ttl: number): Promise<boolean>;
+
+  /** Removes an entry, and gives whether there was one. */
+  delete(key: string): Promise<boolean>;
+
+  /**
+   * Removes the keys in a namespace: the start of a key, up to and including its second colon. Without
+   * this call `cache.clear()` still works, but the entries take up room until the store evicts them.
+   */
+  clear?(namespace: string): Promise<void>;
+
+  /** Lets go of connections. A later call opens them again. */
+  close?(): Promise<void>;
+
+  /** Called when a call has missed its deadline: the connection that it used may be stuck. */
+  abandon?(): void;
+
+  /** Like `getMany`, but may lag behind. Never used for anything that expiry or a counter rests on. */
+  getManyFromReplica?: ((keys: readonly string[]) => Promise<(Buffer | undefined)[]>) | undefined;
+
+  /** The size of the largest value that the store takes. Larger ones are stored in pieces. */
+  readonly maxValueSize?: number;
+}
+
+/** Keys that start with this are locks, which a store that culls must leave alone. */
+export const LOCK_PREFIX = 'cp-lock:';
+
+/** How long a call that visits every entry may take, in milliseconds. */
+export const BULK_DEADLINE = 120_000;
+
+export function isBackend(value: unknown): value is Backend {
+  const methods = value as Record<string, unknown> | null | undefined;
+  return ['getMany', 'set', 'swap', 'delete'].every((name) => typeof methods?.[name] === 'function');
+}

@@ -1,0 +1,71 @@
+export interface CullLimits {
+  maxEntries?: number | undefined;
+  cullFrequency?: number | undefined;
+}
+
+/** A store that does not evict by itself. Locks are neither counted nor removed. */
+export interface Cullable {
+  count(): Promise<number>;
+  /** Removes what has expired, then the `surplus(entries left)` oldest, and gives the number left. */
+  cull(surplus: (live: number) => number): Promise<number>;
+}
+
+// A store of up to this many entries is culled before the write; a larger one beside it, within no deadline.
+const SMALL_STORE = 500;
+
+/** Keeps a store near `maxEntries`. Counting visits every entry, so it is spread over many writes. */
+export class Culler {
+  readonly #store: Cullable;
+  readonly #report: (error: unknown) => void;
+  readonly #max: number;
+  readonly #frequency: number;
+  #writesUntilCount = 0;
+  #running: Promise<void> | undefined;
+
+  constructor(store: Cullable, limits: CullLimits, report: (error: unknown) => void) {
+    this.#store = store;
+    this.#report = report;
+    this.#max = limits.maxEntries ?? 100_000;
+    this.#frequency = limits.cullFrequency ?? 3;
+  }
+
+  async beforeWrite(): Promise<void> {
+    const waits = this.#max <= SMALL_STORE;
+    if (!waits) {
+      if (this.#writesUntilCount-- <= 0) void this.#start();
+      return;
+    }
+    while (this.#running || this.#writesUntilCount <= 0) await this.#start();
+    this.#writesUntilCount--;
+  }
+
+  /** Resolves when no cull is under way. */
+  async idle(): Promise<void> {
+    await this.#running;
+  }
+
+  #start(): Promise<void> {
+    return (this.#running ??= this.#makeRoom().finally(() => (this.#running = undefined)));
+  }
+
+  async #makeRoom(): Promise<void> {
+    let count = this.#max;
+    try {
+      count = await this.#store.count();
+      if (count >= this.#max) count = await this.#store.cull((live) => this.#surplus(live));
+    } catch (error) {
+      // In a small store the write that follows meets the same fault, and reports it.
+      if (this.#max > SMALL_STORE) this.#report(error);
+    }
+    // Not sooner, or rewrites in a nearly full store would count each time; not later, as others write too.
+    const room = Math.min(Math.max(this.#max - count, this.#max / 50), this.#max / 10);
+    this.#writesUntilCount = Math.max(1, Math.floor(room));
+  }
+
+  #surplus(live: number): number {
+    if (this.#frequency === 0) return live;
+    // Expired entries may have made room, but too little of it would only bring on the next cull.
+    if (live < this.#max - Math.floor(this.#max / 50)) return 0;
+    return Math.max(Math.floor(live / this.#frequency), live - this.#max + 1);
+  }
+}

@@ -1,0 +1,144 @@
+import { createHash } from 'node:crypto';
+import { open, readdir, readFile, rm, stat, unlink } from 'node:fs/promises';
+import { join } from 'node:path';
+import { KeyedQueue, mapLimit, noop } from '../common/async';
+import { sameBytes } from '../common/bytes';
+import { LOCK_PREFIX, type Backend } from './backend';
+import { Culler, type CullLimits } from './culling';
+import { envelop, ENVELOPE_SIZE, isLive, unwrap } from './envelope';
+import { existed, replaceFile, unlessMissing } from './file-lock';
+
+// Only names of these shapes are ever removed, so the directory may hold other files.
+const ENTRY = /^[\da-f]{16}-[\da-f]{40}\.cache$/;
+const LEFTOVER = /^(lock|[\da-f]{16})-[\da-f]{40}\.cache\.(lock|[\da-f-]{36}\.tmp)$/;
+const LOCK_ENTRY = /^lock-[\da-f]{40}\.cache$/;
+const LEFTOVER_AGE = 60_000;
+// Housekeeping takes one of Node's four file threads at a time, and leaves the others to requests.
+const HOUSEKEEPING = 1;
+const OPEN_FILES = 16;
+
+// Hexadecimal, because some file systems ignore case.
+const hex = (text: string, length: number): string =>
+  createHash('sha256').update(text).digest('hex').slice(0, length);
+
+const namespaceOf = (key: string): string => /^[^:]*:[^:]*:/.exec(key)?.[0] ?? '';
+
+async function inspect(path: string): Promise<{ path: string; live: boolean; written: number } | undefined> {
+  const file = await unlessMissing(open(path));
+  if (!file) return undefined;
+  try {
+    const { buffer, bytesRead } = await file.read(Buffer.alloc(ENVELOPE_SIZE), 0, ENVELOPE_SIZE, 0);
+    return { path, live: isLive(buffer.subarray(0, bytesRead)), written: (await file.stat()).mtimeMs };
+  } finally {
+    await file.close();
+  }
+}
+
+/** One file per entry, in a directory that several processes may share. */
+export class FileBackend implements Backend {
+  readonly #directory: string;
+  readonly #culler: Culler;
+  readonly #writes = new KeyedQueue();
+
+  constructor(directory: string, limits: CullLimits, report: (error: unknown) => void) {
+    this.#directory = directory;
+    this.#culler = new Culler(
+      { count: () => this.#count(), cull: (surplus) => this.#cull(surplus) },
+      limits,
+      report,
+    );
+  }
+
+  getMany(keys: readonly string[]): Promise<(Buffer | undefined)[]> {
+    return mapLimit(keys, OPEN_FILES, (key) => this.#read(key));
+  }
+
+  async set(key: string, value: Buffer, ttl: number): Promise<boolean> {
+    try {
+      return await this.#replace(key, value, ttl, () => Promise.resolve(true));
+    } catch (error) {
+      // On a full disk, a miss is better than the value that this one was to replace.
+      await unlink(this.#path(key)).catch(noop);
+      throw error;
+    }
+  }
+
+  swap(key: string, expected: Buffer | undefined, value: Buffer | undefined, ttl: number): Promise<boolean> {
+    return this.#replace(key, value, ttl, async () => sameBytes(await this.#read(key), expected));
+  }
+
+  async delete(key: string): Promise<boolean> {
+    let wasLive = false;
+    await this.#replace(key, undefined, 0, async () => {
+      wasLive ||= (await this.#read(key)) !== undefined;
+      return true;
+    });
+    return wasLive;
+  }
+
+  async clear(namespace: string): Promise<void> {
+    const start = `${hex(namespace, 16)}-`;
+    const names = (await this.#names()).filter((name) => name.startsWith(start));
+    await mapLimit(this.#paths(names, ENTRY), OPEN_FILES, (path) => existed(unlink(path)));
+  }
+
+  close(): Promise<void> {
+    return this.#culler.idle();
+  }
+
+  #path(key: string): string {
+    const group = key.startsWith(LOCK_PREFIX) ? 'lock' : hex(namespaceOf(key), 16);
+    return join(this.#directory, `${group}-${hex(key, 40)}.cache`);
+  }
+
+  async #read(key: string): Promise<Buffer | undefined> {
+    return unwrap(await unlessMissing(readFile(this.#path(key))));
+  }
+
+  #replace(
+    key: string,
+    value: Buffer | undefined,
+    ttl: number,
+    condition: () => Promise<boolean>,
+  ): Promise<boolean> {
+    return this.#writes.run(key, async () => {
+      if (value && !key.startsWith(LOCK_PREFIX)) await this.#culler.beforeWrite();
+      return replaceFile(this.#path(key), value && envelop(value, ttl), condition);
+    });
+  }
+
+  async #names(): Promise<string[]> {
+    return (await unlessMissing(readdir(this.#directory))) ?? [];
+  }
+
+  #paths(names: string[], shape: RegExp): string[] {
+    return names.filter((name) => shape.test(name)).map((name) => join(this.#directory, name));
+  }
+
+  async #count(): Promise<number> {
+    const names = await this.#names();
+    await this.#sweep(names);
+    return names.filter((name) => ENTRY.test(name)).length;
+  }
+
+  /** Removes what killed writers and lapsed locks have left behind. */
+  async #sweep(names: string[]): Promise<void> {
+    for (const path of this.#paths(names, LEFTOVER)) {
+      const changed = (await unlessMissing(stat(path)))?.ctimeMs ?? Infinity;
+      if (Date.now() - changed > LEFTOVER_AGE) await rm(path, { recursive: true, force: true });
+    }
+    for (const path of this.#paths(names, LOCK_ENTRY)) {
+      const lapsed = async (): Promise<boolean> => (await inspect(path))?.live === false;
+      if (await lapsed()) await replaceFile(path, undefined, lapsed);
+    }
+  }
+
+  async #cull(surplus: (live: number) => number): Promise<number> {
+    const found = await mapLimit(this.#paths(await this.#names(), ENTRY), HOUSEKEEPING, inspect);
+    const entries = found.filter((entry) => entry !== undefined);
+    const live = entries.filter((entry) => entry.live).sort((a, b) => a.written - b.written);
+    const doomed = [...entries.filter((entry) => !entry.live), ...live.slice(0, surplus(live.length))];
+    await mapLimit(doomed, HOUSEKEEPING, ({ path }) => existed(unlink(path)));
+    return entries.length - doomed.length;
+  }
+}

@@ -1,0 +1,93 @@
+import { sameBytes } from '../common/bytes';
+import type { Backend } from './backend';
+import { envelop, unwrap } from './envelope';
+import {
+  MemcachedConnection,
+  type MemcachedAddress,
+  type MemcachedLogin,
+  type MemcachedReply,
+  type MemcachedRequest,
+} from './memcached-connection';
+
+const OP = { get: 0x00, set: 0x01, add: 0x02, delete: 0x04 };
+const OK = 0;
+// Not found, exists, too large, not stored: answers about the item, where any other status is a fault.
+const DECLINED = new Set([1, 2, 3, 5]);
+// memcached reads a longer expiry as a Unix time.
+const MAX_RELATIVE_EXPIRY = 2_592_000;
+
+/** memcached counts whole seconds and may be one early. It only frees the room: the envelope is exact. */
+function storeRequest(opcode: number, key: string, value: Buffer, ttl: number): MemcachedRequest {
+  const seconds = Math.ceil(ttl / 1000) + 1;
+  const extras = Buffer.alloc(8);
+  extras.writeUInt32BE(seconds > MAX_RELATIVE_EXPIRY ? 0 : seconds, 4);
+  return { opcode, key, extras, value: envelop(value, ttl) };
+}
+
+const valueOf = (reply: MemcachedReply | undefined): Buffer | undefined =>
+  reply?.status === OK ? unwrap(reply.value) : undefined;
+
+/** One memcached server. A cache over several has one of these for each. */
+export class MemcachedBackend implements Backend {
+  // Half the default item limit: memjs takes quadratic time to receive a value.
+  readonly maxValueSize = 500_000;
+  readonly #connect: () => MemcachedConnection;
+  #connection: MemcachedConnection | undefined;
+
+  constructor(address: MemcachedAddress, login: MemcachedLogin, options: object) {
+    this.#connect = () => new MemcachedConnection(address, login, options);
+  }
+
+  async getMany(keys: readonly string[]): Promise<(Buffer | undefined)[]> {
+    return (await this.#send(keys.map((key) => ({ opcode: OP.get, key })))).map(valueOf);
+  }
+
+  set(key: string, value: Buffer, ttl: number): Promise<boolean> {
+    return this.#succeeds(storeRequest(OP.set, key, value, ttl));
+  }
+
+  async swap(
+    key: string,
+    expected: Buffer | undefined,
+    value: Buffer | undefined,
+    ttl: number,
+  ): Promise<boolean> {
+    if (!expected && value && (await this.#succeeds(storeRequest(OP.add, key, value, ttl)))) return true;
+    // An `add` may also have failed on an entry that has expired by its envelope.
+    const [current] = await this.#send([{ opcode: OP.get, key }]);
+    if (current?.status !== OK || !sameBytes(valueOf(current), expected)) return false;
+    if (current.cas.every((byte) => byte === 0)) throw new Error('CAS is off; start memcached without -C');
+    const request = value ? storeRequest(OP.set, key, value, ttl) : { opcode: OP.delete, key };
+    return this.#succeeds({ ...request, cas: current.cas });
+  }
+
+  async delete(key: string): Promise<boolean> {
+    const [before, deleted] = await this.#send([
+      { opcode: OP.get, key },
+      { opcode: OP.delete, key },
+    ]);
+    return deleted?.status === OK && valueOf(before) !== undefined;
+  }
+
+  abandon(): void {
+    this.#connection?.destroy(new Error('the connection stalled'));
+  }
+
+  close(): Promise<void> {
+    this.#connection?.destroy();
+    return Promise.resolve();
+  }
+
+  async #succeeds(request: MemcachedRequest): Promise<boolean> {
+    return (await this.#send([request]))[0]?.status === OK;
+  }
+
+  async #send(requests: MemcachedRequest[]): Promise<MemcachedReply[]> {
+    if (requests.length === 0) return [];
+    if (!this.#connection?.usable) this.#connection = this.#connect();
+    const replies = await this.#connection.send(requests);
+    const fault = replies.find(({ status }) => status !== OK && !DECLINED.has(status));
+    if (fault) throw new Error(`memcached answered: ${fault.value.toString('latin1', 0, 100)}`);
+    return replies;
+  }
+}

@@ -1,0 +1,113 @@
+import { LRUCache } from 'lru-cache';
+import { ownCopy, sameBytes } from '../common/bytes';
+import { LOCK_PREFIX, type Backend } from './backend';
+
+export interface MemoryLimits {
+  maxSize?: number | undefined;
+  maxEntries?: number | undefined;
+}
+
+interface Slot {
+  item: object;
+  size: number;
+  expiresAt: number;
+}
+
+const DEFAULT_MAX_SIZE = 64 * 1024 * 1024;
+// What V8 spends on a slot, its place in the LRU and the objects behind a Buffer.
+const SLOT_OVERHEAD = 400;
+
+function createLru({ maxSize = DEFAULT_MAX_SIZE, maxEntries }: MemoryLimits): LRUCache<string, Slot> {
+  // lru-cache reserves room for `max` entries at once, so it gets no more than could fit.
+  const max = Math.min(maxEntries ?? 0, Math.ceil(maxSize / SLOT_OVERHEAD));
+  return new LRUCache({ max, maxSize, sizeCalculation: (slot) => slot.size });
+}
+
+/** The process's own memory. Beside bytes it holds ready objects, which is what makes a hit cheap. */
+export class MemoryBackend implements Backend {
+  #limits: MemoryLimits;
+  #lru: LRUCache<string, Slot>;
+  // Apart from the LRU, so that a burst of entries cannot evict a lock that is held.
+  readonly #locks = new Map<string, Slot>();
+
+  constructor(limits: MemoryLimits = {}) {
+    this.#limits = limits;
+    this.#lru = createLru(limits);
+  }
+
+  /** Applies the limits that are given, and keeps as many entries as then fit. */
+  resize({ maxSize = this.#limits.maxSize, maxEntries = this.#limits.maxEntries }: MemoryLimits): void {
+    if (maxSize === this.#limits.maxSize && maxEntries === this.#limits.maxEntries) return;
+    const oldestFirst = [...this.#lru.entries()].reverse();
+    this.#limits = { maxSize, maxEntries };
+    this.#lru = createLru(this.#limits);
+    for (const [key, slot] of oldestFirst) this.#lru.set(key, slot);
+  }
+
+  getObject(key: string, now: number): object | undefined {
+    return this.#live(this.#lru, key, now);
+  }
+
+  /** `false` if the object is larger than the whole store. */
+  setObject(key: string, item: object, size: number, expiresAt: number): boolean {
+    const slot = { item, size: size + key.length + SLOT_OVERHEAD, expiresAt };
+    this.#lru.set(key, slot);
+    return slot.size <= this.#lru.maxSize;
+  }
+
+  deleteObject(key: string): void {
+    this.#lru.delete(key);
+  }
+
+  getMany(keys: readonly string[]): Promise<(Buffer | undefined)[]> {
+    return Promise.resolve(keys.map((key) => this.#read(key)));
+  }
+
+  set(key: string, value: Buffer, ttl: number): Promise<boolean> {
+    const expiresAt = Date.now() + ttl;
+    if (!key.startsWith(LOCK_PREFIX)) {
+      return Promise.resolve(this.setObject(key, ownCopy([value]), value.length, expiresAt));
+    }
+    this.#locks.set(key, { item: value, size: value.length, expiresAt });
+    return Promise.resolve(true);
+  }
+
+  swap(key: string, expected: Buffer | undefined, value: Buffer | undefined, ttl: number): Promise<boolean> {
+    if (!sameBytes(this.#read(key), expected)) return Promise.resolve(false);
+    return value ? this.set(key, value, ttl) : this.delete(key);
+  }
+
+  delete(key: string): Promise<boolean> {
+    return Promise.resolve(this.#read(key) !== undefined && this.#home(key).delete(key));
+  }
+
+  clear(namespace: string): Promise<void> {
+    for (const key of [...this.#lru.keys()]) if (key.startsWith(namespace)) this.#lru.delete(key);
+    return Promise.resolve();
+  }
+
+  #home(key: string): Map<string, Slot> | LRUCache<string, Slot> {
+    return key.startsWith(LOCK_PREFIX) ? this.#locks : this.#lru;
+  }
+
+  #read(key: string): Buffer | undefined {
+    return this.#live(this.#home(key), key, Date.now()) as Buffer | undefined;
+  }
+
+  #live(home: Map<string, Slot> | LRUCache<string, Slot>, key: string, now: number): object | undefined {
+    const slot = home.get(key);
+    if (slot === undefined || now < slot.expiresAt) return slot?.item;
+    home.delete(key);
+    return undefined;
+  }
+}
+
+const named = new Map<string, MemoryBackend>();
+
+/** One name is one store throughout the process. Without a name, the store is the caller's alone. */
+export function memoryBackend(name: string, limits: MemoryLimits): MemoryBackend {
+  const backend = named.get(name) ?? new MemoryBackend(limits);
+  backend.resize(limits);
+  if (name !== '') named.set(name, backend);
+  return backend;
+}

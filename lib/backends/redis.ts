@@ -1,0 +1,113 @@
+import type { Backend } from './backend';
+
+/** An ioredis `Redis` or `Cluster`, by the calls that we make. */
+export interface RedisClient {
+  getBuffer(key: string): Promise<Buffer | null>;
+  mgetBuffer(keys: string[]): Promise<(Buffer | null)[]>;
+  call(command: string, ...args: (string | Buffer | number)[]): Promise<unknown>;
+  isCluster?: boolean;
+}
+
+/** Where a backend gets its client: one that the user owns, or one that we open and drop. */
+export interface RedisSource {
+  client(): RedisClient;
+  /** The cause behind an error, which ioredis reports only as an event. */
+  explain?(error: unknown): unknown;
+  drop?(): void;
+}
+
+interface ClientDetails {
+  options?: { keyPrefix?: string };
+  nodes?(role: 'master'): RedisClient[];
+}
+
+export function isRedisClient(value: unknown): value is RedisClient {
+  return typeof (value as Partial<RedisClient> | null | undefined)?.getBuffer === 'function';
+}
+
+const SWAP = `
+if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
+if #ARGV == 1 then redis.call('DEL', KEYS[1]) else redis.call('SET', KEYS[1], unpack(ARGV, 2)) end
+return 1`;
+
+const expiry = (ttl: number): (string | number)[] => (ttl === Infinity ? [] : ['PX', ttl]);
+
+/** Redis or Valkey, alone or as a cluster. */
+export class RedisBackend implements Backend {
+  readonly #source: RedisSource;
+
+  constructor(source: RedisSource) {
+    this.#source = source;
+  }
+
+  async getMany(keys: readonly string[]): Promise<(Buffer | undefined)[]> {
+    if (keys.length === 0) return [];
+    // In a cluster one MGET cannot span slots; separate GETs still travel side by side.
+    const values = await this.#use((client) =>
+      client.isCluster ? Promise.all(keys.map((key) => client.getBuffer(key))) : client.mgetBuffer([...keys]),
+    );
+    return values.map((value) => value ?? undefined);
+  }
+
+  async set(key: string, value: Buffer, ttl: number): Promise<boolean> {
+    return (await this.#call('set', key, value, ...expiry(ttl))) === 'OK';
+  }
+
+  async swap(
+    key: string,
+    expected: Buffer | undefined,
+    value: Buffer | undefined,
+    ttl: number,
+  ): Promise<boolean> {
+    const stored = value ? [value, ...expiry(ttl)] : [];
+    if (!expected) return (await this.#call('set', key, ...stored, 'NX')) === 'OK';
+    return Number(await this.#call('eval', SWAP, 1, key, expected, ...stored)) === 1;
+  }
+
+  async delete(key: string): Promise<boolean> {
+    return Number(await this.#call('del', key)) === 1;
+  }
+
+  clear(namespace: string): Promise<void> {
+    return this.#use(async (client) => {
+      const details = client as ClientDetails;
+      // A client adds its own prefix to keys, but not to a pattern.
+      const own = details.options?.keyPrefix ?? '';
+      const pattern = `${(own + namespace).replace(/[\\*?[\]]/g, '\\$&')}*`;
+      // A cluster lists its nodes only once it has connected.
+      await client.call('ping');
+      for (const node of details.nodes?.('master') ?? [client]) {
+        let cursor = '0';
+        do {
+          const [next, keys] = (await node.call('scan', cursor, 'MATCH', pattern, 'COUNT', 1000)) as [
+            string,
+            string[],
+          ];
+          await Promise.all(keys.map((key) => client.call('unlink', key.slice(own.length))));
+          cursor = next;
+        } while (cursor !== '0');
+      }
+    });
+  }
+
+  abandon(): void {
+    this.#source.drop?.();
+  }
+
+  close(): Promise<void> {
+    this.#source.drop?.();
+    return Promise.resolve();
+  }
+
+  #call(command: string, ...args: (string | Buffer | number)[]): Promise<unknown> {
+    return this.#use((client) => client.call(command, ...args));
+  }
+
+  async #use<T>(work: (client: RedisClient) => Promise<T>): Promise<T> {
+    try {
+      return await work(this.#source.client());
+    } catch (error) {
+      throw this.#source.explain?.(error) ?? error;
+    }
+  }
+}
