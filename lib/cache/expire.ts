@@ -1,0 +1,76 @@
+import { allOrThrow } from '../common/async';
+import { checkOptions } from '../common/checks';
+import { invalid } from '../common/errors';
+import { pathOf } from '../http/url';
+import { channels, debug } from '../observe/events';
+import type { Cache } from './api';
+import type { CacheCore } from './core';
+import { pageName, tagName, treeName } from './names';
+import { allCores, coreResolver } from './registry';
+import { toTags } from './tags';
+
+/** Where an expiry applies. */
+export interface ExpireOptions {
+  /** An alias or a `Cache`. Default: every configured cache. */
+  cache?: string | Cache;
+}
+
+function coresFor(options: ExpireOptions | undefined, caller: string): CacheCore[] {
+  checkOptions(options, ['cache'], caller);
+  return options?.cache === undefined ? allCores() : [coreResolver(options.cache, `${caller}: cache`)()];
+}
+
+/** A typed "?" or "#" may start a query, or be a decoded part of the path. Both readings are expired. */
+function pathsIn(target: unknown, caller: string): string[] {
+  const text = target instanceof URL ? target.href : target;
+  if (typeof text !== 'string' || !/^(\/|https?:\/\/)/i.test(text)) {
+    throw invalid(`${caller}: path`, 'a path that starts with "/", or a full URL', target);
+  }
+  return text.startsWith('/') && text !== pathOf(text) ? [pathOf(text), text] : [pathOf(text)];
+}
+
+function announce(kind: 'page' | 'prefix' | 'tags', targets: readonly string[]): void {
+  debug('expired %s %o', kind, targets);
+  channels.expire.publish({ kind, targets });
+}
+
+export async function expirePaths(cores: readonly CacheCore[], paths: readonly string[]): Promise<void> {
+  const names = [...new Set(paths.map(pageName))];
+  await allOrThrow(cores.map((core) => core.expire(names)));
+  announce('page', paths);
+}
+
+/**
+ * Expires the page at a path, for every host, query string, variant and `keyPrefix`. Once it has resolved,
+ * no later request gets the old page. Rejects if a store cannot be reached.
+ */
+export async function expirePage(path: string | URL, options?: ExpireOptions): Promise<void> {
+  await expirePaths(coresFor(options, 'expirePage'), pathsIn(path, 'expirePage'));
+}
+
+/** Expires a path and all below it, as `expirePage` does: `/blog` covers `/blog/7`, but not `/blogroll`. */
+export async function expirePrefix(path: string | URL, options?: ExpireOptions): Promise<void> {
+  const paths = pathsIn(path, 'expirePrefix');
+  await allOrThrow(coresFor(options, 'expirePrefix').map((core) => core.expire(paths.map(treeName))));
+  announce('prefix', paths);
+}
+
+/** Expires the pages, fragments and values that have any of the tags. Rejects if a store cannot be reached. */
+export async function expireTags(tags: string | readonly string[], options?: ExpireOptions): Promise<void> {
+  const list = [...new Set(toTags(tags, 'expireTags: tags'))];
+  const cores = coresFor(options, 'expireTags');
+  const names = list.map(tagName);
+  if (names.length === 0) return;
+  // Two rounds. In one, a page could be made from a fragment that the expiry had not yet reached, and be
+  // stored where it had already been. So first nothing with these tags can be read or stored, anywhere.
+  const resumes = cores.map((core) => core.clock.suspend(names));
+  const ledgers = cores.flatMap((core) => core.shards.map(({ ledger }) => ledger));
+  const suspensions = ledgers.map((ledger) => ledger.suspend(names));
+  await Promise.allSettled(suspensions);
+  try {
+    await allOrThrow(ledgers.map((ledger, index) => suspensions[index]!.then(() => ledger.expire(names))));
+  } finally {
+    for (const resume of resumes) resume();
+  }
+  announce('tags', list);
+}

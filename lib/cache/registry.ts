@@ -1,0 +1,83 @@
+import { isObject } from '../common/checks';
+import { CacheError, invalid, show } from '../common/errors';
+import type { Cache } from './api';
+import { ValueCache } from './cache';
+import type { CacheConfig } from './config';
+import { CacheCore } from './core';
+
+const DEFAULT = 'default';
+
+let cores = new Map<string, CacheCore>();
+let configured = false;
+const handles = new Map<string, ValueCache>();
+
+function coreNamed(alias: string, caller = 'cachepage'): CacheCore {
+  let core = cores.get(alias);
+  if (core) return core;
+  if (alias !== DEFAULT) {
+    const known = [...new Set([DEFAULT, ...cores.keys()])].join(', ');
+    const message = `${caller}: unknown cache ${show(alias)}; configureCaches has set up: ${known}`;
+    throw new CacheError('CACHEPAGE_UNKNOWN_CACHE', message);
+  }
+  cores.set(DEFAULT, (core = new CacheCore('locmem://', caller)));
+  return core;
+}
+
+/** A handle follows its alias, so one that was taken before `configureCaches` stays right. */
+function handleFor(alias: string): ValueCache {
+  const handle = handles.get(alias) ?? new ValueCache(() => coreNamed(alias));
+  handles.set(alias, handle);
+  return handle;
+}
+
+/**
+ * Sets up the process's caches by alias, in place of any earlier ones. Without a `default`, that one is
+ * in memory. If one configuration is bad, it throws and changes nothing.
+ */
+export function configureCaches(configs: Readonly<Record<string, string | CacheConfig>>): void {
+  if (!isObject(configs))
+    throw invalid('configureCaches: its argument', 'an object of caches by alias', configs);
+  const next = new Map<string, CacheCore>();
+  for (const [alias, config] of Object.entries(configs)) {
+    next.set(alias, new CacheCore(config, `configureCaches: ${alias}`));
+  }
+  for (const old of cores.values()) old.close().catch(old.report);
+  cores = next;
+  configured = true;
+}
+
+/** Makes a cache that has no alias. Pass it wherever a `cache` option is taken. */
+export function createCache(config: string | CacheConfig): Cache {
+  const core = new CacheCore(config, 'createCache');
+  return new ValueCache(() => core);
+}
+
+/** The default cache: in memory, unless `configureCaches` says otherwise. */
+export const cache: Cache = handleFor(DEFAULT);
+
+/** The configured caches. */
+export const caches = {
+  /** The cache with this alias. An unknown one throws, and the error lists those that are known. */
+  get(alias: string = DEFAULT): Cache {
+    coreNamed(alias, 'caches.get');
+    return handleFor(alias);
+  },
+
+  /** Whether a cache has this alias. */
+  has(alias: string): boolean {
+    return alias === DEFAULT || cores.has(alias);
+  },
+};
+
+export function allCores(): CacheCore[] {
+  coreNamed(DEFAULT);
+  return [...cores.values()];
+}
+
+/** Reads a `cache` option. Routes may be defined before `configureCaches` runs; an alias then waits for it. */
+export function coreResolver(choice: unknown, what: string): () => CacheCore {
+  if (choice instanceof ValueCache) return () => ValueCache.coreOf(choice);
+  if (typeof choice !== 'string') throw invalid(what, 'an alias or a Cache', choice);
+  if (configured) coreNamed(choice, what);
+  return () => coreNamed(choice, what);
+}

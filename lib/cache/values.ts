@@ -1,0 +1,134 @@
+import { deserialize, serialize } from 'node:v8';
+import { KeyedQueue } from '../common/async';
+import { ownCopy } from '../common/bytes';
+import { CacheError, messageOf } from '../common/errors';
+import type { CacheCore } from './core';
+import type { Mark, Seal } from './ledger';
+import { backOff } from './lock';
+import { ALL_VALUES, tagName, tagsAmong } from './names';
+import { encodeRecord, Kind } from './record';
+import { metaOf } from './store';
+import { MAX_TAGS, noteTags } from './tags';
+
+/** A value as it is stored. Times are milliseconds since the epoch. */
+export interface Entry {
+  bytes: Buffer;
+  createdAt: number;
+  expiresAt: number;
+  seal: Seal;
+}
+
+/** What a key holds. */
+export interface Reading {
+  /** The bytes that a swap has to expect, which may be there even when no live entry is. */
+  raw: Buffer | undefined;
+  live: (Entry & { value: unknown }) | undefined;
+}
+
+interface ValueMeta {
+  createdAt: number;
+  expiresAt: number | null;
+  seal: Seal;
+}
+
+// How long an update goes on losing to other writers before it gives up.
+const MAX_CONTENTION = 10_000;
+
+const updates = new KeyedQueue();
+
+export function pack(value: unknown, caller: string): Buffer {
+  try {
+    return serialize(value);
+  } catch (cause) {
+    throw new TypeError(`${caller}: the value cannot be stored: ${messageOf(cause)}`, { cause });
+  }
+}
+
+/** From a copy, because the Buffers in a decoded value are views of its input. */
+export const unpack = (bytes: Buffer): unknown => deserialize(ownCopy([bytes]));
+
+/** The value under one key of one cache. Its calls reject when the store fails. */
+export class ValueSlot {
+  readonly key: string;
+  readonly core: CacheCore;
+  readonly shard: CacheCore['shards'][0];
+
+  constructor(core: CacheCore, key: string) {
+    this.core = core;
+    this.key = key;
+    this.shard = core.shardFor(key);
+  }
+
+  /** The names that a value with these tags depends on. */
+  names(tags: readonly string[]): string[] {
+    return [...(this.shard.store.backend.clear ? [] : [ALL_VALUES]), ...tags.map(tagName)];
+  }
+
+  /** A loose read may come from a replica, so no write can rest on it. */
+  async read(loosely = false): Promise<Reading> {
+    const { store, ledger } = this.shard;
+    const [[stored], tokens] = await Promise.all([
+      (loosely ? store.readLoosely : store.read)([this.key]),
+      ledger.tokens(this.names([])),
+    ]);
+    const missing = { raw: stored?.raw, live: undefined };
+    const meta = metaOf<ValueMeta>(stored, Kind.value);
+    const expiresAt = meta?.expiresAt ?? Infinity;
+    if (!meta || !stored?.record || expiresAt <= Date.now()) return missing;
+    if (!(await ledger.holds(meta.seal, tokens))) return missing;
+    const bytes = stored.record.payload;
+    let value;
+    try {
+      value = unpack(bytes);
+    } catch {
+      // Written by a later Node, whose serialisation this one does not know.
+      return missing;
+    }
+    noteTags(tagsAmong(Object.keys(meta.seal)));
+    return { raw: stored.raw, live: { ...meta, expiresAt, bytes, value } };
+  }
+
+  async seal(tags: readonly string[], expiresAt: number, mark?: Mark): Promise<Seal | undefined> {
+    if (tags.length > MAX_TAGS) return undefined;
+    return this.shard.ledger.seal(this.names(tags), expiresAt - Date.now(), mark);
+  }
+
+  async write(entry: Entry): Promise<boolean> {
+    return this.shard.store.write(this.key, this.#encode(entry), entry.expiresAt - Date.now());
+  }
+
+  /** Writes only if the key still holds what was read. */
+  replace({ raw }: Reading, entry: Entry): Promise<boolean> {
+    return this.shard.store.swap(this.key, raw, this.#encode(entry), entry.expiresAt - Date.now());
+  }
+
+  remove(): Promise<boolean> {
+    return this.shard.store.remove(this.key);
+  }
+
+  /** Changes the live entry in one step for all processes. Gives the new entry, if there was an old one. */
+  update(change: (live: NonNullable<Reading['live']>) => Entry | Promise<Entry>): Promise<Entry | undefined> {
+    const { guard, name } = this.shard.store;
+    const failureBefore = guard.lastFailure;
+    return updates.run(name + this.key, async () => {
+      // Otherwise each call in the queue would wait out a deadline of its own, one after another.
+      if (guard.lastFailure && guard.lastFailure !== failureBefore) throw guard.lastFailure;
+      const giveUp = performance.now() + MAX_CONTENTION;
+      for (let attempt = 0; performance.now() < giveUp; attempt++) {
+        const reading = await this.read();
+        if (!reading.live) return undefined;
+        const entry = await change(reading.live);
+        if (await this.replace(reading, entry)) return entry;
+        if (attempt > 0) await backOff(attempt);
+      }
+      const failure = new CacheError('CACHEPAGE_STORE_FAILED', `cachepage: ${name}: an update kept failing`);
+      this.core.report(failure);
+      throw failure;
+    });
+  }
+
+  #encode({ bytes, createdAt, expiresAt, seal }: Entry): Buffer {
+    // JSON writes Infinity as null.
+    return encodeRecord(this.key, Kind.value, { createdAt, expiresAt, seal } satisfies ValueMeta, bytes);
+  }
+}

@@ -1,0 +1,58 @@
+import type { BackendStats, CacheStats, PageStats } from './stats';
+
+type Labels = Record<string, string>;
+type Sample = readonly [labels: Labels, value: number, suffix?: string];
+
+const escape = (text: string): string => text.replace(/["\\]/g, '\\$&').replaceAll('\n', '\\n');
+
+function family(name: string, type: string, help: string, samples: Sample[]): string {
+  const lines = samples.map(([labels, value, suffix = '']) => {
+    const pairs = Object.entries(labels).map(([label, text]) => `${label}="${escape(text)}"`);
+    return `cachepage_${name}${suffix}{${pairs.join()}} ${value}\n`;
+  });
+  return `# HELP cachepage_${name} ${help}\n# TYPE cachepage_${name} ${type}\n${lines.join('')}`;
+}
+
+function histogram({ name: store, latency, calls, seconds }: BackendStats): Sample[] {
+  return [
+    ...latency.map(({ le, count }): Sample => [{ store, le: String(le) }, count, '_bucket']),
+    [{ store, le: '+Inf' }, calls, '_bucket'],
+    [{ store }, seconds, '_sum'],
+    [{ store }, calls, '_count'],
+  ];
+}
+
+/** The counters in Prometheus's text format, version 0.0.4. */
+export function toPrometheus({ routes, backends }: CacheStats): string {
+  const byRoute = (pick: (stats: PageStats) => number): Sample[] =>
+    Object.entries(routes).map(([route, stats]) => [{ route }, pick(stats)]);
+  const byReason = (kind: 'bypasses' | 'refusals'): Sample[] =>
+    Object.entries(routes).flatMap(([route, stats]) =>
+      Object.entries(stats[kind]).map(([reason, count]): Sample => [{ route, reason }, count]),
+    );
+  const byStore = (pick: (stats: BackendStats) => number): Sample[] =>
+    backends.map((stats) => [{ store: stats.name }, pick(stats)]);
+
+  const counters: [name: string, help: string, samples: Sample[]][] = [
+    ['hits', 'Answers from a fresh page.', byRoute(({ hits }) => hits)],
+    ['stale', 'Answers from a page past its lifetime.', byRoute(({ stale }) => stale)],
+    ['misses', 'Look-ups that led to a render.', byRoute(({ misses }) => misses)],
+    ['bypasses', 'Requests that left the cache out.', byReason('bypasses')],
+    ['refusals', 'Misses whose response was not kept.', byReason('refusals')],
+    ['stores', 'Pages stored.', byRoute(({ stores }) => stores)],
+    ['served_bytes', 'Body bytes sent from the cache.', byRoute(({ bytesServed }) => bytesServed)],
+    ['stored_bytes', 'Body bytes stored.', byRoute(({ bytesStored }) => bytesStored)],
+    ['saved_seconds', 'Render time that hits have saved.', byRoute(({ secondsSaved }) => secondsSaved)],
+    ['store_errors', 'Calls to a store that failed.', byStore(({ errors }) => errors)],
+  ];
+  return [
+    ...counters.map(([name, help, samples]) => family(`${name}_total`, 'counter', help, samples)),
+    family(
+      'store_up',
+      'gauge',
+      'Whether the last call to a store succeeded.',
+      byStore(({ healthy }) => Number(healthy)),
+    ),
+    family('store_call_seconds', 'histogram', 'How long calls to a store took.', backends.flatMap(histogram)),
+  ].join('');
+}

@@ -1,0 +1,87 @@
+/** Why a page was not cached, and what to do about it. Cache-Status, the metrics and the docs share these. */
+export const REASONS = {
+  method: ['The request is not a GET or HEAD.', 'Nothing: only reads are cached.'],
+  'request-body': ['The GET request has a body.', 'Move its parameters into the URL.'],
+  skip: ['The `skip` option returned true.', 'Narrow `skip` if this page should be cached.'],
+  query: [
+    "The URL has a query string, and `query` is `'bypass'`.",
+    'Use `query: { only }` or `query: { ignore }`.',
+  ],
+  'no-lookup': [
+    'The response was sent before the request reached `fetchFromCache`.',
+    'Mount `fetchFromCache()` ahead of the routes that should be cached.',
+  ],
+  'request-no-store': ['The request said `no-store`.', 'Turn `honorRequestDirectives` off to ignore that.'],
+  'only-if-cached': ['The request said `only-if-cached`, and no page was.', 'Nothing: it gets a 504.'],
+  authorization: [
+    'The request has an Authorization or Proxy-Authorization header.',
+    'Mark the page `public` if it is the same for all, or set `user` for a copy per user.',
+  ],
+  'credential-header': [
+    'The request has an API key header, or one from `credentialHeaders`.',
+    'Mark the page `public`, vary on that header, or set `user`.',
+  ],
+  cookie: [
+    'The request has a cookie that could identify a visitor.',
+    'List harmless cookies in `cookies: { ignore }`, mark the page `public`, or set `user`.',
+  ],
+  user: ['`req.user` or `req.auth` is set.', 'Mark the page `public`, or set `user` for a copy per user.'],
+  'set-cookie': [
+    'The response sets a cookie.',
+    'Set cookies only where needed; give express-session `saveUninitialized: false`.',
+  ],
+  private: ['The response is `private`.', 'Set `user` for a copy per user.'],
+  'no-store': ['The response is `no-store`.', 'Remove `neverCache` or the directive if it should be cached.'],
+  'no-cache': [
+    'The response is `no-cache`, and has no validator to check it by.',
+    'Give it an ETag or Last-Modified, with `condition` for example.',
+  ],
+  'vary-star': ['The response varies on `*`.', 'Name the headers that it really varies on.'],
+  'csp-nonce': [
+    'Its Content-Security-Policy has a nonce, which must not be reused.',
+    'Use hashes in the policy of cached pages.',
+  ],
+  stream: ['The response is an event stream or has trailers.', 'Nothing: it flows straight through.'],
+  status: ['Its status is not among `statuses`.', 'Add the status to `statuses`.'],
+  partial: [
+    "The response answers this request's range or precondition (206, 304, 412, 416).",
+    'Nothing: a plain GET fills the cache.',
+  ],
+  head: ['The request is a HEAD, which has no body to keep.', 'Nothing: a GET fills the cache.'],
+  'no-lifetime': [
+    'Its lifetime is zero, by `timeout` or by its own headers.',
+    'Raise `timeout` or its `max-age`. `sendFile` and `static` send `max-age=0` unless given `maxAge`.',
+  ],
+  'too-large': [
+    'The body is larger than `maxBodySize`, or than the store takes.',
+    "Raise `maxBodySize` or the cache's `maxSize`.",
+  ],
+  'too-many-tags': [
+    'The page has more than 1,000 tags.',
+    'Tag it with the collection, not with each member.',
+  ],
+  busy: [
+    'Too many large responses were being recorded at once.',
+    'Nothing: a later request fills the cache.',
+  ],
+  incomplete: ['The client left, or the handler failed in mid-body.', "Check the app's error log."],
+  expired: ['The page was expired while it rendered.', 'Nothing: the next request renders it again.'],
+  'store-error': [
+    'The store failed or missed its deadline.',
+    'Run `npx cachepage check`, and see `onError`.',
+  ],
+  'bad-timeout': ['The `timeout` function threw, or gave no duration.', 'See the error in `onError`.'],
+  unsupported: [
+    "The response is not one of Node's HTTP/1 responses.",
+    'Serve the app with `http` or `https`.',
+  ],
+} as const satisfies Record<string, readonly [meaning: string, advice: string]>;
+
+/** Why a page was not cached: the `detail` of its Cache-Status. */
+export type Reason = keyof typeof REASONS;
+
+export function explain(reason: string): { meaning: string; advice: string } | undefined {
+  if (!Object.hasOwn(REASONS, reason)) return undefined;
+  const [meaning, advice] = REASONS[reason as Reason];
+  return { meaning, advice };
+}

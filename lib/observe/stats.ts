@@ -1,0 +1,117 @@
+import type { Reason } from './reasons';
+
+/** What the page cache did, for one route or for all. */
+export interface PageStats {
+  /** Answers from a fresh page, the front door's included. */
+  hits: number;
+  /** Answers from a page past its lifetime. */
+  stale: number;
+  /** Look-ups that led to a render. */
+  misses: number;
+  /** Requests that left the cache out, by reason. */
+  bypasses: Partial<Record<Reason, number>>;
+  /** Misses whose response was not kept, by reason. */
+  refusals: Partial<Record<Reason, number>>;
+  /** Pages stored. */
+  stores: number;
+  /** Body bytes sent from the cache. */
+  bytesServed: number;
+  /** Body bytes stored. */
+  bytesStored: number;
+  /** The time that the pages sent from the cache once took to render, added up. */
+  secondsSaved: number;
+}
+
+/** The health of one server, directory or database. */
+export interface BackendStats {
+  /** Where it is, without credentials. */
+  name: string;
+  /** Whether its last call succeeded. */
+  healthy: boolean;
+  calls: number;
+  errors: number;
+  lastError: string | undefined;
+  /** The time that its calls took, added up. */
+  seconds: number;
+  /** How many calls took at most `le` seconds. */
+  latency: { le: number; count: number }[];
+}
+
+/** This process's counters since it started. */
+export interface CacheStats extends PageStats {
+  storeErrors: number;
+  /** By route pattern, such as `/posts/:id`. */
+  routes: Record<string, PageStats>;
+  backends: BackendStats[];
+}
+
+const MAX_LABELS = 500;
+const OTHER = '(other)';
+const LATENCY_BOUNDS = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5];
+const SUMS = ['hits', 'stale', 'misses', 'stores', 'bytesServed', 'bytesStored', 'secondsSaved'] as const;
+
+function boundedRegistry<T>(entries: Map<string, T>, create: (label: string) => T): (label: string) => T {
+  return function entryFor(label: string): T {
+    let entry = entries.get(label);
+    if (entry) return entry;
+    if (entries.size >= MAX_LABELS && label !== OTHER) return entryFor(OTHER);
+    entries.set(label, (entry = create(label)));
+    return entry;
+  };
+}
+
+const emptyStats = (): PageStats => ({
+  hits: 0,
+  stale: 0,
+  misses: 0,
+  bypasses: {},
+  refusals: {},
+  stores: 0,
+  bytesServed: 0,
+  bytesStored: 0,
+  secondsSaved: 0,
+});
+
+const routes = new Map<string, PageStats>();
+const backends = new Map<string, BackendStats>();
+
+export const routeStats = boundedRegistry(routes, emptyStats);
+
+export const backendStats = boundedRegistry(backends, (name): BackendStats => {
+  const latency = LATENCY_BOUNDS.map((le) => ({ le, count: 0 }));
+  return { name, healthy: true, calls: 0, errors: 0, lastError: undefined, seconds: 0, latency };
+});
+
+export function countCall(stats: BackendStats, seconds: number): void {
+  stats.calls++;
+  stats.seconds += seconds;
+  for (const bucket of stats.latency) if (seconds <= bucket.le) bucket.count++;
+}
+
+export function countReason(counts: PageStats['bypasses'], reason: Reason, more = 1): void {
+  counts[reason] = (counts[reason] ?? 0) + more;
+}
+
+/** A copy of this process's counters: in total, by route pattern and by store. */
+export function getCacheStats(): CacheStats {
+  const total = emptyStats();
+  const byRoute = [...routes].map(([route, stats]): [string, PageStats] => {
+    for (const name of SUMS) total[name] += stats[name];
+    for (const kind of ['bypasses', 'refusals'] as const) {
+      for (const [reason, count] of Object.entries(stats[kind])) {
+        countReason(total[kind], reason as Reason, count);
+      }
+    }
+    return [route, { ...stats, bypasses: { ...stats.bypasses }, refusals: { ...stats.refusals } }];
+  });
+  const stores = [...backends.values()].map((stats) => ({
+    ...stats,
+    latency: stats.latency.map((bucket) => ({ ...bucket })),
+  }));
+  return {
+    ...total,
+    storeErrors: stores.reduce((sum, { errors }) => sum + errors, 0),
+    routes: Object.fromEntries(byRoute),
+    backends: stores,
+  };
+}
