@@ -1,0 +1,122 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { types } from 'node:util';
+import { checkFunction, checkOptions, isThenable, optionalFunction } from '../lib/common/checks';
+import { invalid } from '../lib/common/errors';
+import { evaluatePreconditions, type Validators } from '../lib/http/conditional';
+import { formatHttpDate, parseHttpDate } from '../lib/http/date';
+import { beforeHead } from '../lib/pages/hooks';
+import { createWrapper, type Passage, type Wrapper } from './wrapper';
+
+/** Gives one of a resource's validators, or nothing if the resource does not exist. */
+export type ValidatorFunction<T, Req = IncomingMessage, Res = ServerResponse> = (
+  req: Req,
+  res: Res,
+) => T | null | undefined | PromiseLike<T | null | undefined>;
+
+/** How to learn a resource's validators without rendering it. */
+export interface ConditionOptions<Req = IncomingMessage, Res = ServerResponse> {
+  /** A version of any kind. It is quoted for you, unless it is an entity tag already. */
+  etag?: ValidatorFunction<string | number, Req, Res>;
+  /** A `Date`, milliseconds since the epoch, or an HTTP or ISO date. */
+  lastModified?: ValidatorFunction<Date | number | string, Req, Res>;
+}
+
+function toEtag(value: unknown): string | undefined {
+  if (value === undefined || value === null) return undefined;
+  if (typeof value !== 'string' && !Number.isFinite(value))
+    throw invalid('condition: etag()', 'a string', value);
+  const text = (value as string).toString();
+  if (/^(W\/)?"[!#-~]*"$/.test(text)) return text;
+  const escape = (run: string): string => Buffer.from(run).toString('hex').replace(/../g, '%$&');
+  return `"${text.replace(/[^!#$&-~]+/g, escape)}"`;
+}
+
+function toHttpDate(value: unknown): string | undefined {
+  if (value === undefined || value === null) return undefined;
+  const isIso = typeof value === 'string' && /^\d{4}-\d\d-\d\d/.test(value);
+  const given = types.isDate(value) || typeof value === 'number' || isIso;
+  const time = given
+    ? new Date(value).getTime()
+    : typeof value === 'string'
+      ? parseHttpDate(value)
+      : undefined;
+  if (time === undefined || Number.isNaN(time))
+    throw invalid('condition: lastModified()', 'a valid Date', value);
+  return formatHttpDate(time);
+}
+
+/** Sets the headers before the handler runs, so that `res.send` makes no ETag of its own. */
+function announce(res: ServerResponse, { etag, lastModified }: Validators, passage: Passage): void {
+  const headers = Object.entries({ ETag: etag, 'Last-Modified': lastModified });
+  for (const [name, value] of headers) if (value !== undefined) res.setHeader(name, value);
+  const retract = (): void => {
+    if (res.headersSent) return;
+    for (const [name, value] of headers) if (res.getHeader(name) === value) res.removeHeader(name);
+  };
+  passage.onLeave = retract;
+  beforeHead(res, () => res.statusCode >= 400 && retract());
+}
+
+function decide(
+  req: IncomingMessage,
+  res: ServerResponse,
+  validators: Validators,
+  passage: Passage,
+): unknown {
+  const exists = (validators.etag ?? validators.lastModified) !== undefined;
+  const status = evaluatePreconditions(req.method, req.headers, validators, exists);
+  // After a write they would describe what is no longer there.
+  if (req.method === 'GET' || req.method === 'HEAD') announce(res, validators, passage);
+  if (status === undefined) return passage.proceed();
+  res.statusCode = status;
+  res.end();
+  return undefined;
+}
+
+/**
+ * Answers 304 or 412 without running the handler, by the preconditions of RFC 9110. It guards writes too:
+ * a PUT whose `If-Match` is out of date gets a 412.
+ */
+export function condition<
+  Req extends IncomingMessage = IncomingMessage,
+  Res extends ServerResponse = ServerResponse,
+>(options: ConditionOptions<Req, Res>): Wrapper<Req, Res> {
+  checkOptions(options, ['etag', 'lastModified'], 'condition');
+  const tagOf = optionalFunction(options?.etag, 'condition: etag');
+  const dateOf = optionalFunction(options?.lastModified, 'condition: lastModified');
+  if (!tagOf && !dateOf) throw new TypeError('condition: it needs etag, lastModified or both');
+
+  const read = ([tag, date]: unknown[]): Validators => ({
+    etag: toEtag(tag),
+    lastModified: toHttpDate(date),
+  });
+  return createWrapper('condition', (req, res, passage) => {
+    const tag = tagOf?.(req as Req, res as Res);
+    const ask = (): unknown => dateOf?.(req as Req, res as Res);
+    // If the second throws while the first is pending, both failures need someone to hear them.
+    const answers = [tag, isThenable(tag) ? Promise.resolve().then(ask) : ask()];
+    if (!answers.some(isThenable)) return decide(req, res, read(answers), passage);
+    return Promise.all(answers)
+      .then(read)
+      .then(
+        (validators) => (res.headersSent ? undefined : decide(req, res, validators, passage)),
+        (error: unknown) => passage.fail(error),
+      );
+  });
+}
+
+/** `condition` with only an ETag. */
+export function etag<
+  Req extends IncomingMessage = IncomingMessage,
+  Res extends ServerResponse = ServerResponse,
+>(compute: ValidatorFunction<string | number, Req, Res>): Wrapper<Req, Res> {
+  return condition({ etag: checkFunction(compute, 'etag: its argument') });
+}
+
+/** `condition` with only a Last-Modified. */
+export function lastModified<
+  Req extends IncomingMessage = IncomingMessage,
+  Res extends ServerResponse = ServerResponse,
+>(compute: ValidatorFunction<Date | number | string, Req, Res>): Wrapper<Req, Res> {
+  return condition({ lastModified: checkFunction(compute, 'lastModified: its argument') });
+}

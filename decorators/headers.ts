@@ -1,0 +1,50 @@
+import type { ServerResponse } from 'node:http';
+import { toTags } from '../lib/cache/tags';
+import {
+  addNeverCacheHeaders,
+  addVary,
+  patchCacheControl,
+  toDirectivePatch,
+  toHeaderNames,
+  type CacheControlDirectives,
+} from '../lib/http/response-headers';
+import { addCacheTags } from '../lib/pages/exchange';
+import { beforeHead } from '../lib/pages/hooks';
+import { createWrapper, type Wrapper } from './wrapper';
+
+/** Acts when the head is written, and so merges with whatever the handler has set. */
+function headWrapper(name: string, patch: (res: ServerResponse) => void): Wrapper {
+  return createWrapper(name, (_req, res, passage) => {
+    let applies = true;
+    passage.onLeave = () => (applies = false);
+    beforeHead(res, () => applies && patch(res));
+    return passage.proceed();
+  });
+}
+
+/** Merges directives into a route's Cache-Control: `cacheControl({ public: true, maxAge: 3600 })`. */
+export function cacheControl(directives: CacheControlDirectives): Wrapper {
+  toDirectivePatch(directives, 'cacheControl');
+  // Read again for each response, because a `Date` is a different number of seconds each time.
+  const own = { ...directives };
+  return headWrapper('cacheControl', (res) => patchCacheControl(res, own));
+}
+
+/** Tells every cache, this one and browsers included, not to keep a route's responses. */
+export const neverCache: Wrapper = headWrapper('neverCache', addNeverCacheHeaders);
+
+/** Adds request headers to a route's Vary, so that each of their values has a copy of its own. */
+export function varyOnHeaders(...names: (string | readonly string[])[]): Wrapper {
+  const list = toHeaderNames(names, 'varyOnHeaders: its arguments').join();
+  if (list === '') throw new TypeError('varyOnHeaders: it needs the name of at least one header');
+  return headWrapper('varyOnHeaders', (res) => addVary(res, list));
+}
+
+/** Adds `Cookie` to a route's Vary, so that each set of cookies has a copy of its own. */
+export const varyOnCookie: Wrapper = headWrapper('varyOnCookie', (res) => addVary(res, 'Cookie'));
+
+/** Tags a route's pages, for `expireTags`. */
+export function cacheTags(...tags: (string | readonly string[])[]): Wrapper {
+  const list = toTags(tags.flat(), 'cacheTags: its arguments');
+  return headWrapper('cacheTags', (res) => addCacheTags(res, list));
+}

@@ -1,0 +1,114 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { isThenable } from '../lib/common/checks';
+import { invalid } from '../lib/common/errors';
+import type { Next } from '../lib/http/handler';
+
+/** Any route handler. */
+export type Handler = (req: never, res: never, next: never) => unknown;
+
+/** Works on a handler in three ways: by wrapping it, by decorating a method, or as middleware before it. */
+export interface Wrapper<Req = IncomingMessage, Res = ServerResponse> {
+  /** Wraps a handler, or decorates a method. */
+  <H extends Handler>(handler: H, context?: ClassMethodDecoratorContext): H;
+  /** Decorates a method under `experimentalDecorators`. */
+  <H extends Handler>(
+    target: object,
+    key: string | symbol,
+    descriptor: TypedPropertyDescriptor<H>,
+  ): TypedPropertyDescriptor<H>;
+  /** As middleware. */
+  (req: Req, res: Res, next: Next): void;
+}
+
+/** One request on its way through a wrapper. */
+export interface Passage {
+  /** Runs the handler, or what comes after the middleware. */
+  proceed: () => unknown;
+  /** Hands an error to the framework. */
+  fail(error: unknown): void;
+  /** Set it to hear when a wrapped handler fails, or passes the request on with `next()`. */
+  onLeave?: (failed: boolean) => void;
+}
+
+export type Behaviour = (req: IncomingMessage, res: ServerResponse, passage: Passage) => unknown;
+
+type AnyHandler = (this: unknown, ...args: unknown[]) => unknown;
+
+const isError = (value: unknown): boolean => Boolean(value) && value !== 'route' && value !== 'router';
+
+function failTo(next: unknown): (error: unknown) => void {
+  return (error) => {
+    if (typeof next !== 'function') throw error;
+    (next as Next)(error || new Error('The handler failed without an error'));
+  };
+}
+
+function wrap(handler: AnyHandler, behaviour: Behaviour): AnyHandler {
+  const wrapped: AnyHandler = function (req, res, next, ...rest) {
+    const request = req as IncomingMessage & { next?: Next };
+    const routerNext = request.next;
+    let deferred = false;
+    let left = false;
+    const leave = (failed: boolean): void => {
+      if (left) return;
+      left = true;
+      if (routerNext) request.next = routerNext;
+      passage.onLeave?.(failed);
+    };
+    const leaving =
+      (onward: Next): Next =>
+      (...args) => {
+        leave(isError(args[0]));
+        return onward(...args);
+      };
+    const proceed = (): unknown => {
+      // `res.render` and `res.sendFile` report their errors through this one.
+      if (routerNext) request.next = leaving(routerNext);
+      let result;
+      try {
+        result = handler.call(
+          this,
+          req,
+          res,
+          typeof next === 'function' ? leaving(next as Next) : next,
+          ...rest,
+        );
+      } catch (error) {
+        leave(true);
+        // Express 4 and Connect catch a throw, but not the rejection that a late one would become.
+        if (deferred) return passage.fail(error);
+        throw error;
+      }
+      if (!isThenable(result)) return result;
+      return result.then(undefined, (error: unknown) => {
+        leave(true);
+        throw error;
+      });
+    };
+    const passage: Passage = { proceed, fail: failTo(next) };
+    const result = behaviour(request, res as ServerResponse, passage);
+    deferred = true;
+    return result;
+  };
+  return Object.defineProperty(wrapped, 'name', { value: handler.name });
+}
+
+/** Gives a behaviour all the call forms of a `Wrapper`. */
+export function createWrapper<Req, Res>(name: string, behaviour: Behaviour): Wrapper<Req, Res> {
+  // Three parameters, because Express tells an error handler by its having four.
+  const wrapper = (first: unknown, second: unknown, third: unknown): unknown => {
+    if (typeof third === 'function' && typeof first === 'object') {
+      const passage = { proceed: () => (third as Next)(), fail: failTo(third) };
+      return behaviour(first as IncomingMessage, second as ServerResponse, passage);
+    }
+    const isLegacy = typeof second === 'string' || typeof second === 'symbol';
+    const descriptor = isLegacy ? (third as PropertyDescriptor | undefined) : undefined;
+    const handler: unknown = isLegacy ? descriptor?.value : first;
+    if (typeof handler !== 'function') {
+      throw invalid(`${name}: its argument`, 'a handler, a method or (req, res, next)', handler);
+    }
+    const wrapped = wrap(handler as AnyHandler, behaviour);
+    return isLegacy ? { ...descriptor, value: wrapped } : wrapped;
+  };
+  return Object.defineProperty(wrapper, 'name', { value: name }) as Wrapper<Req, Res>;
+}

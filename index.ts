@@ -1,0 +1,49 @@
+export { cacheMiddleware, fetchFromCache, updateCache } from './middleware/site';
+export { conditionalGet } from './middleware/conditional-get';
+export { withFrontDoor, type FrontDoorOptions } from './middleware/front-door';
+export { cacheMetrics } from './middleware/metrics';
+export { cacheDashboard, type DashboardOptions } from './middleware/dashboard';
+
+export { cachePage } from './decorators/cache-page';
+export { cacheControl, cacheTags, neverCache, varyOnCookie, varyOnHeaders } from './decorators/headers';
+export { condition, etag, lastModified, type ConditionOptions } from './decorators/condition';
+export type { Wrapper } from './decorators/wrapper';
+
+export {
+  addNeverCacheHeaders,
+  getMaxAge,
+  patchCacheControl,
+  patchResponseHeaders,
+  patchVaryHeaders,
+  type CacheControlDirectives,
+} from './lib/http/response-headers';
+export type { Middleware } from './lib/http/handler';
+
+export { addCacheTags } from './lib/pages/exchange';
+export type { PageOptions } from './lib/pages/options';
+export { warmPages, type Warming, type WarmOptions, type WarmResult } from './lib/pages/warm';
+
+export { cache, caches, configureCaches, createCache } from './lib/cache/registry';
+export { expirePage, expirePrefix, expireTags, type ExpireOptions } from './lib/cache/expire';
+export { cacheFragment, makeTemplateFragmentKey, type FragmentOptions } from './lib/cache/fragments';
+export type {
+  Cache,
+  CacheEntry,
+  GetOrSetOptions,
+  LockOptions,
+  VersionOptions,
+  WriteOptions,
+} from './lib/cache/api';
+export type { CacheConfig } from './lib/cache/config';
+export type { Backend } from './lib/backends/backend';
+
+export { ejsWithCache } from './lib/templates/ejs';
+export { addEtaCache } from './lib/templates/eta';
+export { addLiquidCache } from './lib/templates/liquid';
+export { addNunjucksCache } from './lib/templates/nunjucks';
+
+export { getCacheStats, type BackendStats, type CacheStats, type PageStats } from './lib/observe/stats';
+export type { Reason } from './lib/observe/reasons';
+
+export type { Duration } from './lib/common/duration';
+export { CacheError, type CacheErrorCode } from './lib/common/errors';

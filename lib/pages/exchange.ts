@@ -1,0 +1,103 @@
+import type { ServerResponse } from 'node:http';
+import { currentTick } from '../cache/expiry-clock';
+import { TagScope, toTags } from '../cache/tags';
+import type { MaybePromise } from '../common/async';
+import type { Fields } from '../http/fields';
+import type { Reason } from '../observe/reasons';
+import { hasFinalHead, onFinalHead } from './hooks';
+import type { PageKey } from './key';
+import type { Page } from './page';
+import type { AppRequest } from './request';
+import { routePattern } from './route-pattern';
+import type { PageSettings } from './settings';
+import { setCacheStatus, traceBypass } from './trace';
+
+/** The page that a response was made from, or has become. */
+export interface Served {
+  page: Page;
+  key: PageKey;
+  settings: PageSettings;
+  /** The request's headers at the look-up. */
+  request: Fields;
+}
+
+/** The cache's part in one response. Of several layers on one request, the innermost has the say. */
+export interface Speaker {
+  /** Called when the head is final. */
+  speak(): void;
+  /** The page, or why there is none. */
+  readonly ending: MaybePromise<Served | Reason>;
+  /** The largest body that the front door may learn from. Absent unless the page has opted in. */
+  readonly frontDoorLimit?: number | undefined;
+  /** An inner layer takes over, or gives the say back. */
+  suspend?(): void;
+  resume?(): void;
+}
+
+const EXCHANGE = Symbol('cachepage');
+
+type Marked = ServerResponse & { [EXCHANGE]?: Exchange };
+
+/** What the layers of the cache on one request share. */
+export class Exchange {
+  /** An expiry after this point may have come after the app read its data. */
+  readonly tick = currentTick();
+  readonly tags = new TagScope();
+  /** The settings that `updateCache` leaves for `fetchFromCache`. */
+  site: PageSettings | undefined;
+  /** How many look-ups the request has come to. */
+  layers = 0;
+  speaker: Speaker | undefined;
+  readonly #res: ServerResponse;
+  #hooked = false;
+
+  private constructor(res: ServerResponse) {
+    this.#res = res;
+  }
+
+  static of(res: Marked): Exchange {
+    return (res[EXCHANGE] ??= new Exchange(res));
+  }
+
+  static find(res: Marked): Exchange | undefined {
+    return res[EXCHANGE];
+  }
+
+  /** Gives the say to a speaker, or to nobody. */
+  appoint(speaker: Speaker | undefined): void {
+    this.speaker = speaker;
+    if (this.#hooked) return;
+    this.#hooked = true;
+    if (hasFinalHead(this.#res)) onFinalHead(this.#res, () => this.speaker?.speak());
+    else speaker?.speak();
+  }
+
+  /** Leaves a response of our own out of the cache and out of its counters. */
+  withdraw(): void {
+    this.speaker?.suspend?.();
+    const speak = (): void => setCacheStatus(this.#res, 'cachepage; fwd=bypass; detail=no-store');
+    this.speaker = { ending: 'no-store', speak };
+  }
+}
+
+/** Leaves the response alone, but for saying why. */
+export class Bypass implements Speaker {
+  readonly ending: Reason;
+  readonly #req: AppRequest;
+  readonly #res: ServerResponse;
+
+  constructor(req: AppRequest, res: ServerResponse, reason: Reason) {
+    this.#req = req;
+    this.#res = res;
+    this.ending = reason;
+  }
+
+  speak(): void {
+    setCacheStatus(this.#res, traceBypass(this.#req, routePattern(this.#req), this.ending));
+  }
+}
+
+/** Tags the page that this response becomes, for `expireTags`. Call it before the response ends. */
+export function addCacheTags(res: ServerResponse, ...tags: (string | readonly string[])[]): void {
+  Exchange.of(res).tags.add(toTags(tags.flat(), 'addCacheTags: tags'));
+}

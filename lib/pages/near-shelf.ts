@@ -1,0 +1,70 @@
+import { MemoryBackend } from '../backends/memory';
+import type { CacheCore } from '../cache/core';
+import type { Release } from '../cache/lock';
+import type { MaybePromise } from '../common/async';
+import { ownCopy } from '../common/bytes';
+import type { Fields } from '../http/fields';
+import type { PageKey } from './key';
+import { MemoryShelf } from './memory-shelf';
+import type { Page } from './page';
+import { RemoteShelf } from './remote-shelf';
+import type { Found, SaveResult, Shelf } from './shelf';
+
+/** A decoded page's bodies are views of whatever else came in the same packet. */
+function detached(page: Page): Page {
+  const own = (bytes: Buffer | undefined): Buffer | undefined => bytes && ownCopy([bytes]);
+  const copies = page.copies && { br: own(page.copies.br), gzip: own(page.copies.gzip) };
+  return { ...page, body: ownCopy([page.body]), copies };
+}
+
+/** A remote shelf whose fresh pages stay in this process for a moment after each read. */
+export class NearShelf implements Shelf {
+  readonly #remote: RemoteShelf;
+  readonly #near: MemoryShelf;
+  readonly #timeout: number;
+
+  constructor(core: CacheCore, { maxSize, timeout }: { maxSize: number; timeout: number }) {
+    this.#remote = new RemoteShelf(core);
+    this.#near = new MemoryShelf(new MemoryBackend({ maxSize }), core.clock);
+    this.#timeout = timeout;
+  }
+
+  find(key: PageKey, request: Fields, now: number): MaybePromise<Found> {
+    const near = this.#near.find(key, request, now);
+    near.isCopy = true;
+    return near.page ? near : this.#fetch(key, request, now);
+  }
+
+  async save(key: PageKey, request: Fields, page: Page, found: Found): Promise<SaveResult> {
+    const result = await this.#remote.save(key, request, page, found);
+    this.#near.drop(key, request);
+    return result;
+  }
+
+  async drop(key: PageKey, request: Fields): Promise<void> {
+    await this.#remote.drop(key, request);
+    this.#near.drop(key, request);
+  }
+
+  generation(key: PageKey, tags: readonly string[], found: Found): number {
+    return this.#remote.generation(key, tags, found);
+  }
+
+  lease(key: PageKey, name: string, ttl: number): Promise<Release | undefined> {
+    return this.#remote.lease(key, name, ttl);
+  }
+
+  findExactly(key: PageKey, request: Fields, now: number): Promise<Found> {
+    return this.#remote.find(key, request, now);
+  }
+
+  async #fetch(key: PageKey, request: Fields, now: number): Promise<Found> {
+    const found = await this.#remote.find(key, request, now);
+    const { page, mark } = found;
+    // Timed from before the read, so that another process's expiry is never later than the timeout.
+    const until = Math.min(now + this.#timeout, page?.terms.freshUntil ?? 0);
+    const keeps = page && until > now && !this.#near.find(key, request, now).page;
+    if (keeps) this.#near.keep(key, request, detached(page), mark.tick, until);
+    return found;
+  }
+}

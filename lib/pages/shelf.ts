@@ -1,0 +1,38 @@
+import type { Mark } from '../cache/ledger';
+import type { Release } from '../cache/lock';
+import type { MaybePromise } from '../common/async';
+import type { Fields } from '../http/fields';
+import type { PageKey } from './key';
+import type { Page } from './page';
+
+/** The result of a look-up. */
+export interface Found {
+  /** The page for this request, if no expiry has voided it. It may be stale, or for someone else. */
+  page: Page | undefined;
+  /** Which variant the request asks for. Empty if the page is not known to vary. */
+  variant: string;
+  /** The id of the page that is in the store, even if it is void. */
+  predecessor: string | undefined;
+  /** What a render that starts now has to show when it is saved. */
+  mark: Mark;
+  /** The page is a near tier's copy. */
+  isCopy?: boolean;
+}
+
+export type SaveResult = 'stored' | 'expired' | 'too-large' | 'store-error';
+
+/** Where one cache keeps its pages. One in memory answers at once, and a remote one with a promise. */
+export interface Shelf {
+  /** Rejects if the store fails. */
+  find(key: PageKey, request: Fields, now: number): MaybePromise<Found>;
+  /** Where `find` may answer from a copy, this asks the store itself, as a render needs. */
+  findExactly?(key: PageKey, request: Fields, now: number): Promise<Found>;
+  /** Refuses a page that may have been expired since `found.mark`. */
+  save(key: PageKey, request: Fields, page: Page, found: Found): MaybePromise<SaveResult>;
+  /** Removes the page that was found. */
+  drop(key: PageKey, request: Fields): MaybePromise<void>;
+  /** Changes with each expiry of the page. */
+  generation(key: PageKey, tags: readonly string[], found: Found): number;
+  /** The right to replace the page that was found, among all processes. Rejects if the store fails. */
+  lease?(key: PageKey, name: string, ttl: number): Promise<Release | undefined>;
+}

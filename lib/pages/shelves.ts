@@ -1,0 +1,30 @@
+import { MemoryBackend } from '../backends/memory';
+import type { CacheCore } from '../cache/core';
+import { Flights } from './flights';
+import { MemoryShelf } from './memory-shelf';
+import { NearShelf } from './near-shelf';
+import { RemoteShelf } from './remote-shelf';
+import type { Shelf } from './shelf';
+
+/** A cache's pages, and the renders that are under way for it. */
+export interface Pages {
+  shelf: Shelf;
+  flights: Flights;
+}
+
+const byCore = new WeakMap<CacheCore, Pages>();
+
+function shelfFor(core: CacheCore): Shelf {
+  const { near } = core.settings;
+  if (!core.isLocal) return near ? new NearShelf(core, near) : new RemoteShelf(core);
+  const { backend } = core.shards[0].store;
+  if (backend instanceof MemoryBackend) return new MemoryShelf(backend, core.clock);
+  // The dummy store: nothing fits.
+  return new MemoryShelf(new MemoryBackend({ maxSize: 1 }), core.clock);
+}
+
+export function pagesOf(core: CacheCore): Pages {
+  let pages = byCore.get(core);
+  if (!pages) byCore.set(core, (pages = { shelf: shelfFor(core), flights: new Flights() }));
+  return pages;
+}

@@ -1,0 +1,58 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { parseCacheControl } from '../lib/http/cache-control';
+import { etagOf, evaluatePreconditions, validatorsOf } from '../lib/http/conditional';
+import { BODY_FIELDS } from '../lib/http/fields';
+import type { Middleware } from '../lib/http/handler';
+import { Tap, type Chunk, type TapListener } from '../lib/pages/hooks';
+
+class ConditionalResponse implements TapListener {
+  readonly #req: IncomingMessage;
+  readonly #res: ServerResponse;
+  readonly #tap: Tap;
+  /** Gives the body, if it came in one piece with `end`. */
+  #whole: (() => Uint8Array) | undefined;
+
+  constructor(req: IncomingMessage, res: ServerResponse) {
+    this.#req = req;
+    this.#res = res;
+    this.#tap = new Tap(res, this, { holdsHead: true });
+  }
+
+  data(chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean): void {
+    // The empty body of a HEAD says nothing of the page.
+    if (!last || (chunk === undefined && this.#req.method === 'HEAD')) return;
+    this.#whole = () => (typeof chunk === 'object' ? chunk : Buffer.from(chunk ?? '', encoding));
+  }
+
+  head(): void {
+    const res = this.#res;
+    if (res.statusCode < 200 || res.statusCode >= 300) return;
+    const storable = !parseCacheControl(res.getHeader('cache-control')).has('no-store');
+    const isWhole = res.statusCode !== 206 && res.statusCode !== 204;
+    if (this.#whole && storable && isWhole && !res.hasHeader('etag'))
+      res.setHeader('ETag', etagOf(this.#whole()));
+
+    const status = evaluatePreconditions(this.#req.method, this.#req.headers, validatorsOf(res.getHeaders()));
+    if (status === undefined) return;
+    for (const name of [...BODY_FIELDS, 'content-range', 'transfer-encoding']) res.removeHeader(name);
+    if (status === 412) res.setHeader('Content-Length', 0).setHeader('Cache-Control', 'no-store');
+    res.statusCode = status;
+    res.statusMessage = '';
+    this.#tap.end();
+  }
+
+  sent(): void {
+    this.#whole = undefined;
+  }
+}
+
+/**
+ * Gives a response that is sent in one piece an ETag, and answers 304 and 412 for any response that has a
+ * validator. A stream is not held back, so it gets no ETag.
+ */
+export function conditionalGet(): Middleware {
+  return function conditionalGet(req, res, next) {
+    if (req.method === 'GET' || req.method === 'HEAD') new ConditionalResponse(req, res);
+    next();
+  };
+}

@@ -1,0 +1,67 @@
+import type { IncomingMessage } from 'node:http';
+import type { Cache } from '../../lib/cache/api';
+import { expirePage, expirePrefix, expireTags } from '../../lib/cache/expire';
+import { isObject } from '../../lib/common/checks';
+import { isStoreFailure, messageOf } from '../../lib/common/errors';
+import { hostOf } from '../../lib/pages/request';
+
+export interface Answer {
+  status: number;
+  message: string;
+}
+
+const MAX_BODY = 16 * 1024;
+const ACTIONS = new Map<unknown, typeof expirePage | typeof expireTags>([
+  ['path', expirePage],
+  ['prefix', expirePrefix],
+  ['tag', expireTags],
+]);
+
+/** Another site's form cannot send JSON. Its script can where the app allows CORS, so the browser is asked too. */
+function isOurOwn(req: IncomingMessage): boolean {
+  const { origin, 'sec-fetch-site': site, 'content-type': type = '' } = req.headers;
+  if (!/^application\/json\s*(;|$)/i.test(type)) return false;
+  if (site !== undefined) return site === 'same-origin';
+  return origin === undefined || (URL.canParse(origin) && new URL(origin).host === hostOf(req));
+}
+
+async function readJson(req: IncomingMessage & { body?: unknown }): Promise<unknown> {
+  // A body parser may have come first.
+  let body = req.body;
+  if (!req.readableEnded) {
+    const chunks: Buffer[] = [];
+    let size = 0;
+    for await (const chunk of req as AsyncIterable<Buffer>) {
+      size += chunk.length;
+      if (size <= MAX_BODY) chunks.push(chunk);
+    }
+    body = size <= MAX_BODY ? Buffer.concat(chunks) : undefined;
+  }
+  try {
+    return isObject(body) ? body : JSON.parse(String(body));
+  } catch {
+    return undefined;
+  }
+}
+
+export async function expireFromForm(
+  req: IncomingMessage,
+  cache: string | Cache | undefined,
+): Promise<Answer> {
+  if (!isOurOwn(req)) return { status: 403, message: "Only the dashboard's own page may expire." };
+  const form = await readJson(req);
+  const { kind, target } = isObject(form) ? form : ({} as Record<string, unknown>);
+  const expire = ACTIONS.get(kind);
+  if (!expire || typeof target !== 'string' || target === '') {
+    return {
+      status: 400,
+      message: 'Send { "kind": "path", "prefix" or "tag", "target": "..." }, in at most 16 KiB.',
+    };
+  }
+  try {
+    await expire(target, { cache });
+    return { status: 200, message: `Expired the ${kind as string} ${target}` };
+  } catch (error) {
+    return { status: isStoreFailure(error) ? 503 : 400, message: `Not expired. ${messageOf(error)}` };
+  }
+}

@@ -1,0 +1,109 @@
+// Runs in the browser. It is text here so that the package needs no files beside its modules.
+export const SCRIPT = `'use strict';
+const SECONDS = 120;
+const WINDOW = 5;
+const samples = [];
+const byId = (id) => document.getElementById(id);
+const number = (value) => value.toLocaleString('en');
+const sum = (counts) => Object.values(counts).reduce((total, count) => total + count, 0);
+const served = (stats) => stats.hits + stats.stale;
+// Writes say nothing about how well pages are cached.
+const asked = (stats) => served(stats) + stats.misses + sum(stats.bypasses) - (stats.bypasses.method ?? 0);
+const percent = (part, whole) => (whole > 0 ? Math.round((100 * part) / whole) + '%' : '–');
+const time = (seconds) =>
+  seconds < 1 ? (seconds * 1000).toFixed(seconds < 0.01 ? 1 : 0) + ' ms'
+  : seconds < 600 ? seconds.toFixed(1) + ' s'
+  : number(Math.round(seconds / 60)) + ' min';
+
+function fill(id, rows, whenEmpty) {
+  const body = byId(id).tBodies[0];
+  const shown = JSON.stringify(rows);
+  // Left alone when nothing has changed, so that a selection survives.
+  if (body.shown === shown) return;
+  body.shown = shown;
+  body.replaceChildren();
+  for (const cells of rows) {
+    const row = body.insertRow();
+    for (const cell of cells) {
+      const [textContent, className = ''] = [cell].flat();
+      Object.assign(row.insertCell(), { textContent, className });
+    }
+  }
+  if (rows.length === 0) Object.assign(body.insertRow().insertCell(), { textContent: whenEmpty, colSpan: 8 });
+}
+
+function drawChart(stats) {
+  // Behind a balancer each answer may come from another process.
+  if (samples.at(-1)?.pid !== stats.pid) samples.length = 0;
+  samples.push({ pid: stats.pid, at: performance.now() / 1000, served: served(stats), asked: asked(stats) });
+  const now = samples.at(-1).at;
+  while (samples[0].at < now - SECONDS) samples.shift();
+
+  const runs = [[]];
+  let latest = 'No requests in the last ' + WINDOW + ' seconds.';
+  samples.forEach((sample, index) => {
+    const before = samples[Math.max(0, index - WINDOW)];
+    const [hits, all] = [sample.served - before.served, sample.asked - before.asked];
+    if (all <= 0) return void runs.push([]);
+    runs.at(-1).push([SECONDS - (now - sample.at), 100 - (100 * hits) / all]);
+    if (sample.at === now) latest = 'Now ' + percent(hits, all) + ' of ' + number(all) + ' requests in ' + WINDOW + ' seconds.';
+  });
+  const drawn = runs.filter((run) => run.length > 0);
+  const path = (run) => 'M' + run[0] + 'L' + run.join('L');
+  byId('line').setAttribute('d', drawn.map(path).join(''));
+  byId('area').setAttribute('d', drawn.map((run) => path(run) + 'V100H' + run[0][0] + 'Z').join(''));
+  byId('latest').textContent = latest;
+  byId('chart').setAttribute('aria-label', 'Hit rate. ' + latest);
+}
+
+function show(stats) {
+  byId('pid').textContent = ' (pid ' + stats.pid + ')';
+  byId('rate').textContent = percent(served(stats), asked(stats));
+  byId('hits').textContent = number(served(stats));
+  byId('misses').textContent = number(stats.misses);
+  byId('bypasses').textContent = number(sum(stats.bypasses));
+  byId('saved').textContent = time(stats.secondsSaved);
+  drawChart(stats);
+  const routes = Object.entries(stats.routes).sort(([, a], [, b]) => asked(b) - asked(a));
+  fill('routes', routes.map(([route, of]) => [
+    route, percent(served(of), asked(of)),
+    ...[of.hits, of.stale, of.misses, sum(of.bypasses), of.stores].map(number), time(of.secondsSaved),
+  ]), 'No request has reached the cache yet.');
+  fill('reasons', stats.reasons.slice(0, 8).map(({ reason, count, meaning, advice }) => [
+    reason, number(count), meaning.replaceAll('\`', ''), advice.replaceAll('\`', ''),
+  ]), 'None: all that reached the cache could be cached.');
+  fill('stores', stats.backends.map((store) => [
+    store.name, store.healthy ? ['Up', 'good'] : ['Failing', 'bad'], number(store.calls), number(store.errors),
+    store.calls > 0 ? time(store.seconds / store.calls) : '–', store.lastError ?? '–',
+  ]), 'No store has been used yet.');
+}
+
+// Without the login that a URL may have, which fetch refuses.
+const here = location.origin + location.pathname;
+
+async function poll() {
+  let trouble = '';
+  try {
+    const response = await fetch(here + '?part=stats', { signal: AbortSignal.timeout(5000) });
+    if (!response.ok) throw new Error('status ' + response.status);
+    show(await response.json());
+  } catch (error) {
+    trouble = 'The figures are not current: ' + error.message;
+  }
+  if (byId('trouble').textContent !== trouble) byId('trouble').textContent = trouble;
+  setTimeout(poll, 1000);
+}
+
+byId('expire').addEventListener('submit', async (event) => {
+  event.preventDefault();
+  const body = JSON.stringify({ kind: byId('kind').value, target: byId('target').value.trim() });
+  try {
+    const response = await fetch(here, { method: 'POST', headers: { 'Content-Type': 'application/json' }, body });
+    Object.assign(byId('result'), { textContent: await response.text(), className: response.ok ? 'good' : 'bad' });
+  } catch (error) {
+    Object.assign(byId('result'), { textContent: 'Not expired: ' + error.message, className: 'bad' });
+  }
+});
+
+poll();
+`;

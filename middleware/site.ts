@@ -1,0 +1,88 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { isDeepStrictEqual } from 'node:util';
+import type { Middleware, Next } from '../lib/http/handler';
+import { Bypass, Exchange } from '../lib/pages/exchange';
+import type { PageOptions } from '../lib/pages/options';
+import { resolveOptions, type PageSettings } from '../lib/pages/settings';
+import { Visit } from '../lib/pages/visit';
+import { expireOnSuccess, isWrite } from '../lib/pages/writes';
+
+/** `app.use(updateCache)` would otherwise fail on each request, with a word about options. */
+function siteSettings(options: unknown, caller: string): PageSettings {
+  if (typeof (options as Partial<IncomingMessage> | undefined)?.httpVersion === 'string') {
+    throw new TypeError(`${caller} makes the middleware, so call it: app.use(${caller}())`);
+  }
+  return resolveOptions(options, 'site', caller);
+}
+
+function expireAfterWrite(req: IncomingMessage, res: ServerResponse, settings: PageSettings): void {
+  if (isWrite(req)) expireOnSuccess(req, res, settings.core());
+}
+
+/**
+ * The first half of the site-wide cache. Mount it first, and `fetchFromCache()` after the middleware that
+ * must still run on a hit.
+ */
+export function updateCache<
+  Req extends IncomingMessage = IncomingMessage,
+  Res extends ServerResponse = ServerResponse,
+>(options?: PageOptions<Req, Res>): Middleware<Req, Res> {
+  const settings = siteSettings(options, 'updateCache');
+  return function updateCache(req, res, next) {
+    const exchange = Exchange.of(res);
+    exchange.site = settings;
+    if (!exchange.speaker) exchange.appoint(new Bypass(req, res, isWrite(req) ? 'method' : 'no-lookup'));
+    expireAfterWrite(req, res, settings);
+    // Middleware between the halves may load tagged values for the page.
+    exchange.tags.run(next);
+  };
+}
+
+/** Functions that were written out twice cannot be compared, and count as the same. */
+function differingOption(own: object, ahead: object): string | undefined {
+  const differs = ([name, value]: [string, unknown]): boolean => {
+    const other = (ahead as Record<string, unknown>)[name];
+    const bothFunctions = typeof value === 'function' && typeof other === 'function';
+    return value !== undefined && !bothFunctions && !isDeepStrictEqual(value, other);
+  };
+  return Object.entries(own).find(differs)?.[0];
+}
+
+/**
+ * The second half of the site-wide cache: a hit skips everything after it, so every guard must come
+ * before it. It takes its options from the `updateCache` ahead of it.
+ */
+export function fetchFromCache<
+  Req extends IncomingMessage = IncomingMessage,
+  Res extends ServerResponse = ServerResponse,
+>(options?: PageOptions<Req, Res>): Middleware<Req, Res> {
+  const own = siteSettings(options, 'fetchFromCache').options;
+  let agreed: PageSettings | undefined;
+  return function fetchFromCache(req, res, next: Next) {
+    const settings = Exchange.find(res)?.site;
+    if (!settings) {
+      const mend = 'put app.use(updateCache()) before it, or use cacheMiddleware(), which is both halves';
+      return next(new Error(`fetchFromCache: no updateCache has run for this request; ${mend}`));
+    }
+    const differing = settings === agreed ? undefined : differingOption(own, settings.options);
+    if (differing) {
+      return next(
+        new Error(`fetchFromCache: ${differing} differs from updateCache's; give it to updateCache`),
+      );
+    }
+    agreed = settings;
+    return new Visit(req, res, settings, next).start();
+  };
+}
+
+/** The site-wide cache in one piece: a hit skips everything after it, so every guard must come before it. */
+export function cacheMiddleware<
+  Req extends IncomingMessage = IncomingMessage,
+  Res extends ServerResponse = ServerResponse,
+>(options?: PageOptions<Req, Res>): Middleware<Req, Res> {
+  const settings = siteSettings(options, 'cacheMiddleware');
+  return function cacheMiddleware(req, res, next) {
+    expireAfterWrite(req, res, settings);
+    return new Visit(req, res, settings, next).start();
+  };
+}
