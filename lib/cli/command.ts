@@ -1,0 +1,38 @@
+import type { ParseArgsConfig } from 'node:util';
+
+/** The command line is wrong, as opposed to the work having failed. */
+export class UsageError extends Error {}
+
+export interface Invocation {
+  operands: string[];
+  /** The operands and the flags without a value, in the order given. */
+  sequence: ({ flag: string } | { operand: string })[];
+  values: Record<string, string | boolean | (string | boolean)[] | undefined>;
+}
+
+export interface Command {
+  usage: string;
+  summary: string;
+  /** The flags, a line each. */
+  details: string[];
+  options: NonNullable<ParseArgsConfig['options']>;
+  operands: [least: number, most: number];
+  /** Gives whether all went well. */
+  run(invocation: Invocation): Promise<boolean>;
+}
+
+/** Text from a server or a file must not drive the terminal. */
+export const printable = (text: string): string => text.replace(/[^\n\x20-\x7e\xa0-\uffff]/g, '?');
+
+export const print = (line: string): void => void process.stdout.write(`${printable(line)}\n`);
+
+export const plural = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`;
+
+/** Runs a check of the arguments, so that what it throws counts as wrong usage. */
+export function asUsage<T>(check: () => T): T {
+  try {
+    return check();
+  } catch (error) {
+    throw error instanceof TypeError ? new UsageError(error.message) : error;
+  }
+}

@@ -1,0 +1,154 @@
+import { SqlBackend } from '../backends/sql';
+import { ValueCache } from '../cache/cache';
+import { CacheCore, type Shard } from '../cache/core';
+import { expirePage, expirePrefix, expireTags } from '../cache/expire';
+import { encodeRecord, Kind } from '../cache/record';
+import { noop } from '../common/async';
+import { messageOf, show } from '../common/errors';
+import { uniqueId } from '../common/hash';
+import { asUsage, print, UsageError, type Command, type Invocation } from './command';
+
+const CACHE_OPTION = { cache: { type: 'string' } } as const;
+const CACHE_DETAIL = "--cache URL   the app's cache, with the same key_prefix (default: CACHE_URL)";
+// Nobody is waiting for a page here, and a first connection may be slow.
+const DEADLINE = 5;
+
+async function withCache(
+  { values }: Invocation,
+  work: (core: CacheCore) => Promise<boolean>,
+): Promise<boolean> {
+  const backend = (values.cache as string | undefined) ?? process.env.CACHE_URL;
+  if (!backend) throw new UsageError('which cache? Give --cache URL, or set CACHE_URL');
+  const deadline = /[?&]deadline=/.test(backend) ? undefined : DEADLINE;
+  // Culling is left to the app, whose limits may be set in its code.
+  const maxEntries = Number.MAX_SAFE_INTEGER;
+  const core = asUsage(() => new CacheCore({ backend, deadline, maxEntries, onError: noop }, '--cache'));
+  try {
+    return await work(core);
+  } finally {
+    await core.close();
+  }
+}
+
+function requireShared(core: CacheCore, command: string): void {
+  if (!core.isLocal) return;
+  throw new UsageError(
+    `${command} cannot reach a memory or dummy cache: it lives inside the app's own process, and this one ` +
+      'would only change an empty copy. Use the dashboard or the API in the app, or a shared store.',
+  );
+}
+
+type Target = { kind: string; name: string };
+
+/** A flag covers the names after it. One with none after it covers those before it. */
+function targetsOf({ sequence }: Invocation): Target[] {
+  const targets: Target[] = [];
+  let kind = 'page';
+  for (const [index, item] of sequence.entries()) {
+    if ('operand' in item) targets.push({ kind, name: item.operand });
+    else if ('operand' in (sequence[index + 1] ?? {})) kind = item.flag;
+    else if (targets.length > 0 && targets.every((target) => target.kind === 'page')) {
+      for (const target of targets) target.kind = item.flag;
+    } else throw new UsageError(`--${item.flag} needs a ${item.flag} after it`);
+  }
+  const bad = targets.find(({ kind: type, name }) =>
+    type === 'tag' ? name === '' : !/^(\/|https?:\/\/)/i.test(name),
+  );
+  if (bad) throw new UsageError(`${show(bad.name)} is no path: start it with "/", or use --tag for a tag`);
+  return targets;
+}
+
+export const expire: Command = {
+  usage: 'expire PATH... [--prefix PATH...] [--tag TAG...] [--cache URL]',
+  summary: 'Expire pages by path, prefix or tag.',
+  details: [
+    '--prefix      also expire all that lies below these paths',
+    '--tag         these are tags',
+    CACHE_DETAIL,
+  ],
+  options: { ...CACHE_OPTION, prefix: { type: 'boolean' }, tag: { type: 'boolean' } },
+  operands: [1, Infinity],
+  run(invocation) {
+    const targets = targetsOf(invocation);
+    return withCache(invocation, async (core) => {
+      requireShared(core, 'expire');
+      const cache = new ValueCache(() => core);
+      for (const { kind, name } of targets) {
+        await (kind === 'tag' ? expireTags : kind === 'prefix' ? expirePrefix : expirePage)(name, { cache });
+        print(`Expired ${kind} ${name}`);
+      }
+      return true;
+    });
+  },
+};
+
+export const clear: Command = {
+  usage: 'clear [--cache URL]',
+  summary: "Remove a cache's pages and values, and spare other prefixes.",
+  details: [CACHE_DETAIL],
+  options: CACHE_OPTION,
+  operands: [0, 0],
+  run: (invocation) =>
+    withCache(invocation, async (core) => {
+      requireShared(core, 'clear');
+      await core.clear();
+      print(
+        `Cleared the cache with ${core.settings.keyPrefix ? `the prefix ${core.settings.keyPrefix}` : 'no prefix'}`,
+      );
+      return true;
+    }),
+};
+
+async function probe({ store }: Shard, namespace: string): Promise<{ ok: boolean; line: string }> {
+  if (store.isLocal)
+    return { ok: true, line: `ok      ${store.name}: inside the process, with no server to reach` };
+  const key = `${namespace}check:${uniqueId()}`;
+  const record = encodeRecord(key, Kind.lock, { id: key });
+  try {
+    await store.write(key, record, 60_000);
+    const started = performance.now();
+    const [stored] = await store.read([key]);
+    const took = (performance.now() - started).toFixed(1);
+    if (!stored?.record || !(await store.swap(key, record, undefined, 1)))
+      throw new Error('it lost what it was given');
+    return { ok: true, line: `ok      ${store.name}: wrote, read (${took} ms) and removed an entry` };
+  } catch (error) {
+    return {
+      ok: false,
+      line: `FAILED  ${store.name}: ${messageOf(error).replace(`cachepage: ${store.name}: `, '')}`,
+    };
+  }
+}
+
+export const check: Command = {
+  usage: 'check [--cache URL]',
+  summary: 'Write, read and remove an entry on each server, and report.',
+  details: [CACHE_DETAIL],
+  options: CACHE_OPTION,
+  operands: [0, 0],
+  run: (invocation) =>
+    withCache(invocation, async ({ shards, namespace }) => {
+      const results = await Promise.all(shards.map((shard) => probe(shard, namespace)));
+      for (const { line } of results) print(line);
+      return results.every(({ ok }) => ok);
+    }),
+};
+
+export const createCacheTable: Command = {
+  usage: 'createcachetable [--cache URL] [--dry-run]',
+  summary: 'Make the table of a PostgreSQL or SQLite cache, unless it is there.',
+  details: ['--dry-run     print the SQL, and change nothing', CACHE_DETAIL],
+  options: { ...CACHE_OPTION, 'dry-run': { type: 'boolean' } },
+  operands: [0, 0],
+  run: (invocation) =>
+    withCache(invocation, async ({ shards: [{ store }] }) => {
+      const { backend, guard } = store;
+      if (!(backend instanceof SqlBackend)) {
+        throw new UsageError(`only a postgres:// or sqlite:// cache has a table, and this is ${store.name}`);
+      }
+      if (invocation.values['dry-run']) print(`${backend.definition};`);
+      else if (await guard.write(() => backend.createTable())) print(`Created the table ${backend.table}`);
+      else print(`The table ${backend.table} already exists, and is left as it is`);
+      return true;
+    }),
+};
