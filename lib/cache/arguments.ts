@@ -28,7 +28,7 @@ export class Call {
   /** For a call whose last argument is a duration or `{ timeout, version, tags }`. */
   static writing(core: CacheCore, method: string, timeout: unknown, known: string[] = []): Call {
     const options = isObject(timeout) ? timeout : { timeout };
-    const call = new Call(core, method, options as VersionOptions, ['timeout', 'tags', ...known]);
+    const call = new Call(core, method, options, ['timeout', 'tags', ...known]);
     call.expiresAt();
     return call;
   }

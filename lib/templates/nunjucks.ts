@@ -27,7 +27,7 @@ interface Nodes {
   CallExtensionAsync: new (extension: object, method: string, args: Node, bodies: Node[]) => Node;
 }
 
-type Callback = (error: unknown, text?: string) => void;
+type Callback = (error: Error | null, text?: string) => void;
 
 function describe({ typename, value }: Node, label: string | undefined): BlockArgument {
   const quoted = typename === 'Literal' && typeof value === 'string';
@@ -63,9 +63,7 @@ const extension = {
 
   run(_: unknown, layout: string, values: unknown[], body: (done: Callback) => void, done: Callback): void {
     const render = (): Promise<string> =>
-      new Promise((resolve, reject) =>
-        body((error, text = '') => (error ? reject(error as Error) : resolve(text))),
-      );
+      new Promise((resolve, reject) => body((error, text = '') => (error ? reject(error) : resolve(text))));
     runBlock(JSON.parse(layout) as BlockLayout, (place) => values[place], render)
       // The rest of the template runs inside `done`, and its errors must come out as well.
       .then((text) => done(null, text))

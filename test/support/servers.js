@@ -1,0 +1,238 @@
+// Real servers on free loopback ports, for the tests, the benchmarks and the soak.
+const { execFileSync, spawn } = require('node:child_process');
+const { once } = require('node:events');
+const fs = require('node:fs');
+const net = require('node:net');
+const os = require('node:os');
+const path = require('node:path');
+const { setTimeout: sleep } = require('node:timers/promises');
+
+const isRoot = process.getuid?.() === 0;
+
+function findProgram(name) {
+  const postgres = fs.existsSync('/usr/lib/postgresql') ? fs.readdirSync('/usr/lib/postgresql') : [];
+  const folders = [
+    ...process.env.PATH.split(path.delimiter),
+    '/usr/sbin',
+    ...postgres.map((version) => `/usr/lib/postgresql/${version}/bin`),
+  ];
+  return folders.map((folder) => path.join(folder, name)).find((file) => fs.existsSync(file));
+}
+
+const tempDir = () => fs.mkdtempSync(path.join(os.tmpdir(), 'cachepage-'));
+
+// Below the range that the kernel hands out, so that no other socket takes a port while its server restarts.
+async function freePort() {
+  for (;;) {
+    const port = 12_000 + Math.floor(Math.random() * 20_000);
+    const probe = net.createServer().listen(port, '127.0.0.1');
+    const free = await once(probe, 'listening').then(
+      () => true,
+      () => false,
+    );
+    await new Promise((resolve) => probe.close(resolve));
+    if (free) return port;
+  }
+}
+
+async function until(check, what, patience = 15_000) {
+  const giveUp = performance.now() + patience;
+  for (;;) {
+    const result = await check();
+    if (result) return result;
+    if (performance.now() > giveUp) throw new Error(`Gave up waiting for ${what ?? check}`);
+    await sleep(15);
+  }
+}
+
+const accepts = (address) =>
+  new Promise((resolve) => {
+    const socket = net.connect(address);
+    socket.on('connect', () => resolve(true)).on('error', () => resolve(false));
+    socket.on('connect', () => socket.destroy());
+  });
+
+function succeeds(program, args) {
+  try {
+    return String(execFileSync(program, args, { stdio: 'pipe' })) || true;
+  } catch {
+    return false;
+  }
+}
+
+class Daemon {
+  constructor({ program, args, ready, spawnOptions, dir, ...facts }) {
+    Object.assign(this, facts, { launch: { program, args, ready, spawnOptions }, dir });
+  }
+
+  async start() {
+    const { program, args, ready, spawnOptions } = this.launch;
+    this.child = spawn(findProgram(program), args, { stdio: 'ignore', ...spawnOptions });
+    this.exited = once(this.child, 'exit');
+    await until(() => this.child.exitCode !== null || ready(), `${program} to start`);
+    if (this.child.exitCode !== null) throw new Error(`${program} exited with ${this.child.exitCode}`);
+    return this;
+  }
+
+  /** To the server and to the processes that it has forked. */
+  signal(name) {
+    if (this.child.exitCode !== null || this.child.signalCode !== null) return;
+    this.child.kill('SIGSTOP');
+    const forked = String(succeeds('pgrep', ['-P', String(this.child.pid)])).match(/\d+/g) ?? [];
+    for (const pid of [...forked.map(Number), this.child.pid]) {
+      try {
+        process.kill(pid, name);
+      } catch (error) {
+        if (error.code !== 'ESRCH') throw error;
+      }
+    }
+  }
+
+  freeze() {
+    this.signal('SIGSTOP');
+  }
+
+  thaw() {
+    this.signal('SIGCONT');
+  }
+
+  async kill() {
+    this.signal('SIGKILL');
+    await this.exited;
+  }
+
+  async stop() {
+    await this.kill();
+    if (this.dir) fs.rmSync(this.dir, { recursive: true, force: true, maxRetries: 5 });
+  }
+}
+
+async function startMemcached({ host = '127.0.0.1', socket, args = [], env } = {}) {
+  const port = await freePort();
+  const where = socket ? ['-s', socket] : ['-l', host, '-p', String(port)];
+  return new Daemon({
+    program: 'memcached',
+    args: [...where, '-U', '0', '-t', '1', '-m', '128', ...(isRoot ? ['-u', 'root'] : []), ...args],
+    spawnOptions: { env: { ...process.env, ...env } },
+    ready: () => accepts(socket ? { path: socket } : { host, port }),
+    port,
+    url: socket ? `memcached://${socket}` : `memcached://${host.includes(':') ? `[${host}]` : host}:${port}`,
+  }).start();
+}
+
+async function startRedis({ args = [], tls = false } = {}) {
+  const [port, dir] = [await freePort(), tempDir()];
+  const ports = tls ? ['--port', '0', '--tls-port', String(port)] : ['--port', String(port)];
+  return new Daemon({
+    program: 'redis-server',
+    args: ['--bind', '127.0.0.1', ...ports, '--save', '', '--dir', dir, ...args],
+    ready: () => accepts({ host: '127.0.0.1', port }),
+    port,
+    dir,
+    url: `redis${tls ? 's' : ''}://127.0.0.1:${port}`,
+  }).start();
+}
+
+/** Several servers that are started, frozen and killed as one. */
+function group(members, url, ready = () => undefined) {
+  const all = (action) => () => Promise.all(members.map((member) => member[action]()));
+  const start = () => all('start')().then(ready);
+  return {
+    members,
+    url,
+    start,
+    kill: all('kill'),
+    stop: all('stop'),
+    freeze: all('freeze'),
+    thaw: all('thaw'),
+  };
+}
+
+async function startMemcachedRing() {
+  const members = await Promise.all([1, 2, 3].map(() => startMemcached()));
+  return group(members, `memcached://${members.map(({ port }) => `127.0.0.1:${port}`).join(';')}/`);
+}
+
+async function startRedisCluster() {
+  const buses = [await freePort(), await freePort(), await freePort()];
+  const members = await Promise.all(
+    buses.map((bus) => startRedis({ args: ['--cluster-enabled', 'yes', '--cluster-port', String(bus)] })),
+  );
+  const cli = ({ port }, ...args) => succeeds(findProgram('redis-cli'), ['-p', port, ...args].map(String));
+  members.forEach((member, index) => {
+    cli(member, 'cluster', 'set-config-epoch', index + 1);
+    cli(member, 'cluster', 'addslotsrange', index * 5462, Math.min(index * 5462 + 5461, 16_383));
+  });
+  for (const member of members.slice(1))
+    cli(member, 'cluster', 'meet', '127.0.0.1', members[0].port, buses[0]);
+  const isUp = (member) => /cluster_state:ok/.test(cli(member, 'cluster', 'info'));
+  const ready = () => until(() => members.every(isUp), 'the cluster to form');
+  await ready();
+  return group(members, `redis+cluster://${members.map(({ port }) => `127.0.0.1:${port}`).join(';')}`, ready);
+}
+
+async function startPostgres({ fsync = false } = {}) {
+  const [port, dir] = [await freePort(), tempDir()];
+  // PostgreSQL refuses to run as root.
+  const nobody = isRoot ? { uid: 65_534, gid: 65_534, cwd: dir } : {};
+  if (isRoot) fs.chownSync(dir, nobody.uid, nobody.gid);
+  execFileSync(
+    findProgram('initdb'),
+    ['-D', dir, '-U', 'cache', '-A', 'trust', '-N', '-E', 'UTF8', '--no-locale'],
+    nobody,
+  );
+  return new Daemon({
+    program: 'postgres',
+    args: [
+      '-D',
+      dir,
+      '-h',
+      '127.0.0.1',
+      '-p',
+      String(port),
+      '-k',
+      '',
+      '-c',
+      'dynamic_shared_memory_type=mmap',
+    ].concat(fsync ? [] : '-F'),
+    spawnOptions: nobody,
+    ready: () =>
+      succeeds(findProgram('pg_isready'), [
+        '-h',
+        '127.0.0.1',
+        '-p',
+        String(port),
+        '-U',
+        'cache',
+        '-d',
+        'postgres',
+      ]),
+    port,
+    dir,
+    url: `postgres://cache@127.0.0.1:${port}/postgres`,
+  }).start();
+}
+
+const BIN = path.join(__dirname, '../../dist/lib/cli/bin.js');
+
+function createTable(url) {
+  execFileSync(process.execPath, ['--no-warnings', BIN, 'createcachetable', '--cache', url], {
+    env: process.env,
+  });
+}
+
+module.exports = {
+  BIN,
+  Daemon,
+  accepts,
+  createTable,
+  findProgram,
+  freePort,
+  startMemcached,
+  startMemcachedRing,
+  startPostgres,
+  startRedis,
+  startRedisCluster,
+  tempDir,
+  until,
+};
