@@ -30,12 +30,10 @@ export class Culler {
   }
 
   async beforeWrite(): Promise<void> {
-    const waits = this.#max <= SMALL_STORE;
-    if (!waits) {
-      if (this.#writesUntilCount-- <= 0) void this.#start();
-      return;
-    }
-    while (this.#running || this.#writesUntilCount <= 0) await this.#start();
+    // Writes that get far ahead of a cull wait as well, or the store could outgrow every cull.
+    const lead = this.#max <= SMALL_STORE ? 0 : this.#max / 2;
+    while (this.#writesUntilCount <= -lead) await this.#start();
+    if (this.#writesUntilCount <= 0) void this.#start();
     this.#writesUntilCount--;
   }
 
@@ -50,6 +48,8 @@ export class Culler {
 
   async #makeRoom(): Promise<void> {
     let count = this.#max;
+    // The writes that come while this runs may not be counted, so they use up the next allowance.
+    this.#writesUntilCount = 0;
     try {
       count = await this.#store.count();
       if (count >= this.#max) count = await this.#store.cull((live) => this.#surplus(live));
@@ -59,13 +59,16 @@ export class Culler {
     }
     // Not sooner, or rewrites in a nearly full store would count each time; not later, as others write too.
     const room = Math.min(Math.max(this.#max - count, this.#max / 50), this.#max / 10);
-    this.#writesUntilCount = Math.max(1, Math.floor(room));
+    this.#writesUntilCount += Math.max(1, Math.floor(room));
   }
 
   #surplus(live: number): number {
     if (this.#frequency === 0) return live;
     // Expired entries may have made room, but too little of it would only bring on the next cull.
     if (live < this.#max - Math.floor(this.#max / 50)) return 0;
-    return Math.max(Math.floor(live / this.#frequency), live - this.#max + 1);
+    return Math.min(
+      live,
+      Math.max(0, live - this.#max) + Math.max(1, Math.floor(this.#max / this.#frequency)),
+    );
   }
 }

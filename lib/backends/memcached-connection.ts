@@ -36,10 +36,11 @@ export class MemcachedConnection {
   readonly #server: Server;
   readonly #pending = new Set<(error: Error) => void>();
   #socket: Socket | undefined;
-  #sequence = 0;
+  #sequence: number;
   #failure: Error | undefined;
 
-  constructor(address: MemcachedAddress, login: MemcachedLogin, options: object) {
+  constructor(address: MemcachedAddress, login: MemcachedLogin, options: object, sequence = 0) {
+    this.#sequence = sequence;
     const [host, port] = 'path' in address ? ['unix', address.path] : [address.host, address.port];
     this.#server = new Server(host, port, undefined, undefined, { ...options, ...NO_TIMEOUT });
     // Set afterwards, because the constructor falls back on MEMCACHE_* variables.

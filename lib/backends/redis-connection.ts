@@ -41,7 +41,7 @@ export class RedisConnection implements RedisSource {
     if (!this.#client || this.#client.status === 'end') {
       this.#lastError = undefined;
       this.#client = this.#target.cluster ? this.#openCluster() : this.#openServer();
-      this.#client.on('error', (error) => (this.#lastError = error));
+      this.#client.on('error', (error) => (this.#lastError ??= error));
     }
     return this.#client;
   }
@@ -64,6 +64,10 @@ export class RedisConnection implements RedisSource {
     const { nodes, db } = this.#target;
     const client = new this.#library.Redis({ ...this.#nodeOptions(), ...nodes[0], db, ...this.#options });
     unrefWhenConnected(client);
+    // ioredis would carry on in database 0.
+    client.on('error', (error: { command?: { name: string } }) => {
+      if (error.command?.name === 'select') client.disconnect();
+    });
     return client;
   }
 

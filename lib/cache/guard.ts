@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { noop } from '../common/async';
 import { CacheError, codeOf, messageOf } from '../common/errors';
 import { backendStats, countCall, type BackendStats } from '../observe/stats';
@@ -15,6 +16,7 @@ export class Guard {
   readonly #report: (error: unknown) => void;
   readonly #stats: BackendStats;
   #failures = 0;
+  #pending = 0;
   #probe: NodeJS.Timeout | undefined;
 
   constructor(server: Server, report: (error: unknown) => void) {
@@ -35,6 +37,16 @@ export class Guard {
     return Promise.reject(this.lastFailure as CacheError);
   }
 
+  /** Waits for the work that is under way, for one deadline at most. */
+  async drain(): Promise<void> {
+    const giveUp = performance.now() + this.#server.deadline;
+    // Twice in a row, because work of several steps has no call pending between them.
+    for (let quiet = 0; quiet < 2 && performance.now() < giveUp;) {
+      await sleep(1);
+      quiet = this.#pending === 0 ? quiet + 1 : 0;
+    }
+  }
+
   /** Stops probing, and lets the next call try the server. */
   reset(): void {
     clearTimeout(this.#probe);
@@ -46,8 +58,10 @@ export class Guard {
     return new Promise((resolve, reject) => {
       const started = performance.now();
       let settled = false;
+      this.#pending++;
       const settle = (): boolean => {
         if (settled) return false;
+        this.#pending--;
         clearTimeout(timer);
         countCall(this.#stats, (performance.now() - started) / 1000);
         return (settled = true);

@@ -97,6 +97,7 @@ export class Store {
   }
 
   async close(): Promise<void> {
+    if (!this.isLocal) await this.guard.drain();
     await this.backend.close?.();
     this.guard.reset();
   }

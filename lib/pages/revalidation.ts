@@ -5,18 +5,21 @@ import { applyEdit } from './header-edits';
 import type { Page } from './page';
 import type { AppRequest } from './request';
 
+const VALIDATORS = ['if-none-match', 'if-modified-since'];
 // RFC 9111 §3.2: these describe the stored bytes, so a 304 cannot change them.
 const OF_THE_BODY = ['content-encoding', 'content-range', 'content-md5', 'content-digest'];
 
 export const isCheckable = ({ checkable }: Page): boolean =>
   (checkable.etag ?? checkable.lastModified) !== undefined;
 
-/** Puts validators into the request, in place of those that it has. */
-export function askWith({ headers }: AppRequest, { etag, lastModified }: Validators): void {
+/** Gives the request these validators in place of its own. Whoever holds the old headers keeps them as they were. */
+export function askWith(req: AppRequest, { etag, lastModified }: Validators): void {
+  const headers = Object.fromEntries(
+    Object.entries(req.headers).filter(([name]) => !VALIDATORS.includes(name)),
+  );
   if (etag !== undefined) headers['if-none-match'] = etag;
-  else if ('if-none-match' in headers) delete headers['if-none-match'];
   if (lastModified !== undefined) headers['if-modified-since'] = lastModified;
-  else if ('if-modified-since' in headers) delete headers['if-modified-since'];
+  req.headers = headers;
 }
 
 /** Turns the handler's 304 into the stored response, with the 304's headers in place of the old (§4.3.4). */

@@ -5,12 +5,15 @@ interface Route {
   path: unknown;
 }
 
-interface Layer {
-  route?: Route;
-  handle?: { stack?: Layer[] };
+interface Match {
   path?: string;
   params?: Record<string, unknown>;
-  match(path: string): boolean;
+}
+
+interface Layer extends Match {
+  route?: Route;
+  handle?: { stack?: Layer[] };
+  match(path: string): boolean | Match;
 }
 
 interface RoutedRequest {
@@ -25,7 +28,7 @@ const MAX_MOUNTS = 50;
 const mounts = new WeakMap<Route, Map<string, string>>();
 
 /** The path that a layer has matched, with each parameter's name in place of its value. */
-function masked({ path = '', params = {} }: Layer): string {
+function masked({ path = '', params = {} }: Match): string {
   const values = Object.entries(params).flatMap(([name, value]) =>
     [value]
       .flat()
@@ -42,11 +45,14 @@ function masked({ path = '', params = {} }: Layer): string {
 function mountPattern(stack: Layer[], route: Route, base: string): string | undefined {
   if (base === '' && stack.some((layer) => layer.route === route)) return '';
   for (const layer of stack) {
-    // Matching changes a layer, so a stand-in does it.
-    const probe = layer.handle?.stack && (Object.create(layer) as Layer);
-    if (!probe?.match(base || '/')) continue;
-    const rest = mountPattern(layer.handle?.stack ?? [], route, base.slice(probe.path?.length));
-    if (rest !== undefined) return masked(probe) + rest;
+    if (!layer.handle?.stack) continue;
+    // Older routers write the match into the layer, so a stand-in does the matching.
+    const probe = Object.create(layer) as Layer;
+    const result = probe.match(base || '/');
+    if (!result) continue;
+    const match = result === true ? probe : result;
+    const rest = mountPattern(layer.handle.stack, route, base.slice(match.path?.length));
+    if (rest !== undefined) return masked(match) + rest;
   }
   return undefined;
 }

@@ -1,0 +1,51 @@
+import { sleep, until } from '../../support/http';
+import { describeStores } from '../../support/stores';
+
+const range = (from, to) => Array.from({ length: to - from }, (_, index) => `k${from + index}`);
+
+describeStores(['file', 'SQLite', 'PostgreSQL'], (store) => {
+  afterEach(() => store.open().clear());
+
+  async function fill(cache, keys, timeout = undefined) {
+    // File times may be as coarse as a few milliseconds.
+    for (const key of keys) await cache.set(key, 1, timeout).then(() => sleep(11));
+  }
+  const present = async (cache, count) => [...(await cache.getMany(range(0, count))).keys()];
+
+  test.each([
+    [3, range(3, 10)],
+    [1, ['k9']],
+    [0, ['k9']],
+  ])('with cullFrequency %d, a full store keeps %j', async (cullFrequency, kept) => {
+    const cache = store.open({ maxEntries: 9, cullFrequency });
+    await fill(cache, range(0, 10));
+    expect(await present(cache, 10)).toEqual(kept);
+  });
+
+  test('expired entries go first', async () => {
+    const cache = store.open({ maxEntries: 6 });
+    await fill(cache, range(0, 4));
+    await fill(cache, range(4, 6), 0.005);
+    await fill(cache, range(6, 8));
+    expect(await present(cache, 8)).toEqual([...range(0, 4), 'k6', 'k7']);
+  });
+
+  test('a cull frees no lock', async () => {
+    const cache = store.open({ maxEntries: 2, cullFrequency: 0 });
+    await cache.lock('job', async () => {
+      await fill(cache, range(0, 5));
+      await expect(cache.lock('job', { blocking: false }, () => 1)).rejects.toThrow('is held');
+    });
+  });
+
+  test('a large store is culled beside its writes', async () => {
+    const cache = store.open({ maxEntries: 600 });
+    await cache.setMany(range(0, 900).map((key) => [key, 1]));
+    const left = await until(async () => {
+      await cache.set('k899', 1);
+      const { length } = await present(cache, 900);
+      return length <= 612 && length;
+    });
+    expect(left).toBeGreaterThan(350);
+  });
+});

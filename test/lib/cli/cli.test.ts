@@ -1,0 +1,211 @@
+import { rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { gzipSync } from 'node:zlib';
+import { cacheMiddleware } from 'cachepage';
+import { readUrlList } from '../../../lib/cli/url-list';
+import { serve, site, until } from '../../support/http';
+import { runNode } from '../../support/processes';
+import { BIN, freePort, tempDir } from '../../support/servers';
+import { describeStores } from '../../support/stores';
+
+const cli = (args, options = {}) => runNode([BIN, ...args], { env: { CACHE_URL: '' }, ...options });
+
+test('--help lists the commands, each of which has its own', async () => {
+  const [all, one, version] = await Promise.all([cli(['--help']), cli(['warm', '-h']), cli(['--version'])]);
+  for (const name of ['expire', 'clear', 'check', 'createcachetable', 'warm', 'inspect'])
+    expect(all.stdout).toContain(`  ${name} `);
+  expect([all.code, one.code, one.stdout]).toEqual([0, 0, expect.stringContaining('--concurrency N')]);
+  expect(version.stdout.trim()).toBe(require('../../../package.json').version);
+});
+
+test.each([
+  [[], 'a command is needed'],
+  [['purge'], 'unknown command "purge"'],
+  [['clear'], 'Give --cache URL, or set CACHE_URL'],
+  [['clear', '--force'], "Unknown option '--force'"],
+  [['clear', '/blog'], 'too many arguments'],
+  [['expire', 'blog', '--cache', 'dummy://'], '"blog" is no path'],
+  [['expire', '/', '--cache', 'locmem://'], "it lives inside the app's own process"],
+  [['--cache', 'memory://a', 'clear'], "it lives inside the app's own process"],
+  [['check', '--cache', 'redis://:hunter2@'], 'redis://***@'],
+  [['createcachetable', '--cache', 'locmem://'], 'only a postgres:// or sqlite:// cache has a table'],
+  [['inspect', 'localhost'], 'must be a full http or https URL'],
+  [['warm', '-', '--concurrency', '0'], '--concurrency must be'],
+])('%j is wrong usage', async (args, message) => {
+  expect(await cli(args)).toEqual({ code: 2, stdout: '', stderr: expect.stringContaining(message) });
+});
+
+describeStores(['memcached'], (store) => {
+  test("expire and clear reach a running app's pages", async () => {
+    const env = { CACHE_URL: `${store.server.url}?key_prefix=${store.keyPrefix}` };
+    const app = await site(
+      cacheMiddleware({ cache: store.open(), tags: (req) => [`tag${req.path.at(-1)}`] }),
+    );
+    const paths = ['/a', '/a/1', '/b', '/b/2', '/c/3'];
+    const misses = async () =>
+      (await Promise.all(paths.map((path) => app.get(path)))).flatMap(({ cache }, i) =>
+        cache.startsWith('hit') ? [] : paths[i],
+      );
+    for (const [args, expected] of [
+      [
+        ['expire', '/a', '/b'],
+        ['/a', '/b'],
+      ],
+      [
+        ['expire', '/a', '--prefix'],
+        ['/a', '/a/1'],
+      ],
+      [
+        ['expire', '/a', '--prefix', '/b', '--tag=tag3'],
+        ['/a', '/b', '/b/2', '/c/3'],
+      ],
+      [['clear'], paths],
+    ]) {
+      await until(async () => (await misses()).length === 0);
+      expect([(await cli(args, { env })).code, await misses()]).toEqual([0, expected]);
+    }
+  });
+
+  test('check reports each server, and a dead one fails check and expire', async () => {
+    const both = `${store.server.url};127.0.0.1:${await freePort()}`;
+    expect(await cli(['check', '--cache', store.server.url])).toMatchObject({ code: 0 });
+    expect(await cli(['check', '--cache', both])).toMatchObject({
+      code: 1,
+      stdout: expect.stringMatching(/^ok .*\nFAILED .*ECONNREFUSED/),
+    });
+    expect(await cli(['expire', '/', '--cache', both])).toMatchObject({ code: 1, stdout: '' });
+  });
+});
+
+const sitemap = (urls, [root, item] = ['urlset', 'url']) =>
+  `<?xml version="1.0" encoding="UTF-8"?>\n<${root}>${urls.map((url) => `<${item}><loc>${url}</loc></${item}>`).join('\n')}</${root}>`;
+
+async function siteToWarm() {
+  const app = await site(cacheMiddleware(), (req, res) => {
+    const answers = {
+      '/index.xml': () =>
+        res.send(sitemap([`${app.url}/moved.xml`, `${app.url}/index.xml`], ['sitemapindex', 'sitemap'])),
+      '/moved.xml': () => res.redirect('/pages.xml.gz'),
+      '/pages.xml.gz': () =>
+        res.send(gzipSync(sitemap([`${app.url}/a?x=1&amp;y=2`, `${app.url}/b`, `${app.url}/b#top`]))),
+      '/foreign.xml': () => res.send(sitemap([`http://localhost:${app.port}/a`])),
+      '/login': () => res.cookie('a', 'b').send('hello'),
+      '/gone': () => res.sendStatus(404),
+    };
+    return (answers[req.path] ?? (() => res.send('page')))();
+  });
+  return app;
+}
+
+describe('warm', () => {
+  test('follows a sitemap index, with a progress bar and a summary', async () => {
+    const app = await siteToWarm();
+    const { code, stdout, stderr } = await cli(['warm', `${app.url}/index.xml`]);
+    expect([code, stdout, stderr]).toEqual([
+      0,
+      expect.stringContaining('2 warmed, 0 already cached'),
+      expect.stringMatching(/#\] 2\/2\n$/),
+    ]);
+    expect((await app.get('/a?x=1&y=2')).cache).toBe('hit');
+  });
+
+  test('takes a list from a file or from standard input, and tells what went wrong', async () => {
+    const [app, dir] = [await siteToWarm(), tempDir()];
+    writeFileSync(join(dir, 'list.txt'), '/a\n/login\n');
+    await app.get('/a');
+    const { code, stdout } = await cli(['warm', join(dir, 'list.txt'), '-', '--base', app.url], {
+      input: '/b\n/gone',
+    });
+    rmSync(dir, { recursive: true });
+    expect(code).toBe(1);
+    expect(stdout).toMatch(
+      /1 warmed, 1 already cached, 1 not cacheable, 1 failed.\n {2}set-cookie: 1 URL.*\n {2}failed: .*\/gone: the server answered 404/,
+    );
+  });
+
+  test.each([
+    ['/a', 'line 1: "/a" is a path; give --base'],
+    ['URL\n/a', 'line 1: "URL" is not one http or https URL'],
+    ['\n# nothing\n', 'the sources name no URL'],
+  ])('the list %j is an error', async (input, message) => {
+    expect(await cli(['warm', '-'], { input })).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining(message),
+    });
+  });
+
+  test('a fetched sitemap may not send it to another site', async () => {
+    const app = await siteToWarm();
+    expect(await cli(['warm', `${app.url}/foreign.xml`])).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('--any-host'),
+    });
+    expect(app.renders).toBe(1);
+  });
+});
+
+describe('a list as people save it', () => {
+  const URLS = ['http://site.test/é', 'http://site.test/a,b'];
+  const utf16 = (text) => Buffer.from(text, 'utf16le');
+
+  describe.each([
+    ['a list', URLS.join('\n')],
+    ['a sitemap', sitemap(URLS)],
+  ])('%s', (_, text) => {
+    test.each([
+      ['a BOM', () => `\ufeff${text}`],
+      ['UTF-16LE', () => utf16(`\ufeff${text}`)],
+      ['UTF-16BE', () => utf16(`\ufeff${text}`).swap16()],
+      ['UTF-16 and no BOM', () => utf16(text)],
+      ['CRLF and blank lines', () => `\r\n ${text.replaceAll('\n', ' \r\n\r\n')}\r\n\x1a`],
+      ['CR', () => text.replaceAll('\n', '\r')],
+      ['gzip', () => gzipSync(utf16(`\ufeff${text}`))],
+    ])('with %s reads like a clean one', (_, save) => {
+      expect(readUrlList(Buffer.from(save())).entries.map((entry) => entry.text)).toEqual(URLS);
+    });
+  });
+
+  test.each([
+    ["a spreadsheet's quotes", `${URLS[0]}\n"${URLS[1]}"\n,,`],
+    ['a declared code page', Buffer.from(sitemap(URLS).replace('UTF-8', 'ISO-8859-1'), 'latin1')],
+    [
+      'prefixes, CDATA and images',
+      `<s:urlset><s:url><s:loc> ${URLS[0]} </s:loc><i:image><i:loc>x</i:loc></i:image></s:url><s:url><s:loc><![CDATA[${URLS[1]}]]></s:loc></s:url></s:urlset>`,
+    ],
+  ])('with %s', (_, saved) => {
+    expect(readUrlList(Buffer.from(saved)).entries.map((entry) => entry.text)).toEqual(URLS);
+  });
+
+  test.each([
+    [Buffer.from(URLS[0], 'latin1'), 'not valid UTF-8 text; save it as UTF-8'],
+    [sitemap(URLS).slice(0, -5), 'not well-formed XML'],
+    ['<!doctype html><html></html>', 'it is no sitemap'],
+    [gzipSync(URLS[0]).subarray(0, 20), 'its gzip is damaged'],
+    [gzipSync(Buffer.alloc(51 * 2 ** 20)), 'more than 50 MiB'],
+  ])('what cannot be read is refused with its cause (%#)', (saved, message) => {
+    expect(() => readUrlList(Buffer.from(saved))).toThrow(message);
+  });
+});
+
+describe('inspect', () => {
+  test.each([
+    ['/a', [], 'Cached: the first request stored it, and the second was a hit.'],
+    ['/login', [], 'Not cached (set-cookie). The response sets a cookie.\nWhat to do: '],
+    ['/a', ['-H', 'Cookie: sid=1'], 'Not cached (cookie).'],
+  ])('%s with %j', async (path, flags, words) => {
+    const app = await siteToWarm();
+    expect(await cli(['inspect', app.url + path, ...flags])).toMatchObject({
+      code: 0,
+      stdout: expect.stringContaining(words),
+    });
+  });
+
+  test('says when there is no cache, and fails when there is no site', async () => {
+    const { url } = await serve((req, res) => res.end());
+    expect((await cli(['inspect', url])).stdout).toContain('has no Cache-Status');
+    expect(await cli(['inspect', `http://127.0.0.1:${await freePort()}`])).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('ECONNREFUSED'),
+    });
+  });
+});

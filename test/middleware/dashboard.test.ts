@@ -1,0 +1,109 @@
+import cors from 'cors';
+import express from 'express';
+import helmet from 'helmet';
+import { cacheDashboard, cacheMiddleware, configureCaches, getCacheStats } from 'cachepage';
+import { describeInBrowser } from '../support/browser';
+import { serve, until } from '../support/http';
+import { freePort } from '../support/servers';
+
+const JSON_TYPE = { 'content-type': 'application/json' };
+const MARKUP = '<img src=x onerror=alert(1)>';
+
+function siteWith({ authorize = () => true, ahead = [] } = {}) {
+  const app = express().use(
+    helmet(),
+    ...ahead,
+    cacheMiddleware({ tags: [MARKUP], cookies: { ignore: ['admin'] } }),
+  );
+  app.use('/cache', cacheDashboard({ authorize }));
+  return serve(app.get(['/posts/:id', '/<b>'], (req, res) => res.send('post')));
+}
+
+const expire = (site, kind, target, headers = {}) =>
+  site.send('POST', '/cache', { ...JSON_TYPE, ...headers }, JSON.stringify({ kind, target }));
+
+test.each([undefined, {}, { authorize: true }])('throws without authorize (%j)', (options) => {
+  expect(() => cacheDashboard(options)).toThrow('cacheDashboard: authorize must be a function');
+});
+
+test('every part is behind authorize, and none is cached or counted', async () => {
+  const site = await siteWith({ authorize: async (req) => req.headers.cookie === 'admin=1' });
+  const before = getCacheStats();
+  for (const path of ['/cache', '/cache/?part=script', '/cache?part=stats']) {
+    const allowed = await site.get(path, { cookie: 'admin=1' });
+    expect([allowed.status, allowed.headers['cache-control']]).toEqual([
+      200,
+      expect.stringContaining('no-store'),
+    ]);
+    expect((await site.get(path)).status).toBe(403);
+  }
+  expect((await expire(site, 'path', '/')).status).toBe(403);
+  expect(getCacheStats().routes).toEqual(before.routes);
+});
+
+test.each([
+  ['path', '/posts/1', []],
+  ['prefix', '/posts', [express.json()]],
+  ['tag', MARKUP, [express.text({ type: '*/*' })]],
+])('the form expires a %s', async (kind, target, ahead) => {
+  const site = await siteWith({ ahead });
+  await site.get('/posts/1');
+  expect((await expire(site, kind, target, { origin: site.url })).status).toBe(200);
+  expect((await site.get('/posts/1')).cache).toBe('fwd=uri-miss');
+});
+
+test.each([
+  [{ origin: 'http://evil.test' }, 403],
+  [{ origin: 'null' }, 403],
+  [{ 'sec-fetch-site': 'same-site' }, 403],
+  [{ 'content-type': 'text/plain' }, 403],
+])('a write with %j is refused, even where the app allows CORS', async (headers, status) => {
+  const site = await siteWith({ ahead: [cors()] });
+  await site.get('/posts/1');
+  expect((await expire(site, 'prefix', '/', headers)).status).toBe(status);
+  expect((await site.get('/posts/1')).cache).toBe('hit');
+});
+
+test('bad input and a dead store are told as they are, without the password', async () => {
+  configureCaches({ default: { backend: `redis://:hunter2@127.0.0.1:${await freePort()}`, onError() {} } });
+  const site = await siteWith();
+  const replies = [
+    await expire(site, 'path', 'blog'),
+    await expire(site, 'all', '/'),
+    await expire(site, 'tag', 'x'.repeat(20_000)),
+    await expire(site, 'path', '/'),
+  ];
+  expect(replies.map(({ status }) => status)).toEqual([400, 400, 400, 503]);
+  const stats = await site.get('/cache?part=stats');
+  expect(stats.text).toContain('ECONNREFUSED');
+  expect(stats.text + replies[3].text).not.toContain('hunter2');
+});
+
+describeInBrowser('the dashboard in Chromium', (openPage) => {
+  test("is live under helmet's policy, fits a phone, works by keyboard, and shows names as text", async () => {
+    const site = await siteWith();
+    const page = await openPage({ viewport: { width: 360, height: 700 } });
+    const [problems, origins] = [[], new Set()];
+    page.on('console', (message) => message.type() === 'error' && problems.push(message.text()));
+    page.on('pageerror', (error) => problems.push(error.message));
+    page.on('request', (request) => origins.add(new URL(request.url()).origin));
+    await page.goto(`${site.url}/cache`);
+    await page.getByText(`pid ${process.pid}`).waitFor();
+
+    for (const headers of [{}, {}, {}, { cookie: 'sid=1' }]) await site.get('/posts/1', headers);
+    await until(async () => (await page.textContent('#latest')).startsWith('Now 50% of 4'));
+    expect(await page.getAttribute('#line', 'd')).toMatch(/,50$/);
+    expect(await page.textContent('header')).toContain("These figures are this process's");
+    expect(await page.textContent('#routes')).toContain('/posts/:id,/<b>');
+    expect(await page.textContent('#reasons')).toContain('List harmless cookies in');
+    expect(await page.textContent('#stores')).toContain('locmem://Up');
+    expect(await page.evaluate('document.documentElement.scrollWidth')).toBeLessThanOrEqual(360);
+
+    for (const key of ['Tab', 'ArrowDown', 'ArrowDown', 'Tab']) await page.keyboard.press(key);
+    await page.keyboard.type(MARKUP);
+    await page.keyboard.press('Enter');
+    await page.getByText(`Expired the tag ${MARKUP}`).waitFor();
+    expect((await site.get('/posts/1')).cache).toBe('fwd=uri-miss');
+    expect([await page.locator('img, b').count(), problems, [...origins]]).toEqual([0, [], [site.url]]);
+  });
+});

@@ -1,0 +1,16 @@
+import { chromium } from 'playwright-core';
+import { findProgram } from './servers';
+import { describeWith } from './stores';
+
+/** Runs `body` with a function that opens a page in a fresh profile of headless Chromium. */
+export function describeInBrowser(title, body) {
+  describeWith(['chromium'], title, () => {
+    let browser;
+    beforeAll(async () => {
+      browser = await chromium.launch({ executablePath: findProgram('chromium'), args: ['--disable-quic'] });
+    }, 60_000);
+    afterEach(() => Promise.all(browser.contexts().map((context) => context.close())));
+    afterAll(() => browser?.close());
+    body(async (options = {}) => (await browser.newContext({ locale: 'en', ...options })).newPage());
+  });
+}
