@@ -1,8 +1,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { parseCacheControl } from '../lib/http/cache-control';
 import { etagOf, evaluatePreconditions, validatorsOf } from '../lib/http/conditional';
-import { BODY_FIELDS } from '../lib/http/fields';
 import type { Middleware } from '../lib/http/handler';
+import { dropBodyFields } from '../lib/http/response-headers';
 import { Tap, type Chunk, type TapListener } from '../lib/pages/hooks';
 
 class ConditionalResponse implements TapListener {
@@ -34,7 +34,8 @@ class ConditionalResponse implements TapListener {
 
     const status = evaluatePreconditions(this.#req.method, this.#req.headers, validatorsOf(res.getHeaders()));
     if (status === undefined) return;
-    for (const name of [...BODY_FIELDS, 'content-range', 'transfer-encoding']) res.removeHeader(name);
+    dropBodyFields(res);
+    for (const name of ['content-range', 'transfer-encoding']) res.removeHeader(name);
     if (status === 412) res.setHeader('Content-Length', 0).setHeader('Cache-Control', 'no-store');
     res.statusCode = status;
     res.statusMessage = '';

@@ -12,7 +12,7 @@ import {
   type DirectivePatch,
 } from './cache-control';
 import { formatHttpDate } from './date';
-import { isToken } from './fields';
+import { BODY_FIELDS, isToken } from './fields';
 import { mergeVary } from './vary';
 
 /** Cache-Control directives. `maxAge`, `max_age` and `'max-age'` are the same, and `false` removes one. */
@@ -83,6 +83,11 @@ export function applyDirectives(res: ServerResponse, patch: DirectivePatch): voi
   const text = formatCacheControl(patchDirectives(parseCacheControl(res.getHeader('cache-control')), patch));
   if (text === '') res.removeHeader('Cache-Control');
   else res.setHeader('Cache-Control', text);
+}
+
+/** For a 304. */
+export function dropBodyFields(res: ServerResponse): void {
+  for (const name of BODY_FIELDS) res.removeHeader(name);
 }
 
 export function addVary(res: ServerResponse, names: string): void {

@@ -10,13 +10,19 @@ const toBrotli = promisify(brotliCompress);
 // Brotli's default of 11 takes a hundred times as long, while equal requests wait.
 const BROTLI_QUALITY = 5;
 
-/** Encodes a body in the thread pool. If that fails, the page goes without. */
-export async function encodeCopies(body: Buffer): Promise<Page['copies']> {
+// Below this, the headers that compression adds outweigh what it saves.
+export const MIN_COMPRESSED_SIZE = 1024;
+
+/** Gives a page its encoded copies, in the thread pool, if it is to have any. If that fails, it goes without. */
+export function withCopies(page: Page): Promise<void> | undefined {
+  const { body, terms, copies } = page;
+  if (!terms.compress || copies || body.length < MIN_COMPRESSED_SIZE) return undefined;
   const params = {
     [constants.BROTLI_PARAM_QUALITY]: BROTLI_QUALITY,
     [constants.BROTLI_PARAM_SIZE_HINT]: body.length,
   };
-  const encoded = await Promise.all([toBrotli(body, { params }), toGzip(body)]).catch(noop);
-  // zlib's results are views of a larger buffer.
-  return encoded && { br: ownCopy([encoded[0]]), gzip: ownCopy([encoded[1]]) };
+  return Promise.all([toBrotli(body, { params }), toGzip(body)]).then(([br, gzipped]) => {
+    // zlib's results are views of a larger buffer.
+    page.copies = { br: ownCopy([br]), gzip: ownCopy([gzipped]) };
+  }, noop);
 }

@@ -150,10 +150,12 @@ export function watchResponse(
     if (!recording) {
       const started = (recording = new Recording(limit));
       res.once('close', () => {
-        if (started.body && res.writableFinished) void conclude(started.body);
+        const sent = started.body();
+        if (sent && res.writableFinished) void conclude(sent);
         started.release();
       });
     }
-    if (!recording.body) recording.add(chunk, encoding, last);
+    recording.add(chunk, encoding, last);
+    if (last) recording.body();
   });
 }

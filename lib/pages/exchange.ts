@@ -4,7 +4,7 @@ import { TagScope, toTags } from '../cache/tags';
 import type { MaybePromise } from '../common/async';
 import type { Fields } from '../http/fields';
 import type { Reason } from '../observe/reasons';
-import { hasFinalHead, onFinalHead } from './hooks';
+import { hasFinalHead, onFinalHead, shareShapes } from './hooks';
 import type { PageKey } from './key';
 import type { Page } from './page';
 import type { AppRequest } from './request';
@@ -56,7 +56,9 @@ export class Exchange {
   }
 
   static of(res: Marked): Exchange {
-    return (res[EXCHANGE] ??= new Exchange(res));
+    if (res[EXCHANGE]) return res[EXCHANGE];
+    shareShapes(res.req, res);
+    return (res[EXCHANGE] = new Exchange(res));
   }
 
   static find(res: Marked): Exchange | undefined {
@@ -72,9 +74,23 @@ export class Exchange {
     else speaker?.speak();
   }
 
+  /** Takes the say from whoever has it, and gives who that was. */
+  takeOver(): Speaker | undefined {
+    const outer = this.speaker;
+    this.speaker = undefined;
+    outer?.suspend?.();
+    return outer;
+  }
+
+  handBack(outer: Speaker | undefined): void {
+    this.takeOver();
+    this.speaker = outer;
+    outer?.resume?.();
+  }
+
   /** Leaves a response of our own out of the cache and out of its counters. */
   withdraw(): void {
-    this.speaker?.suspend?.();
+    this.takeOver();
     const speak = (): void => setCacheStatus(this.#res, 'cachepage; fwd=bypass; detail=no-store');
     this.speaker = { ending: 'no-store', speak };
   }

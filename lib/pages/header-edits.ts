@@ -25,13 +25,14 @@ function editFor(name: string, before: FieldValue, after: FieldValue): HeaderEdi
   return now.length > old.length ? ['add', name, now.slice(old.length)] : undefined;
 }
 
-/** What has been done to the headers between two snapshots. `spellings` are the names in the second. */
+/** What has been done to the headers between two snapshots. `spellings` are names as they were set. */
 export function editsBetween(before: Fields, after: Fields, spellings: readonly string[]): HeaderEdit[] {
   const edits: HeaderEdit[] = [];
   const connectionOnly = hopByHop(after);
-  for (const spelling of spellings) {
-    const name = spelling.toLowerCase();
+  for (const name in after) {
     if (NOT_RECORDED.has(name) || connectionOnly.has(name) || after[name] === before[name]) continue;
+    const spelling =
+      spellings.find((each) => each.length === name.length && each.toLowerCase() === name) ?? name;
     const edit: HeaderEdit | undefined =
       name === 'vary'
         ? ['add', 'Vary', fieldText(after.vary) ?? '']

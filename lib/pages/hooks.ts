@@ -1,6 +1,6 @@
 // The only file that patches a response. `on-headers` would not do: it cannot hold a head back, and it runs
 // ahead of the middleware outside of it, so it never sees the final headers.
-import type { OutgoingHttpHeader, ServerResponse } from 'node:http';
+import type { IncomingMessage, OutgoingHttpHeader, ServerResponse } from 'node:http';
 import { hasBody } from '../http/fields';
 
 type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
@@ -16,6 +16,23 @@ interface Patchable {
 }
 
 const patchable = (res: ServerResponse): Patchable => res as unknown as Patchable;
+
+function rehash<T extends object>(target: T, name: keyof T): void {
+  const value = target[name];
+  delete target[name];
+  target[name] = value;
+}
+
+/**
+ * Express swaps the prototypes of a request and its response, after which V8 gives each a hidden class of
+ * its own: every property that is read misses its inline cache, and every hook that is added copies the
+ * class. Deleting a property turns them into hash tables, which all share one. No value changes.
+ */
+export function shareShapes(req: IncomingMessage, res: ServerResponse): void {
+  if (!Object.hasOwn(Object.getPrototypeOf(res) as object, 'app')) return;
+  rehash(res, 'sendDate');
+  rehash(req, 'complete');
+}
 
 /** The response's header names as they were spelt. */
 export const rawHeaderNames = (res: ServerResponse): string[] =>

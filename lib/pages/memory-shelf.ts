@@ -3,7 +3,7 @@ import { currentTick, type ExpiryClock } from '../cache/expiry-clock';
 import type { Fields } from '../http/fields';
 import { namesOf, type PageKey } from './key';
 import { keepUntil, sizeOf, type Page } from './page';
-import type { Found, SaveResult, Shelf } from './shelf';
+import type { Found, SaveResult, SaveTerms, Shelf } from './shelf';
 import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
 
 interface Kept {
@@ -40,8 +40,8 @@ export class MemoryShelf implements Shelf {
     return { page, variant, predecessor: undefined, mark: { tick: currentTick() } };
   }
 
-  save(key: PageKey, request: Fields, page: Page, found: Found): SaveResult {
-    return this.keep(key, request, page, found.mark.tick, keepUntil(page.terms, Date.now()));
+  save(key: PageKey, request: Fields, page: Page, terms: SaveTerms): SaveResult {
+    return this.keep(key, request, page, terms.mark.tick, keepUntil(page.terms, Date.now()));
   }
 
   /** Keeps a page that is known to be current as of `tick`. */

@@ -8,7 +8,7 @@ import type { PageKey } from './key';
 import { MemoryShelf } from './memory-shelf';
 import type { Page } from './page';
 import { RemoteShelf } from './remote-shelf';
-import type { Found, SaveResult, Shelf } from './shelf';
+import type { Found, SaveResult, SaveTerms, Shelf } from './shelf';
 
 /** A decoded page's bodies are views of whatever else came in the same packet. */
 function detached(page: Page): Page {
@@ -29,14 +29,15 @@ export class NearShelf implements Shelf {
     this.#timeout = timeout;
   }
 
-  find(key: PageKey, request: Fields, now: number): MaybePromise<Found> {
+  find(key: PageKey, request: Fields, now: number, exactly = false): MaybePromise<Found> {
+    if (exactly) return this.#remote.find(key, request, now);
     const near = this.#near.find(key, request, now);
     near.isCopy = true;
     return near.page ? near : this.#fetch(key, request, now);
   }
 
-  async save(key: PageKey, request: Fields, page: Page, found: Found): Promise<SaveResult> {
-    const result = await this.#remote.save(key, request, page, found);
+  async save(key: PageKey, request: Fields, page: Page, terms: SaveTerms): Promise<SaveResult> {
+    const result = await this.#remote.save(key, request, page, terms);
     this.#near.drop(key, request);
     return result;
   }
@@ -52,10 +53,6 @@ export class NearShelf implements Shelf {
 
   lease(key: PageKey, name: string, ttl: number): Promise<Release | undefined> {
     return this.#remote.lease(key, name, ttl);
-  }
-
-  findExactly(key: PageKey, request: Fields, now: number): Promise<Found> {
-    return this.#remote.find(key, request, now);
   }
 
   async #fetch(key: PageKey, request: Fields, now: number): Promise<Found> {

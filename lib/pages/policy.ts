@@ -4,7 +4,7 @@ import type { Reason } from '../observe/reasons';
 import type { Page, Terms } from './page';
 import { hasRequestBody, urlOf, type AppRequest } from './request';
 import type { PageSettings } from './settings';
-import { principalDigest, reasonForCredential, type Visitor } from './visitor';
+import { hasPrincipal, principalDigest, reasonForCredential, userIdOf, type Visitor } from './visitor';
 
 /** Why a request leaves the cache out, whoever makes it. */
 export function bypassReason(
@@ -19,17 +19,39 @@ export function bypassReason(
   return wishes?.noStore ? 'request-no-store' : undefined;
 }
 
+/** Whether the handler would answer with the whole page, as far as the request goes. */
+export function asksForWholePage({ method, headers }: AppRequest): boolean {
+  return (
+    method === 'GET' && (headers.range ?? headers['if-match'] ?? headers['if-unmodified-since']) === undefined
+  );
+}
+
 /** Why a visitor may neither read nor fill a page with these terms. */
 export function sharingRefusal(
   visitor: Visitor,
-  hasPrincipal: boolean,
+  isSomeone: boolean,
   { isPublic, vary }: Pick<Terms, 'isPublic' | 'vary'>,
 ): Reason | undefined {
   if (isPublic || visitor.id !== undefined) return undefined;
   const exposed = visitor.uncovered.find((header) => !vary.includes(header));
   if (exposed !== undefined) return reasonForCredential(exposed);
   // With no credential in sight, nothing in the key tells this user from the next.
-  return hasPrincipal && visitor.credentials.length === 0 ? 'user' : undefined;
+  return isSomeone && visitor.credentials.length === 0 ? 'user' : undefined;
+}
+
+/** Whether the page may still be kept, now that the handler may have logged someone in or out. */
+export function isStillAllowed(
+  req: AppRequest,
+  settings: PageSettings,
+  visitor: Visitor,
+  terms: Terms,
+): boolean {
+  if (hasPrincipal(req) && (settings.anonymousOnly || sharingRefusal(visitor, true, terms))) return false;
+  try {
+    return userIdOf(req, settings) === visitor.id;
+  } catch {
+    return false;
+  }
 }
 
 export function mayRead(visitor: Visitor, { terms, principal }: Page): boolean {

@@ -14,7 +14,7 @@ import type { Fields } from '../http/fields';
 import { namesOf, type PageKey } from './key';
 import { keepUntil, type Page } from './page';
 import { encodePage, pageIn } from './page-record';
-import type { Found, SaveResult, Shelf } from './shelf';
+import type { Found, SaveResult, SaveTerms, Shelf } from './shelf';
 import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
 
 /** All of a URL's records lie on one server. */
@@ -69,8 +69,8 @@ export class RemoteShelf implements Shelf {
     return overtaken ? this.#read(place, request) : found;
   }
 
-  save(key: PageKey, request: Fields, page: Page, found: Found): Promise<SaveResult> {
-    return orIfDown(this.#write(this.#placeOf(key), request, page, found), 'store-error' as const);
+  save(key: PageKey, request: Fields, page: Page, terms: SaveTerms): Promise<SaveResult> {
+    return orIfDown(this.#write(this.#placeOf(key), request, page, terms), 'store-error' as const);
   }
 
   async drop(key: PageKey, request: Fields): Promise<void> {
@@ -137,7 +137,7 @@ export class RemoteShelf implements Shelf {
     return { page, variant, predecessor: record?.page.id, mark: { tick, log, tokens } };
   }
 
-  async #write(place: Place, request: Fields, page: Page, { mark, variant }: Found): Promise<SaveResult> {
+  async #write(place: Place, request: Fields, page: Page, { mark, variant }: SaveTerms): Promise<SaveResult> {
     const { store, ledger } = place;
     const names = [...place.names, ...page.tags.map(tagName)];
     if (this.#core.clock.lastExpiry(names) > mark.tick) return 'expired';

@@ -1,9 +1,9 @@
 import type { ServerResponse } from 'node:http';
 import { etagOfCopy, evaluatePreconditions, isConditional } from '../http/conditional';
 import { preferredCoding, type Coding } from '../http/encoding';
-import { BODY_FIELDS, fieldText, hasBody, type Fields } from '../http/fields';
+import { fieldText, hasBody, type Fields } from '../http/fields';
 import { selectRange } from '../http/range';
-import { addVary } from '../http/response-headers';
+import { addVary, dropBodyFields } from '../http/response-headers';
 import type { Served, Speaker } from './exchange';
 import { applyEdit } from './header-edits';
 import type { Outlet } from './hooks';
@@ -87,7 +87,7 @@ export class Replay implements Speaker {
   speak(): void {
     const res = this.#res;
     const { page } = this.ending;
-    if (res.statusCode === 304) for (const name of BODY_FIELDS) res.removeHeader(name);
+    if (res.statusCode === 304) dropBodyFields(res);
     if (res.statusCode !== 412 && res.statusCode !== 416) stamp(res, page.terms, this.#now);
     if (!page.terms.isPublic && this.#req.session) addVary(res, 'Cookie');
     setCacheStatus(res, traceHit(this.#req, page, this.#bytes, this.#detail));

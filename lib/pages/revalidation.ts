@@ -1,6 +1,6 @@
 import type { ServerResponse } from 'node:http';
-import type { Validators } from '../http/conditional';
-import type { Fields } from '../http/fields';
+import { etagOf, evaluatePreconditions, validatorsOf, type Validators } from '../http/conditional';
+import { fieldText, type Fields } from '../http/fields';
 import { applyEdit } from './header-edits';
 import type { Page } from './page';
 import type { AppRequest } from './request';
@@ -20,6 +20,28 @@ export function askWith(req: AppRequest, { etag, lastModified }: Validators): vo
   if (etag !== undefined) headers['if-none-match'] = etag;
   if (lastModified !== undefined) headers['if-modified-since'] = lastModified;
   req.headers = headers;
+}
+
+export const hasValidators = (request: Fields): boolean =>
+  VALIDATORS.some((name) => request[name] !== undefined);
+
+export function giveValidatorsBack(req: AppRequest, original: Fields): void {
+  const [etag, lastModified] = VALIDATORS.map((name) => fieldText(original[name]));
+  askWith(req, { etag, lastModified });
+}
+
+/** Makes the response a 304 if the visitor has it already, and tells whether it did. */
+export function answerVisitor(res: ServerResponse, request: Fields, body: () => Buffer | undefined): boolean {
+  if (res.statusCode >= 300 || !hasValidators(request)) return false;
+  const validators = validatorsOf(res.getHeaders());
+  // The visitor's tag may be one that we gave to an earlier hit.
+  const whole = validators.etag === undefined ? body() : undefined;
+  if (whole) validators.etag = etagOf(whole);
+  if (evaluatePreconditions('GET', request, validators) !== 304) return false;
+  if (validators.etag !== undefined) res.setHeader('ETag', validators.etag);
+  res.statusCode = 304;
+  res.statusMessage = '';
+  return true;
 }
 
 /** Turns the handler's 304 into the stored response, with the 304's headers in place of the old (§4.3.4). */

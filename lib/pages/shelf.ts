@@ -19,17 +19,17 @@ export interface Found {
   isCopy?: boolean;
 }
 
+export type SaveTerms = Pick<Found, 'mark' | 'variant'>;
+
 export type SaveResult = 'stored' | 'expired' | 'too-large' | 'store-error';
 
 /** Where one cache keeps its pages. One in memory answers at once, and a remote one with a promise. */
 export interface Shelf {
-  /** Rejects if the store fails. */
-  find(key: PageKey, request: Fields, now: number): MaybePromise<Found>;
-  /** Where `find` may answer from a copy, this asks the store itself, as a render needs. */
-  findExactly?(key: PageKey, request: Fields, now: number): Promise<Found>;
-  /** Refuses a page that may have been expired since `found.mark`. */
-  save(key: PageKey, request: Fields, page: Page, found: Found): MaybePromise<SaveResult>;
-  /** Removes the page that was found. */
+  /** Rejects if the store fails. `exactly` asks the store itself, and takes no near tier's copy. */
+  find(key: PageKey, request: Fields, now: number, exactly?: boolean): MaybePromise<Found>;
+  /** Refuses a page that may have been expired since the mark. */
+  save(key: PageKey, request: Fields, page: Page, terms: SaveTerms): MaybePromise<SaveResult>;
+  /** Removes the page that was found. Never rejects. */
   drop(key: PageKey, request: Fields): MaybePromise<void>;
   /** Changes with each expiry of the page. */
   generation(key: PageKey, tags: readonly string[], found: Found): number;

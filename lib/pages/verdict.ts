@@ -8,6 +8,7 @@ import { expiresLifetime, initialAge, instructionsOf, type Instructions } from '
 import { YEAR } from '../http/response-headers';
 import { mergeVary, parseVary } from '../http/vary';
 import type { Reason } from '../observe/reasons';
+import { MIN_COMPRESSED_SIZE } from './copies';
 import type { BrowserLifetime, Terms } from './page';
 import { sharingRefusal } from './policy';
 import { DEFAULT_TIMEOUT, PARTIAL_STATUSES, type PageSettings } from './settings';
@@ -27,9 +28,6 @@ export interface Facts {
   /** Gives the `timeout` option's seconds. Called only if they are needed. */
   timeout(): number;
 }
-
-// Below this, the headers that compression adds outweigh what it saves.
-export const MIN_COMPRESSED_SIZE = 1024;
 
 const POLICIES = ['content-security-policy', 'content-security-policy-report-only'];
 
@@ -152,6 +150,7 @@ export function judge(facts: Facts, settings: PageSettings): Terms | Reason {
     statusRefusal(facts.status, settings, told) ??
     timesOf(facts, settings, told);
   if (typeof times === 'string') return times;
+  if (Number(facts.own['content-length']) > settings.maxBodySize) return 'too-large';
 
   const compress = getsCopies(facts, settings, appCompresses);
   // An app that encodes without saying so would have gzip sent to a client that cannot read it.

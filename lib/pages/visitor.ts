@@ -35,6 +35,7 @@ function readCookies(header: string, rules: CookieRules): { keyed: string; ident
     identifies ||= role === 'identifying';
     if (role === 'keyed' || (role === 'identifying' && rules.mode === 'vary')) keyed.push(cookie);
   }
+  if (keyed.length === 0) return { keyed: '', identifies };
   // The sort is stable: of two cookies with one name, an app reads the first.
   keyed.sort((a, b) => Number(a.name > b.name) - Number(a.name < b.name));
   return { keyed: keyed.map(({ pair }) => pair).join('; '), identifies };
@@ -85,6 +86,12 @@ export function identify(req: AppRequest, settings: PageSettings): Visitor {
   const uncovered = id !== undefined ? [] : rules.mode === 'vary' ? keys : credentials;
   return { credentials, uncovered, cookies: jar?.keyed ?? '', principal, id };
 }
+
+/** Whether the visitor is known by something that the key does not cover. */
+export const isExposed = ({ uncovered, principal, id }: Visitor): boolean =>
+  id === undefined && (uncovered.length > 0 || principal !== '');
+
+export const IDENTITY_REASONS: readonly Reason[] = ['authorization', 'credential-header', 'cookie', 'user'];
 
 export function reasonForCredential(header: string): Reason {
   if (header === 'cookie') return 'cookie';

@@ -42,16 +42,14 @@ test('all that is being recorded at one time has a bound', () => {
   const recordings = Array.from({ length: 12 }, () => new Recording(8 * 2 ** 20));
   for (const recording of recordings) recording.add(chunk, undefined, false);
   expect(recordings.map(({ failure }) => failure)).toEqual([
-    ...Array(9).fill(undefined),
-    'busy',
-    'busy',
-    'busy',
+    ...Array(6).fill(undefined),
+    ...Array(6).fill('busy'),
   ]);
-  for (const recording of recordings) recording.release();
-  const later = new Recording(8 * 2 ** 20);
-  later.add(chunk, undefined, true);
-  expect(later.body).toHaveLength(chunk.length);
-  later.release();
+  // A page that comes in one piece still finds room.
+  const whole = new Recording(8 * 2 ** 20);
+  whole.add(chunk, undefined, true);
+  expect(whole.body()).toHaveLength(chunk.length);
+  for (const recording of [whole, ...recordings]) recording.release();
 });
 
 describeStores(['memcached', 'Redis'], (store) => {
