@@ -6,7 +6,7 @@ const http = require('node:http');
 const path = require('node:path');
 const { promisify } = require('node:util');
 const { gunzipSync } = require('node:zlib');
-const { Daemon, accepts, findProgram, freePort, tempDir } = require('../test/support/servers');
+const { Daemon, accepts, findProgram, firstMessage, freePort, tempDir } = require('../test/support/servers');
 const { pageFor } = require('./pages');
 
 const [SERVER_CORE, LOAD_CORE] = ['0', '1'];
@@ -58,7 +58,7 @@ class Contender {
         env: { ...process.env, NODE_ENV: 'production' },
       },
     );
-    [this.port] = await once(this.child, 'message');
+    this.port = await firstMessage(this.child);
     if (this.name !== 'Varnish') return;
     this.varnish = await startVarnish(this.port);
     this.port = this.varnish.port;

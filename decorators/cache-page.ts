@@ -7,6 +7,9 @@ import { resolveOptions } from '../lib/pages/settings';
 import { Visit } from '../lib/pages/visit';
 import { createWrapper, type Handler, type Wrapper } from './wrapper';
 
+/** Options whose functions get the handler's own request and response. */
+type OptionsFor<H extends Handler> = PageOptions<Parameters<H>[0], Parameters<H>[1]>;
+
 function pageWrapper(second: unknown, third: unknown): Wrapper {
   const [timeout, options = {}] =
     isObject(second) && third === undefined ? [undefined, second] : [second, third];
@@ -20,7 +23,7 @@ function pageWrapper(second: unknown, third: unknown): Wrapper {
     'cachePage',
   );
   return createWrapper('cachePage', (req, res, passage) => {
-    const visit = new Visit(req, res, settings, passage.proceed);
+    const visit = new Visit(req, res, settings, passage);
     passage.onLeave = (failed) => visit.leave(failed);
     return visit.start();
   });
@@ -29,6 +32,7 @@ function pageWrapper(second: unknown, third: unknown): Wrapper {
 /** A function that takes no response could never answer, so it is a timeout and not a handler. */
 function isTimeout(first: Handler, second: unknown): boolean {
   if (first.length >= 2 || (second !== undefined && !isObject(second))) return false;
+  // These may answer all the same: by rest arguments, through `req.res`, or by failing.
   return !/\.\.\.|\barguments\b|\.res\b|\bthrow\b|^async\b|\[native code\]/.test(first.toString());
 }
 
@@ -46,11 +50,11 @@ export function cachePage<
   Res extends ServerResponse = ServerResponse,
 >(options: PageOptions<Req, Res>): Wrapper<Req, Res>;
 /** Wraps a handler at once. For a timeout that is a function, write `cachePage({ timeout })`. */
-export function cachePage<
-  H extends Handler,
-  Req extends IncomingMessage = IncomingMessage,
-  Res extends ServerResponse = ServerResponse,
->(handler: H, timeout?: Duration | PageOptions<Req, Res>, options?: PageOptions<Req, Res>): H;
+export function cachePage<H extends Handler>(
+  handler: H,
+  timeout?: Duration | OptionsFor<H>,
+  options?: OptionsFor<H>,
+): H;
 export function cachePage(first?: unknown, second?: unknown, third?: unknown): unknown {
   if (typeof third === 'function') {
     throw new TypeError('cachePage makes the middleware, so call it: app.get(path, cachePage(60), handler)');

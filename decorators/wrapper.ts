@@ -2,9 +2,10 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isThenable } from '../lib/common/checks';
 import { invalid } from '../lib/common/errors';
 import type { Next } from '../lib/http/handler';
+import type { Onward } from '../lib/pages/visit';
 
-/** Any route handler. */
-export type Handler = (req: never, res: never, next: never) => unknown;
+/** Any route handler. It is a method's type, so that one which takes Express's request and response fits. */
+export type Handler = { handle(req: IncomingMessage, res: ServerResponse, next: Next): unknown }['handle'];
 
 /** Works on a handler in three ways: by wrapping it, by decorating a method, or as middleware before it. */
 export interface Wrapper<Req = IncomingMessage, Res = ServerResponse> {
@@ -21,11 +22,7 @@ export interface Wrapper<Req = IncomingMessage, Res = ServerResponse> {
 }
 
 /** One request on its way through a wrapper. */
-export interface Passage {
-  /** Runs the handler, or what comes after the middleware. */
-  proceed: () => unknown;
-  /** Hands an error to the framework. */
-  fail(error: unknown): void;
+export interface Passage extends Onward {
   /** Set it to hear when a wrapped handler fails, or passes the request on with `next()`. */
   onLeave?: (failed: boolean) => void;
 }

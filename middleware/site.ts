@@ -1,7 +1,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isDeepStrictEqual } from 'node:util';
-import type { Middleware, Next } from '../lib/http/handler';
+import type { Middleware } from '../lib/http/handler';
 import { Bypass, Exchange } from '../lib/pages/exchange';
+import { hasFinalHead } from '../lib/pages/hooks';
 import type { PageOptions } from '../lib/pages/options';
 import { resolveOptions, type PageSettings } from '../lib/pages/settings';
 import { Visit } from '../lib/pages/visit';
@@ -31,7 +32,8 @@ export function updateCache<
   return function updateCache(req, res, next) {
     const exchange = Exchange.of(res);
     exchange.site = settings;
-    if (!exchange.speaker) exchange.appoint(new Bypass(req, res, isWrite(req) ? 'method' : 'no-lookup'));
+    if (!exchange.speaker && hasFinalHead(res))
+      exchange.appoint(new Bypass(req, res, isWrite(req) ? 'method' : 'no-lookup'));
     expireAfterWrite(req, res, settings);
     // Middleware between the halves may load tagged values for the page.
     exchange.tags.run(next);
@@ -58,7 +60,7 @@ export function fetchFromCache<
 >(options?: PageOptions<Req, Res>): Middleware<Req, Res> {
   const own = siteSettings(options, 'fetchFromCache').options;
   let agreed: PageSettings | undefined;
-  return function fetchFromCache(req, res, next: Next) {
+  return function fetchFromCache(req, res, next) {
     const settings = Exchange.find(res)?.site;
     if (!settings) {
       const mend = 'put app.use(updateCache()) before it, or use cacheMiddleware(), which is both halves';
@@ -71,7 +73,7 @@ export function fetchFromCache<
       );
     }
     agreed = settings;
-    return new Visit(req, res, settings, next).start();
+    return new Visit(req, res, settings, { proceed: next, fail: next }).start();
   };
 }
 
@@ -83,6 +85,6 @@ export function cacheMiddleware<
   const settings = siteSettings(options, 'cacheMiddleware');
   return function cacheMiddleware(req, res, next) {
     expireAfterWrite(req, res, settings);
-    return new Visit(req, res, settings, next).start();
+    return new Visit(req, res, settings, { proceed: next, fail: next }).start();
   };
 }

@@ -13,7 +13,7 @@ interface Slot {
   expiresAt: number;
 }
 
-const DEFAULT_MAX_SIZE = 64 * 1024 * 1024;
+export const DEFAULT_MAX_SIZE = 64 * 1024 * 1024;
 // What V8 spends on a slot, its place in the LRU and the objects behind a Buffer.
 const SLOT_OVERHEAD = 400;
 

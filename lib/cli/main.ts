@@ -7,7 +7,7 @@ import { inspect } from './inspect';
 import { check, clear, createCacheTable, expire } from './store-commands';
 import { warm } from './warm';
 
-const COMMANDS = new Map<string, Command>([
+export const COMMANDS = new Map<string, Command>([
   ['expire', expire],
   ['clear', clear],
   ['check', check],

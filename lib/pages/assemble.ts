@@ -2,8 +2,7 @@ import { uniqueId } from '../common/hash';
 import { etagOf, validatorsOf, type Validators } from '../http/conditional';
 import { formatHttpDate } from '../http/date';
 import { fieldText, type Fields } from '../http/fields';
-import { editsBetween } from './header-edits';
-import type { Page, Terms } from './page';
+import type { HeaderEdit, Page, Terms } from './page';
 import { principalDigest, type Visitor } from './visitor';
 
 /** A response's head as the handler left it. */
@@ -17,10 +16,7 @@ export interface OwnHead {
 /** All that a render has learnt. */
 export interface Parts {
   head: OwnHead;
-  /** The response's headers at the look-up. */
-  before: Fields;
-  /** Header names as they were spelt. */
-  spellings: readonly string[];
+  edits: readonly HeaderEdit[];
   /** The validators that left with the response, which outer middleware may have given. */
   sent: Validators;
   body: Buffer;
@@ -44,7 +40,7 @@ export function assemblePage(parts: Parts): Page {
     id: `${PROCESS_ID}.${++pages}`,
     status: head.status,
     statusMessage: head.message,
-    edits: editsBetween(parts.before, head.fields, parts.spellings),
+    edits: parts.edits,
     body,
     copies: terms.compress ? validated?.copies : undefined,
     date: fieldText(head.fields.date) ?? born,

@@ -44,5 +44,6 @@ export function backgroundErrand(
     // Forwarded headers count only from the proxy that sent them.
     remoteAddress: req.socket.remoteAddress,
     timeout: TIMEOUT,
+    unattended: true,
   };
 }

@@ -8,7 +8,7 @@ import { setsCookie, splitCookies } from '../http/cookies';
 import { BODY_FIELDS, fieldText, hasBody, hopByHop, type Fields } from '../http/fields';
 import { varyValues } from '../http/vary';
 import { Exchange, type Served } from './exchange';
-import { rawHeaderNames, watchBody } from './hooks';
+import { rawHeaderNames, ReadyHead, watchBody } from './hooks';
 import { ageOf, type Page } from './page';
 import { Recording } from './recording';
 import type { Representation } from './replay';
@@ -77,7 +77,7 @@ export class Lesson {
   readonly size: number;
   readonly #headers: readonly Header[];
   #age = -1;
-  #heads: Partial<Record<string, string[]>> = {};
+  #heads: Partial<Record<string, ReadyHead>> = {};
 
   constructor(res: ServerResponse, page: Page, isPerRequest: (name: string) => boolean) {
     const connectionOnly = hopByHop(res.getHeaders());
@@ -87,11 +87,14 @@ export class Lesson {
       if (ours || connectionOnly.has(name) || isPerRequest(name)) return [];
       return [res.getHeader(name)].flat().map((value): Header => [spelling, String(value)]);
     });
-    this.size = this.#headers.reduce((size, [name, value]) => size + 130 + name.length + value.length, 800);
+    this.size = this.#headers.reduce(
+      (size, [name, value]) => size + 130 + 2 * (name.length + value.length),
+      1200,
+    );
   }
 
-  /** The head as a flat list for `writeHead`. It is made once a second, as only its age changes. */
-  head(page: Page, representation: Representation, status: number, now: number): string[] {
+  /** The head is made once a second, as only its age changes. */
+  head(page: Page, representation: Representation, status: number, now: number): ReadyHead {
     const age = ageOf(page.terms, now);
     if (age !== this.#age) [this.#age, this.#heads] = [age, {}];
     if (status !== page.status) return this.#build(page, representation, status, age);
@@ -103,7 +106,7 @@ export class Lesson {
     ));
   }
 
-  #build(page: Page, { coding, body, etag }: Representation, status: number, age: number): string[] {
+  #build(page: Page, { coding, body, etag }: Representation, status: number, age: number): ReadyHead {
     const headers = this.#headers.map((header) => aged(header, page, age));
     headers.push(
       ['ETag', etag],
@@ -114,7 +117,12 @@ export class Lesson {
     headers.push(['Cache-Status', DOOR_HIT]);
     if (coding) headers.push(['Content-Encoding', coding]);
     if (hasBody(status)) headers.push(['Content-Length', String(body.length)]);
-    return headers.filter(([name]) => status !== 304 || !BODY_FIELDS.includes(name.toLowerCase())).flat();
+    if (status === page.status) return new ReadyHead(status, page.statusMessage, headers);
+    return new ReadyHead(
+      status,
+      '',
+      headers.filter(([name]) => !BODY_FIELDS.includes(name.toLowerCase())),
+    );
   }
 }
 

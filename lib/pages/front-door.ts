@@ -1,5 +1,6 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import { LRUCache } from 'lru-cache';
+import { DEFAULT_MAX_SIZE } from '../backends/memory';
 import { hasBody } from '../http/fields';
 import { isStranger, Lesson, watchResponse } from './door-lesson';
 import type { Served } from './exchange';
@@ -22,12 +23,21 @@ interface Known {
   lessons: Map<string, Lesson>;
 }
 
-const MAX_MEMORY = 32 * 1024 * 1024;
+const MAX_MEMORY = Math.floor(DEFAULT_MAX_SIZE * 0.4);
 const MAX_LESSONS = 64;
 const FORWARDING = [
   ...['x-forwarded-host', 'x-forwarded-proto', 'x-forwarded-port', 'x-forwarded-prefix'],
   ...['x-forwarded-scheme', 'x-forwarded-ssl', 'forwarded'],
 ];
+
+/** An entry weighs more beside a smaller cache, so that the door stays within 40% of its `maxSize`. */
+function weigh({ settings, key, lessons }: Known, address: string): number {
+  const bytes = [...lessons.values()].reduce(
+    (sum, { size }) => sum + size,
+    500 + address.length + key.id.length,
+  );
+  return Math.ceil(bytes * Math.max(1, DEFAULT_MAX_SIZE / (settings.core().settings.maxSize ?? Infinity)));
+}
 
 /** The request as far as it decides the app's own key. The door cannot know whom the app trusts. */
 function addressOf(req: IncomingMessage): string {
@@ -56,14 +66,7 @@ function isPlainRead(req: IncomingMessage): boolean {
 export class FrontDoor {
   readonly #app: RequestListener;
   readonly #isPerRequest: (name: string) => boolean;
-  readonly #known = new LRUCache<string, Known>({
-    maxSize: MAX_MEMORY,
-    sizeCalculation: ({ key, lessons }, address) =>
-      [...lessons.values()].reduce(
-        (size, lesson) => size + lesson.size,
-        500 + address.length + key.id.length,
-      ),
-  });
+  readonly #known = new LRUCache<string, Known>({ maxSize: MAX_MEMORY, sizeCalculation: weigh });
 
   constructor(app: RequestListener, isPerRequest: (name: string) => boolean) {
     this.#app = app;
@@ -102,8 +105,7 @@ export class FrontDoor {
     if (status === 412) return false;
     const representation = representationFor(page, req.headers);
     const body = req.method === 'GET' && hasBody(status) ? representation.body : undefined;
-    if (status === page.status && page.statusMessage !== '') res.statusMessage = page.statusMessage;
-    res.writeHead(status, lesson.head(page, representation, status, now));
+    lesson.head(page, representation, status, now).writeTo(res);
     res.end(body);
     traceHit(req, page, body?.length ?? 0, 'front-door');
     return true;

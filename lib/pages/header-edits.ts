@@ -25,18 +25,27 @@ function editFor(name: string, before: FieldValue, after: FieldValue): HeaderEdi
   return now.length > old.length ? ['add', name, now.slice(old.length)] : undefined;
 }
 
-/** What has been done to the headers between two snapshots. `spellings` are names as they were set. */
-export function editsBetween(before: Fields, after: Fields, spellings: readonly string[]): HeaderEdit[] {
+// Asking a response how its names are spelt is slow, and an app spells them the same each time.
+const spellings = new Map<string, string>();
+
+function spell(res: ServerResponse, name: string): string {
+  if (!spellings.has(name)) {
+    if (spellings.size > 1000) spellings.clear();
+    for (const spelling of rawHeaderNames(res)) spellings.set(spelling.toLowerCase(), spelling);
+  }
+  return spellings.get(name) ?? name;
+}
+
+/** What has been done to a response's headers between two snapshots. */
+export function editsBetween(res: ServerResponse, before: Fields, after: Fields): HeaderEdit[] {
   const edits: HeaderEdit[] = [];
   const connectionOnly = hopByHop(after);
   for (const name in after) {
     if (NOT_RECORDED.has(name) || connectionOnly.has(name) || after[name] === before[name]) continue;
-    const spelling =
-      spellings.find((each) => each.length === name.length && each.toLowerCase() === name) ?? name;
     const edit: HeaderEdit | undefined =
       name === 'vary'
         ? ['add', 'Vary', fieldText(after.vary) ?? '']
-        : editFor(spelling, before[name], after[name]);
+        : editFor(spell(res, name), before[name], after[name]);
     if (edit) edits.push(edit);
   }
   for (const name in before) if (after[name] === undefined) edits.push(['remove', name]);

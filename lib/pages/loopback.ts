@@ -13,6 +13,8 @@ export interface Errand {
   remoteAddress: string | undefined;
   /** Milliseconds. */
   timeout: number;
+  /** Whether the process may exit while it is under way. */
+  unattended: boolean;
 }
 
 export interface ErrandResult {
@@ -39,11 +41,8 @@ class LoopbackSocket extends Duplex {
   }
 
   override _write(_chunk: unknown, _encoding: unknown, done: () => void): void {
+    this.emit('output');
     // Not at once, or a source that never waits would starve the event loop.
-    setImmediate(done);
-  }
-
-  override _writev(_chunks: unknown, done: () => void): void {
     setImmediate(done);
   }
 
@@ -84,12 +83,21 @@ export function runErrand(errand: Errand): Promise<ErrandResult> {
       resolve({ status: status(), ending: 'timeout' });
       socket.destroy();
     }, errand.timeout);
+    if (errand.unattended) timer.unref();
+    const ending = async (): Promise<Served | Reason> =>
+      (await (response && Exchange.find(response))?.speaker?.ending) ?? 'no-lookup';
     const finish = async (): Promise<void> => {
       clearTimeout(timer);
-      const ending = (await (response && Exchange.find(response))?.speaker?.ending) ?? 'no-lookup';
-      resolve({ status: status(), ending });
+      resolve({ ending: await ending(), status: status() });
     };
-    socket.once('close', () => void finish()).once('finish', () => socket.destroy());
+    // The rest of a response that will not be kept may be endless.
+    const cutShort = async (): Promise<void> => {
+      const outcome = await ending();
+      if (outcome === 'stream' || outcome === 'too-large') socket.destroy();
+    };
+    socket.once('output', () => void cutShort());
+    socket.once('finish', () => socket.destroy());
+    socket.once('close', () => void finish());
 
     nobody.runInAsyncScope(() => {
       server.emit('connection', socket);

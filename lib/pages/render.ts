@@ -9,8 +9,8 @@ import type { Reason } from '../observe/reasons';
 import { assemblePage, type OwnHead } from './assemble';
 import { withCopies } from './copies';
 import type { Exchange, Served, Speaker } from './exchange';
-import { restoreHeaders, snapshot } from './header-edits';
-import { rawHeaderNames, Tap, type Chunk, type TapListener } from './hooks';
+import { editsBetween, restoreHeaders, snapshot } from './header-edits';
+import { Tap, type Chunk, type TapListener } from './hooks';
 import type { PageKey } from './key';
 import type { Page, Terms } from './page';
 import { isStillAllowed } from './policy';
@@ -240,15 +240,13 @@ export class Render implements TapListener, Speaker {
       return this.#settle('incomplete');
     if (!isStillAllowed(req, settings, visitor, terms)) return this.#settle('user');
     if (tags.length > MAX_TAGS) return this.#settle('too-many-tags');
-    const before = this.#before;
+    const edits = editsBetween(res, this.#before, head.fields);
     const route = this.#route ?? '';
-    const spellings = rawHeaderNames(res);
     const renderSeconds = (performance.now() - this.#started) / 1000;
     this.#save(
       assemblePage({
         head,
-        before,
-        spellings,
+        edits,
         sent,
         body,
         terms,

@@ -2,13 +2,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Release } from '../cache/lock';
 import { orIfDown } from '../cache/store';
 import type { MaybePromise } from '../common/async';
+import type { Fields } from '../http/fields';
 import { varyValues } from '../http/vary';
 import type { Flight, Landing } from './flights';
 import type { PageKey } from './key';
 import type { Page } from './page';
 import type { RenderResult } from './render';
-import type { AppRequest } from './request';
-import type { PageSettings } from './settings';
 import type { Found } from './shelf';
 import type { Pages } from './shelves';
 import { isExposed, type Visitor } from './visitor';
@@ -25,20 +24,29 @@ const OF_ONE_REQUEST: readonly RenderResult[] = [...PASSING, 'failed', 'head', '
 export class Turn {
   readonly #pages: Pages;
   readonly #key: PageKey;
-  readonly #req: AppRequest;
-  readonly #settings: PageSettings;
+  readonly #tags: readonly string[];
+  readonly #request: Fields;
+  readonly #maxWait: number;
   readonly #visitor: Visitor;
   #waits = 0;
   #deadline: number | undefined;
   #flight: Flight | undefined;
   #release: Release | undefined;
 
-  constructor(pages: Pages, key: PageKey, req: AppRequest, settings: PageSettings, visitor: Visitor) {
+  constructor(
+    pages: Pages,
+    key: PageKey,
+    tags: readonly string[],
+    request: Fields,
+    visitor: Visitor,
+    maxWait: number,
+  ) {
     this.#pages = pages;
     this.#key = key;
-    this.#req = req;
-    this.#settings = settings;
+    this.#tags = tags;
+    this.#request = request;
     this.#visitor = visitor;
+    this.#maxWait = maxWait;
   }
 
   get hasWaited(): boolean {
@@ -58,7 +66,7 @@ export class Turn {
     if (flight) return ++this.#waits > MAX_WAITS ? 'alone' : flight.wait(this.#startWaiting());
     if (!mayLead) return 'alone';
 
-    this.#flight ??= flights.start(name, this.#settings.maxWait);
+    this.#flight ??= flights.start(name, this.#maxWait);
     // A page that has never been stored may be uncacheable, and its lease would cost the store a write.
     if (!shelf.lease || found.predecessor === undefined || (found.page && !page)) return 'alone';
     return this.#lease(found, name).then((granted) => {
@@ -72,7 +80,7 @@ export class Turn {
   async refreshOnce(found: Found, page: Page, refresh: () => Promise<boolean>): Promise<void> {
     const name = this.#nameOf(found, page);
     if (this.#pages.flights.find(name)) return;
-    this.#flight = this.#pages.flights.start(name, this.#settings.maxWait);
+    this.#flight = this.#pages.flights.start(name, this.#maxWait);
     try {
       if ((await this.#lease(found, name)) && (await refresh())) this.#release = undefined;
     } finally {
@@ -98,18 +106,14 @@ export class Turn {
 
   /** Whether this process may render. It may if the store cannot say. */
   async #lease(found: Found, name: string): Promise<boolean> {
-    const asked = this.#pages.shelf.lease?.(
-      this.#key,
-      `${name} ${found.predecessor}`,
-      this.#settings.maxWait,
-    );
+    const asked = this.#pages.shelf.lease?.(this.#key, `${name} ${found.predecessor}`, this.#maxWait);
     const release = asked ? await orIfDown(asked, 'unknown' as const) : 'unknown';
     if (release !== 'unknown') this.#release = release;
     return release !== undefined;
   }
 
   #startWaiting(): number {
-    return (this.#deadline ??= performance.now() + this.#settings.maxWait);
+    return (this.#deadline ??= performance.now() + this.#maxWait);
   }
 
   /** A page may be uncacheable for identified visitors, and yet cacheable for the others. */
@@ -120,12 +124,8 @@ export class Turn {
   /** The same for requests that are likely to get the same page, with no expiry between them. */
   #nameOf(found: Found, page: Page | undefined): string {
     const { uncovered, principal } = this.#visitor;
-    const who = page || !isExposed(this.#visitor) ? '' : varyValues(uncovered, this.#req.headers) + principal;
-    const generation = this.#pages.shelf.generation(
-      this.#key,
-      page?.tags ?? this.#settings.tags(this.#req),
-      found,
-    );
+    const who = page || !isExposed(this.#visitor) ? '' : varyValues(uncovered, this.#request) + principal;
+    const generation = this.#pages.shelf.generation(this.#key, page?.tags ?? this.#tags, found);
     return `${generation} ${who.length}:${who}${found.variant.length}:${found.variant}${this.#key.id}`;
   }
 }

@@ -26,36 +26,46 @@ import { identifiedBy, identify, isExposed, type Visitor } from './visitor';
 // The app has withdrawn the page, so its old copy must not stand in for it.
 const WITHDRAWN: readonly RenderResult[] = ['status', 'private', 'no-store'];
 
+/** The ways on from a look-up. */
+export interface Onward {
+  /** Runs the handler, or what comes after the middleware. */
+  proceed: () => unknown;
+  /** Hands an error to the framework. */
+  fail: (error: unknown) => void;
+}
+
 /** One request at one look-up. Each step gives what the handler gave, or a promise of it. */
 export class Visit {
   readonly #req: AppRequest;
   readonly #res: ServerResponse;
   readonly #settings: PageSettings;
   readonly #exchange: Exchange;
-  readonly #proceed: () => unknown;
+  readonly #onward: Onward;
   readonly #wishes: RequestWishes | undefined;
   /** The layer that had the say before this one. */
   #outer: Speaker | undefined;
   #visitor!: Visitor;
   #key!: PageKey;
   #pages!: Pages;
+  #tags!: readonly string[];
   #forced = false;
+  #rendering = false;
   #mark: Mark | undefined;
   #turn: Turn | undefined;
 
-  constructor(req: AppRequest, res: ServerResponse, settings: PageSettings, proceed: () => unknown) {
+  constructor(req: AppRequest, res: ServerResponse, settings: PageSettings, onward: Onward) {
     this.#exchange = Exchange.of(res);
     this.#req = req;
     this.#res = res;
     this.#settings = settings;
-    this.#proceed = proceed;
+    this.#onward = onward;
     this.#wishes = settings.honorRequestDirectives ? wishesOf(req.headers) : undefined;
   }
 
   start(): unknown {
     const req = this.#req;
     const settings = this.#settings;
-    if (this.#res.headersSent) return this.#proceed();
+    if (this.#res.headersSent) return this.#onward.proceed();
     const layer = this.#exchange.layers++;
     this.#outer = this.#exchange.takeOver();
 
@@ -68,6 +78,7 @@ export class Visit {
     const core = settings.core();
     this.#pages = pagesOf(core);
     this.#key = pageKey(req, settings, core, this.#visitor, layer);
+    this.#tags = settings.tags(req);
     this.#forced = isErrand(req) || Boolean(settings.refresh?.(req));
     return this.#lookUp();
   }
@@ -81,7 +92,7 @@ export class Visit {
 
   #pass(reason: Reason): unknown {
     this.#exchange.appoint(new Bypass(this.#req, this.#res, reason));
-    return this.#proceed();
+    return this.#onward.proceed();
   }
 
   #lookUp(exactly = false): unknown {
@@ -171,7 +182,7 @@ export class Visit {
       shelf: this.#pages.shelf,
       key: this.#key,
       visitor: this.#visitor,
-      tags: this.#settings.tags(req),
+      tags: this.#tags,
       saveAs: found && this.#mark && { mark: this.#mark, variant: found.variant },
       forward,
       revalidates,
@@ -184,18 +195,33 @@ export class Visit {
       },
     });
     this.#exchange.appoint(render);
-    return this.#exchange.tags.run(this.#proceed);
+    this.#rendering = true;
+    return this.#exchange.tags.run(this.#onward.proceed);
   }
 
-  /** While we waited, the client may have left, or a timeout middleware may have answered. */
+  /** Takes the next step after a wait. */
   #resume(step: () => unknown): unknown {
-    if (!this.#res.headersSent && !this.#req.socket.destroyed) return step();
+    try {
+      // In the meantime the client may have left, or a timeout middleware may have answered.
+      if (!this.#res.headersSent && !this.#req.socket.destroyed) return step();
+    } catch (error) {
+      if (this.#rendering) throw error;
+      // Outer middleware has thrown during a hit. Express 4 and Connect would not hear a rejection.
+      this.#onward.fail(error);
+    }
     this.#turn?.leave('again');
     return undefined;
   }
 
   /** Made on use, as a hit has no need of one. */
   #ownTurn(): Turn {
-    return (this.#turn ??= new Turn(this.#pages, this.#key, this.#req, this.#settings, this.#visitor));
+    return (this.#turn ??= new Turn(
+      this.#pages,
+      this.#key,
+      this.#tags,
+      this.#req.headers,
+      this.#visitor,
+      this.#settings.maxWait,
+    ));
   }
 }

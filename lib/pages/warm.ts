@@ -97,6 +97,7 @@ export function warmPages(
   const common = {
     app: listenerOf(app),
     remoteAddress: '127.0.0.1',
+    unattended: false,
     timeout: toDelay(timeout, 'warmPages: timeout'),
   };
   const targets = targetsOf(urls);

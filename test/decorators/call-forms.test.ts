@@ -175,6 +175,17 @@ describe.each([
   );
 });
 
+test('on Express 4, what outer middleware throws during a remote hit reaches the error handler', async () => {
+  const cache = createCache({ backend: watched(backendOf(createCache('memory://'))) });
+  const breaking = (req, res, next) => {
+    if (req.get('x-break')) jest.spyOn(res, 'end').mockImplementationOnce(() => JSON.parse('{'));
+    next();
+  };
+  const app = await serve(express4().set('env', 'test').use(breaking, cacheMiddleware({ cache }), page));
+  await app.get();
+  expect((await app.get('/', { 'x-break': 1 })).status).toBe(500);
+});
+
 test.each(WRAPPERS)("%s keeps its handler's rejection", async (_, make) => {
   const wrapped = make()(() => Promise.reject(new Error('no')));
   const app = await serve((req, res) => wrapped(req, res).catch((error) => res.end(error.message)));

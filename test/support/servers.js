@@ -60,6 +60,13 @@ function succeeds(program, args) {
   }
 }
 
+/** The first message of a child process. Rejects if the child ends instead. */
+function firstMessage(child) {
+  return new Promise((resolve, reject) => {
+    child.once('message', resolve).once('exit', (code) => reject(new Error(`A process exited with ${code}`)));
+  });
+}
+
 class Daemon {
   constructor({ program, args, ready, spawnOptions, dir, ...facts }) {
     Object.assign(this, facts, { launch: { program, args, ready, spawnOptions }, dir });
@@ -227,6 +234,7 @@ module.exports = {
   accepts,
   createTable,
   findProgram,
+  firstMessage,
   freePort,
   startMemcached,
   startMemcachedRing,

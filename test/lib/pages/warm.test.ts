@@ -34,6 +34,11 @@ test('stores pages with no visitor, a few at a time, and gives a result for each
   });
 });
 
+test('an event stream is not waited for', async () => {
+  const app = await site(cacheMiddleware(), (req, res) => res.type('text/event-stream').write(':'));
+  expect(await warmPages(app.app, [app.url])).toMatchObject([{ status: 200, reason: 'stream' }]);
+});
+
 test('says so when the app has no cache, or throws', async () => {
   const [uncached] = await warmPages((req, res) => res.end(), ['http://site.test/']);
   const [thrown] = await warmPages(() => Promise.reject(new Error('no')), ['http://site.test/']);

@@ -1,0 +1,69 @@
+// One process of the soak's site. Each page says whom it is for, in which language, and of which version.
+const fs = require('node:fs');
+const http = require('node:http');
+const path = require('node:path');
+const { setTimeout: sleep } = require('node:timers/promises');
+const compression = require('compression');
+const cookieSession = require('cookie-session');
+const express = require('express');
+const cachepage = require('cachepage');
+const { retained } = require('./gauge');
+const { pageFor } = require('./pages');
+
+const { stores, versions } = JSON.parse(process.argv[2]);
+const onError = () => {};
+cachepage.configureCaches({
+  default: { backend: stores.redis, onError },
+  memcached: { backend: stores.memcached, onError },
+  memory: 'locmem://?max_size=4mb',
+});
+
+async function render(req, res) {
+  const { section, id } = req.params;
+  const version = fs.readFileSync(path.join(versions, `${section}-${id}`), 'utf8');
+  await sleep(Math.random() * 5);
+  const who = section === 'public' ? 'anyone' : (req.session.name ?? req.get('authorization') ?? 'stranger');
+  cachepage.addCacheTags(res, `${section}-${id}`);
+  if (section === 'public') cachepage.patchCacheControl(res, { public: true });
+  res
+    .vary('Accept-Language')
+    .send(`${who}|${req.acceptsLanguages('en', 'de', 'fr')}|${version}|${pageFor({ size: 2048 }, req.path)}`);
+}
+
+const common = { timeout: 5, staleWhileRevalidate: 5, frontDoor: true };
+const SECTIONS = {
+  site: (req, res, next) => next(),
+  public: cachepage.cachePage({ ...common, cache: 'memcached' }),
+  personal: cachepage.cachePage({ ...common, cache: 'memcached', user: (req) => req.session.name }),
+  local: cachepage.cachePage({ ...common, cache: 'memory' }),
+};
+
+const app = express();
+app.get('/retained', async (req, res) => res.json(await retained()));
+app.use(
+  cachepage.updateCache(common),
+  compression(),
+  cookieSession({ keys: ['soak'] }),
+  cachepage.fetchFromCache(),
+);
+app.get('/login/:name', (req, res) => res.send((req.session.name = req.params.name)));
+app.get('/expire/:way/:section/:id', cachepage.neverCache, async (req, res) => {
+  const { way, section, id } = req.params;
+  const options = { cache: { site: 'default', local: 'memory' }[section] ?? 'memcached' };
+  const target = {
+    expireTags: `${section}-${id}`,
+    expirePage: `/${section}/${id}`,
+    expirePrefix: `/${section}/${id}`,
+  }[way];
+  res.json(
+    await cachepage[way](target, options).then(
+      () => true,
+      () => false,
+    ),
+  );
+});
+app.get('/:section/:id', (req, res, next) => SECTIONS[req.params.section](req, res, next), render);
+
+const server = http.createServer({ keepAliveTimeout: 600_000 }, cachepage.withFrontDoor(app));
+server.listen(0, '127.0.0.1', () => process.send(server.address().port));
+process.on('disconnect', () => process.exit());

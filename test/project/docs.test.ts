@@ -1,0 +1,58 @@
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import * as cachepage from 'cachepage';
+import { REASONS } from '../../lib/observe/reasons';
+import { PAGE_OPTIONS } from '../../lib/pages/options';
+import { ROOT } from '../support/processes';
+import { compile, errorsOf } from '../support/typescript';
+
+const PAGES = [
+  'README.md',
+  'CONTRIBUTING.md',
+  ...readdirSync(join(ROOT, 'docs'))
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => `docs/${name}`),
+];
+const read = (page) => readFileSync(join(ROOT, page), 'utf8');
+
+test('the TypeScript in the docs compiles', () => {
+  const imports = `import { ${Object.keys(cachepage)} } from 'cachepage'; import type { Request, Response } from 'express';`;
+  const blocks = PAGES.flatMap((page) =>
+    [...read(page).matchAll(/```ts\n([^]*?)```/g)].map(([, code], index) => [
+      `${page}.${index + 1}.mts`,
+      imports + code,
+    ]),
+  );
+  expect(blocks.length).toBeGreaterThan(25);
+  expect(
+    errorsOf(compile(['test/types/docs-context.d.ts'], { sources: Object.fromEntries(blocks) })),
+  ).toEqual([]);
+}, 90_000);
+
+test('every link within the docs leads somewhere', () => {
+  const anchorsOf = (page) =>
+    [...read(page).matchAll(/^#+ (.*)/gm)].map(([, title]) =>
+      title
+        .toLowerCase()
+        .replace(/[^\w ]/g, '')
+        .replaceAll(' ', '-'),
+    );
+  const broken = PAGES.flatMap((page) =>
+    [...read(page).matchAll(/\]\(([^):#]*)#?([^):]*)\)/g)].flatMap(([link, file, anchor]) => {
+      const target = file ? join(dirname(page), file) : page;
+      return existsSync(join(ROOT, target)) && (!anchor || anchorsOf(target).includes(anchor))
+        ? []
+        : `${page}: ${link}`;
+    }),
+  );
+  expect(broken).toEqual([]);
+});
+
+test('the docs name every export and option, and give each reason in the words of the code', () => {
+  const manual = PAGES.map(read).join();
+  expect(Object.keys(cachepage).filter((name) => !new RegExp(`\\b${name}\\b`).test(manual))).toEqual([]);
+  expect(PAGE_OPTIONS.filter((name) => !read('docs/options.md').includes(`\`${name}\``))).toEqual([]);
+  const table = read('docs/not-cached.md').replace(/ +/g, ' ');
+  for (const [reason, words] of Object.entries(REASONS))
+    expect(table).toContain(`| \`${reason}\` | ${words.join(' | ')} |`);
+});

@@ -1,0 +1,50 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import ts from 'typescript';
+import { dependencies } from '../../package.json';
+import { ROOT } from '../support/processes';
+
+const ANYONE = ['lib/common', 'lib/http', 'lib/observe'];
+const MAY_IMPORT = {
+  'lib/common': [],
+  'lib/http': ['lib/common'],
+  'lib/observe': ['lib/common'],
+  'lib/backends': ANYONE,
+  'lib/cache': [...ANYONE, 'lib/backends'],
+  'lib/pages': [...ANYONE, 'lib/backends', 'lib/cache'],
+  'lib/templates': [...ANYONE, 'lib/cache'],
+  'lib/testing': [...ANYONE, 'lib/backends', 'lib/cache'],
+  'lib/cli': [...ANYONE, 'lib/backends', 'lib/cache'],
+  middleware: [...ANYONE, 'lib/cache', 'lib/pages'],
+  decorators: [...ANYONE, 'lib/cache', 'lib/pages'],
+};
+
+const layerOf = (file) => /^(lib\/)?[^/]+/.exec(file)[0];
+const filesIn = (root, folders, ending) =>
+  folders.flatMap((folder) =>
+    readdirSync(join(root, folder), { recursive: true })
+      .filter((name) => name.endsWith(ending))
+      .map((name) => join(folder, name)),
+  );
+const importsOf = (root, ending) =>
+  filesIn(root, ['lib', 'middleware', 'decorators'], ending).flatMap((file) =>
+    ts
+      .preProcessFile(readFileSync(join(root, file), 'utf8'), true, true)
+      .importedFiles.map(({ fileName }) => [file, fileName]),
+  );
+
+test('imports go only the way that the design allows', () => {
+  const inside = importsOf(ROOT, '.ts').filter(([, target]) => target.startsWith('.'));
+  const wrong = inside.filter(
+    ([file, target]) =>
+      ![layerOf(file), ...MAY_IMPORT[layerOf(file)]].includes(layerOf(join(dirname(file), target))),
+  );
+  expect([inside.length > 100, wrong]).toEqual([true, []]);
+});
+
+test('the build loads every dependency, and no other package', () => {
+  const packages = importsOf(join(ROOT, 'dist'), '.js')
+    .map(([, target]) => target)
+    .filter((target) => !/^(\.|node:)/.test(target));
+  expect([...new Set(packages)].sort()).toEqual(Object.keys(dependencies).sort());
+});

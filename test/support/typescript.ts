@@ -1,0 +1,24 @@
+import path from 'node:path';
+import ts from 'typescript';
+import { ROOT } from './processes';
+
+/** A strict program against the built declarations, from files and from sources that exist only here. */
+export function compile(files, { sources = {}, ...options } = {}) {
+  const settings = {
+    ...{ strict: true, noEmit: true, skipLibCheck: true, types: ['node'], target: ts.ScriptTarget.ES2022 },
+    ...{ module: ts.ModuleKind.NodeNext, moduleDetection: ts.ModuleDetectionKind.Force, ...options },
+  };
+  const inRoot = (name) => path.join(ROOT, name);
+  const virtual = new Map(Object.entries(sources).map(([name, text]) => [inRoot(name), text]));
+  const host = ts.createCompilerHost(settings);
+  const { readFile } = host;
+  host.readFile = (name) => virtual.get(name) ?? readFile(name);
+  return ts.createProgram([...files.map(inRoot), ...virtual.keys()], settings, host);
+}
+
+export const errorsOf = (program) =>
+  ts.getPreEmitDiagnostics(program).map(({ file, start, messageText }) => {
+    const where =
+      file && `${path.relative(ROOT, file.fileName)}:${file.getLineAndCharacterOfPosition(start).line + 1}`;
+    return `${where}: ${ts.flattenDiagnosticMessageText(messageText, '\n')}`;
+  });

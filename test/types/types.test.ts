@@ -1,0 +1,9 @@
+import { compile, errorsOf } from '../support/typescript';
+
+test.each([false, true])(
+  'wrapped handlers keep their types, with experimentalDecorators: %s',
+  (experimentalDecorators) => {
+    expect(errorsOf(compile(['test/types/usage.ts'], { experimentalDecorators }))).toEqual([]);
+  },
+  90_000,
+);
