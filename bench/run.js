@@ -1,4 +1,4 @@
-// npm run bench [-- --rounds 7 --seconds 2 --workload REGEX --contender REGEX --write]
+// npm run bench [-- --rounds 15 --seconds 1 --workload REGEX --contender REGEX --write]
 const { execFileSync } = require('node:child_process');
 const fs = require('node:fs');
 const os = require('node:os');
@@ -13,8 +13,8 @@ const { chart, markdown, verdicts } = require('./report');
 const text = (fallback) => ({ type: 'string', default: fallback });
 const { values: flags } = parseArgs({
   options: {
-    rounds: text('7'),
-    seconds: text('2'),
+    rounds: text('15'),
+    seconds: text('1'),
     workload: text(''),
     contender: text(''),
     write: { type: 'boolean' },

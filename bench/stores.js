@@ -10,7 +10,7 @@ const [ROUNDS, SETS] = [7, 3000];
 
 async function filled(backend, size) {
   // A tenth above the size, so that the store is as full, and is counted as often, as one near its limit.
-  const cache = createCache({ backend, maxEntries: size * 1.1, timeout: '1h', deadline: 30 });
+  const cache = createCache({ backend, maxEntries: size + size / 10, timeout: '1h', deadline: 30 });
   const failed = await cache.setMany(Array.from({ length: size }, (_, index) => [`key${index}`, VALUE]));
   if (failed.length > 0) throw new Error(`${failed.length} entries were not stored`);
   return cache;

@@ -1,5 +1,8 @@
 // Keeps a statement within SQL's limit on parameters, and one call short.
 const MAX_KEYS = 500;
+// A store with this many calls under way gets the next when one of them ends, or after so many milliseconds.
+const BUSY = 2;
+const MAX_DELAY = 10;
 
 interface Batch<T> {
   /** Each key's place in the results. */
@@ -14,6 +17,8 @@ interface Batch<T> {
 export class Batcher<T> {
   readonly #load: (keys: string[]) => Promise<T[]>;
   #open: Batch<T> | undefined;
+  #underWay = 0;
+  #sendHeld: (() => void) | undefined;
 
   constructor(load: (keys: string[]) => Promise<T[]>) {
     this.#load = load;
@@ -36,12 +41,27 @@ export class Batcher<T> {
 
   #start(): Batch<T> {
     const places = new Map<string, number>();
-    const results = new Promise<T[]>((resolve) => {
-      setImmediate(() => {
-        if (this.#open?.places === places) this.#open = undefined;
-        resolve(this.#load([...places.keys()]));
-      });
+    const results = this.#turnToSend().then(async () => {
+      if (this.#open?.places === places) this.#open = undefined;
+      this.#underWay++;
+      try {
+        return await this.#load([...places.keys()]);
+      } finally {
+        this.#underWay--;
+        this.#sendHeld?.();
+      }
     });
     return (this.#open = { places, results });
+  }
+
+  #turnToSend(): Promise<void> {
+    return new Promise((resolve) => {
+      if (this.#underWay < BUSY) return void setImmediate(resolve);
+      const timer = setTimeout(resolve, MAX_DELAY);
+      this.#sendHeld = () => {
+        clearTimeout(timer);
+        resolve();
+      };
+    });
   }
 }

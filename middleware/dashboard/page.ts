@@ -113,6 +113,12 @@ th, td { padding: .4rem .9rem .4rem 0; text-align: left; vertical-align: top; }
 td { border-top: 1px solid var(--rule); }
 td:first-child { font-family: ui-monospace, monospace; font-size: .9rem; white-space: nowrap; }
 #routes :is(th, td):not(:first-child) { text-align: right; }
+@media (max-width: 40rem) {
+  #reasons { min-width: 0; }
+  #reasons thead { display: none; }
+  #reasons tr { display: grid; grid-template-columns: 1fr auto; }
+  #reasons td:nth-child(n + 3) { grid-column: 1 / -1; padding-top: 0; border: 0; }
+}
 td[colspan] { color: var(--soft); font: inherit; }
 .good { color: var(--good); }
 .bad { color: var(--bad); }
