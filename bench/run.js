@@ -31,7 +31,7 @@ async function measure(workload, stores) {
       await contender.check();
       await contender.check();
       // Long enough for the compiler to settle, and for a cache that only misses to be full.
-      await contender.load(4);
+      await contender.load(workload.renders ? 15 : 4);
     }
     for (let round = 0; round < Number(flags.rounds); round++) {
       for (const contender of round % 2 ? contenders.toReversed() : contenders)

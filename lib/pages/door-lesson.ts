@@ -8,8 +8,9 @@ import { setsCookie, splitCookies } from '../http/cookies';
 import { BODY_FIELDS, fieldText, hasBody, hopByHop, type Fields } from '../http/fields';
 import { varyValues } from '../http/vary';
 import { Exchange, type Served } from './exchange';
-import { rawHeaderNames, ReadyHead, watchBody } from './hooks';
+import { rawHeaderNames, watchBody } from './hooks';
 import { ageOf, type Page } from './page';
+import { ReadyHead } from './ready-head';
 import { Recording } from './recording';
 import type { Representation } from './replay';
 import type { PageSettings } from './settings';
@@ -113,8 +114,8 @@ export class Lesson {
       ['Last-Modified', page.lastModified],
       ['Date', page.date],
       ['Age', String(age)],
+      ['Cache-Status', DOOR_HIT],
     );
-    headers.push(['Cache-Status', DOOR_HIT]);
     if (coding) headers.push(['Content-Encoding', coding]);
     if (hasBody(status)) headers.push(['Content-Length', String(body.length)]);
     if (status === page.status) return new ReadyHead(status, page.statusMessage, headers);

@@ -4,12 +4,13 @@ import { TagScope, toTags } from '../cache/tags';
 import type { MaybePromise } from '../common/async';
 import type { Fields } from '../http/fields';
 import type { Reason } from '../observe/reasons';
-import { hasFinalHead, onFinalHead, shareShapes } from './hooks';
+import { hasFinalHead, onFinalHead } from './hooks';
 import type { PageKey } from './key';
 import type { Page } from './page';
 import type { AppRequest } from './request';
 import { routePattern } from './route-pattern';
 import type { PageSettings } from './settings';
+import { shareShapes } from './shapes';
 import { setCacheStatus, traceBypass } from './trace';
 
 /** The page that a response was made from, or has become. */

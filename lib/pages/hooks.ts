@@ -1,6 +1,6 @@
 // The only file that patches a response. `on-headers` would not do: it cannot hold a head back, and it runs
 // ahead of the middleware outside of it, so it never sees the final headers.
-import { ServerResponse, STATUS_CODES, type IncomingMessage, type OutgoingHttpHeader } from 'node:http';
+import type { OutgoingHttpHeader, ServerResponse } from 'node:http';
 import { hasBody } from '../http/fields';
 
 type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
@@ -15,26 +15,7 @@ interface Patchable {
   _storeHeader?: Method;
 }
 
-const patchable = (res: ServerResponse): Patchable => res as unknown as Patchable;
-
-const nativeWriteHead = patchable(ServerResponse.prototype).writeHead;
-
-function rehash<T extends object>(target: T, name: keyof T): void {
-  const value = target[name];
-  delete target[name];
-  target[name] = value;
-}
-
-/**
- * Express swaps the prototypes of a request and its response, after which V8 gives each a hidden class of
- * its own: every property that is read misses its inline cache, and every hook that is added copies the
- * class. Deleting a property turns them into hash tables, which all share one. No value changes.
- */
-export function shareShapes(req: IncomingMessage, res: ServerResponse): void {
-  if (!Object.hasOwn(Object.getPrototypeOf(res) as object, 'app')) return;
-  rehash(res, 'sendDate');
-  rehash(req, 'complete');
-}
+export const patchable = (res: ServerResponse): Patchable => res as unknown as Patchable;
 
 /** The response's header names as they were spelt. */
 export const rawHeaderNames = (res: ServerResponse): string[] =>
@@ -85,39 +66,6 @@ export function onFinalHead(res: ServerResponse, listener: () => void): void {
     const all = areOwn ? headers : rawHeaderNames(res).map((name) => [name, res.getHeader(name)]);
     return storeHeader.call(res, statusLine, all);
   };
-}
-
-/** A head that is sent many times. Its headers have been through `setHeader`, and so are valid. */
-export class ReadyHead {
-  readonly #status: number;
-  readonly #message: string;
-  readonly #headers: string[];
-  readonly #lines: string;
-  /** Node has to see these, or it adds its own. */
-  readonly #framing: string[];
-
-  constructor(status: number, message: string, headers: readonly (readonly [string, string])[]) {
-    const isFraming = ([name]: readonly [string, string]): boolean =>
-      name === 'Date' || name === 'Content-Length';
-    this.#status = status;
-    this.#message = message || (STATUS_CODES[status] ?? 'unknown');
-    this.#headers = headers.flat();
-    this.#framing = headers.filter(isFraming).flat();
-    const lines = headers.filter((header) => !isFraming(header)).map((header) => header.join(': '));
-    this.#lines = [`HTTP/1.1 ${status} ${this.#message}`, ...lines, ''].join('\r\n');
-  }
-
-  /** `writeHead` checks every header again, which is a tenth of a hit. It is skipped if nothing depends on it. */
-  writeTo(res: ServerResponse): void {
-    const target = patchable(res);
-    const untouched = target.writeHead === nativeWriteHead && res.getHeaderNames().length === 0;
-    if (!untouched || !hasBody(this.#status)) {
-      res.writeHead(this.#status, this.#message, this.#headers);
-      return;
-    }
-    res.statusCode = this.#status;
-    target._storeHeader?.call(res, this.#lines, this.#framing);
-  }
 }
 
 /** Where a response is sent: the response itself, or the part of its chain that lies outside a tap. */

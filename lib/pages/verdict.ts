@@ -29,6 +29,7 @@ export interface Facts {
   timeout(): number;
 }
 
+const ACCEPT_ENCODING = 'accept-encoding';
 const POLICIES = ['content-security-policy', 'content-security-policy-report-only'];
 
 export const hasNonce = (fields: Fields): boolean =>
@@ -43,12 +44,13 @@ const isPublic = (directives: Directives): boolean =>
   !directives.has('private') &&
   (directives.has('s-maxage') || (directives.has('public') && !isSendDefault(directives)));
 
-function headRefusal({ final, visitor }: Facts, directives: Directives): Reason | undefined {
-  if (setsCookie((name) => final[name] !== undefined)) return 'set-cookie';
+function headRefusal({ own, final, visitor }: Facts, directives: Directives): Reason | undefined {
+  // The handler's own headers are what a hit replays, so one that outer middleware has removed counts too.
+  if (setsCookie((name) => (final[name] ?? own[name]) !== undefined)) return 'set-cookie';
   if (directives.has('no-store')) return 'no-store';
   if (directives.has('private') && visitor.id === undefined) return 'private';
-  if (parseVary(final.vary)[0] === '*') return 'vary-star';
-  if (hasNonce(final)) return 'csp-nonce';
+  if (parseVary(final.vary)[0] === '*' || parseVary(own.vary)[0] === '*') return 'vary-star';
+  if (hasNonce(final) || hasNonce(own)) return 'csp-nonce';
   const endless = /^\s*(text\/event-stream|multipart\/x-mixed-replace)/i.test(
     fieldText(final['content-type']) ?? '',
   );
@@ -130,16 +132,30 @@ function varyToAdd(facts: Facts, settings: PageSettings, shared: boolean, compre
   return names.length === 0 ? '' : mergeVary(undefined, names.join());
 }
 
+/** The request headers that the page's bytes depend on. */
+function varyOf({ own, final }: Facts): { vary: readonly string[]; appCompresses: boolean; unsaid: boolean } {
+  const ownNames = parseVary(own.vary);
+  // Outer middleware that sets Vary, where it should add to it, does not make the handler vary less.
+  const names = own.vary === final.vary ? ownNames : parseVary([...ownNames, ...parseVary(final.vary)]);
+  const isNamed = names.includes(ACCEPT_ENCODING);
+  if (own['content-encoding'] !== undefined) {
+    // An app that encodes without saying so would have gzip sent to a client that cannot read it.
+    return {
+      vary: isNamed ? names : [...names, ACCEPT_ENCODING].sort(),
+      appCompresses: false,
+      unsaid: !isNamed,
+    };
+  }
+  // Compression outside of us adds the name, but the bytes that we see are the same for every client.
+  const appCompresses = isNamed && !ownNames.includes(ACCEPT_ENCODING);
+  const vary = appCompresses ? names.filter((name) => name !== ACCEPT_ENCODING) : names;
+  return { vary, appCompresses, unsaid: false };
+}
+
 export function judge(facts: Facts, settings: PageSettings): Terms | Reason {
   const { final, visitor } = facts;
   const told = instructionsOf(final, settings.targetedHeaders, facts.now);
-  // Compression outside of us adds this name, but the bytes that we see are the same for every client.
-  const finalVary = parseVary(final.vary);
-  const appCompresses =
-    finalVary.includes('accept-encoding') &&
-    facts.own['content-encoding'] === undefined &&
-    !parseVary(facts.own.vary).includes('accept-encoding');
-  const vary = appCompresses ? finalVary.filter((name) => name !== 'accept-encoding') : finalVary;
+  const { vary, appCompresses, unsaid } = varyOf(facts);
   const isPersonal = visitor.id !== undefined;
   const shared = { isPublic: !isPersonal && isPublic(told.directives), vary };
 
@@ -153,12 +169,10 @@ export function judge(facts: Facts, settings: PageSettings): Terms | Reason {
   if (Number(facts.own['content-length']) > settings.maxBodySize) return 'too-large';
 
   const compress = getsCopies(facts, settings, appCompresses);
-  // An app that encodes without saying so would have gzip sent to a client that cannot read it.
-  const unsaid = facts.own['content-encoding'] !== undefined && !vary.includes('accept-encoding');
   return {
     isPublic: shared.isPublic,
     isPersonal,
-    vary: unsaid ? [...vary, 'accept-encoding'].sort() : vary,
+    vary,
     addedVary: varyToAdd(facts, settings, shared.isPublic, compress || unsaid),
     compress,
     ...times,

@@ -121,6 +121,21 @@ describe.each([
     expect(app.renders).toBe(2);
   });
 
+  test("a handler's cookie or Vary still counts when outer middleware removes it", async () => {
+    const stripping = doing((req, res) => {
+      const { writeHead } = res;
+      res.writeHead = (...args) => {
+        if (!req.get('x-consent')) res.removeHeader('Set-Cookie');
+        return writeHead.apply(res.set('Vary', 'Origin'), args);
+      };
+    });
+    const withCookie = await site(cached([stripping]), (req, res, n) => res.cookie('id', n).send('page'));
+    await withCookie.get();
+    expect(cookiesOf(await withCookie.get('/', { 'x-consent': 1 }))).toBe('id=2');
+    const varying = await site(cached([stripping]), (req, res) => res.vary('X-Team').send(req.get('x-team')));
+    for (const team of ['red', 'blue']) expect((await varying.get('/', { 'x-team': team })).text).toBe(team);
+  });
+
   test.each(['authorization', 'proxy-authorization', 'x-api-key', 'x-auth-token', 'x-access-token'])(
     'two values of %s and none are three renders',
     async (header) => {
