@@ -2,7 +2,7 @@ import { ServerResponse, STATUS_CODES } from 'node:http';
 import { hasBody } from '../http/fields';
 import { patchable } from './hooks';
 
-const nativeWriteHead = patchable(ServerResponse.prototype).writeHead;
+const nativeWriteHead = patchable(ServerResponse.prototype as ServerResponse).writeHead;
 
 /** A head that is sent many times. Its headers have been through `setHeader`, and so are valid. */
 export class ReadyHead {
