@@ -13,8 +13,7 @@ const ENTRY = /^[\da-f]{16}-[\da-f]{40}\.cache$/;
 const LEFTOVER = /^(lock|[\da-f]{16})-[\da-f]{40}\.cache\.(lock|[\da-f-]{36}\.tmp)$/;
 const LOCK_ENTRY = /^lock-[\da-f]{40}\.cache$/;
 const LEFTOVER_AGE = 60_000;
-// Housekeeping takes one of Node's four file threads at a time, and leaves the others to requests.
-const HOUSEKEEPING = 1;
+// The same for a cull as for a read. With fewer, a cull could not keep up in a busy process.
 const OPEN_FILES = 16;
 
 // Hexadecimal, because some file systems ignore case.
@@ -134,11 +133,11 @@ export class FileBackend implements Backend {
   }
 
   async #cull(surplus: (live: number) => number): Promise<number> {
-    const found = await mapLimit(this.#paths(await this.#names(), ENTRY), HOUSEKEEPING, inspect);
+    const found = await mapLimit(this.#paths(await this.#names(), ENTRY), OPEN_FILES, inspect);
     const entries = found.filter((entry) => entry !== undefined);
     const live = entries.filter((entry) => entry.live).sort((a, b) => a.written - b.written);
     const doomed = [...entries.filter((entry) => !entry.live), ...live.slice(0, surplus(live.length))];
-    await mapLimit(doomed, HOUSEKEEPING, ({ path }) => existed(unlink(path)));
+    await mapLimit(doomed, OPEN_FILES, ({ path }) => existed(unlink(path)));
     return entries.length - doomed.length;
   }
 }

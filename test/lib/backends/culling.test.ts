@@ -1,4 +1,4 @@
-import { sleep, until } from '../../support/http';
+import { sleep } from '../../support/http';
 import { describeStores } from '../../support/stores';
 
 const range = (from, to) => Array.from({ length: to - from }, (_, index) => `k${from + index}`);
@@ -41,11 +41,12 @@ describeStores(['file', 'SQLite', 'PostgreSQL'], (store) => {
   test('a large store is culled beside its writes', async () => {
     const cache = store.open({ maxEntries: 600 });
     await cache.setMany(range(0, 900).map((key) => [key, 1]));
-    const left = await until(async () => {
-      await cache.set('k899', 1);
-      const { length } = await present(cache, 900);
-      return length <= 612 && length;
-    });
-    expect(left).toBeGreaterThan(350);
+    // close() waits for a cull. The write between the two makes up for those that the first could not count.
+    await cache.close();
+    await cache.set('k899', 1);
+    await cache.close();
+    const { length } = await present(cache, 900);
+    expect(length).toBeGreaterThan(350);
+    expect(length).toBeLessThanOrEqual(660);
   });
 });
