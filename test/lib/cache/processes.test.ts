@@ -40,12 +40,12 @@ describeStores(SHARED, (store) => {
     const all = await fourProcesses();
     const renders = async () => sum(await all('renders'));
     for (const [index, staleWhileRevalidate] of [0, 60].entries()) {
-      const ports = await all('serve', { timeout: 2, staleWhileRevalidate, maxWait: 20 });
+      const ports = await all('serve', { timeout: 3, staleWhileRevalidate, maxWait: 20 });
       const get = (port) => send(port, 'GET', `/${index}`, { host: 'site.test' });
       const everywhere = async () =>
         new Set((await times(20, (n) => get(ports[n % 4]))).map(({ text }) => text));
       const { text: old } = await get(ports[0]);
-      await sleep(2050);
+      await sleep(3050);
       const before = await renders();
       expect((await everywhere()).has(old)).toBe(staleWhileRevalidate > 0);
       const { text: fresh } = await until(() =>

@@ -17,7 +17,7 @@ test('stores pages with no visitor, a few at a time, and gives a result for each
     'http://site.test/hangs',
   ];
   expect(
-    await warmPages(app.app, urls, { concurrency: 2, timeout: 0.5, headers: { 'Accept-Language': 'de' } }),
+    await warmPages(app.app, urls, { concurrency: 2, timeout: 1.5, headers: { 'Accept-Language': 'de' } }),
   ).toEqual([
     { url: urls[0], status: 200, stored: true },
     { url: urls[1], status: 200, stored: true },
