@@ -222,7 +222,7 @@ export class ValueCache implements Cache {
     if (!live) throw missingKey(call, key);
     // A keyFunction may leave the version out.
     if (from.key === to.key) return version;
-    // The new key may lie on another server, with other tokens. Only then is the old one checked again.
+    // The new key may lie on another server. The old seal is checked again, or the new could undo an expiry.
     const seal = await to.seal(tagsAmong(Object.keys(live.seal)), live.expiresAt);
     if (!seal || !(await from.shard.ledger.holds(live.seal))) throw missingKey(call, key);
     if (!(await to.write({ ...live, seal }))) {

@@ -30,7 +30,7 @@ export interface CacheConfig {
   cullFrequency?: number;
   /** The longest that one call to the store may take. Default 0.5 seconds; 1 for file and SQL. */
   deadline?: Duration;
-  /** Hears of every failure that is not passed to a caller's visitor. Default: one warning per outage. */
+  /** Hears when the store fails. Default: one warning per outage. */
   onError?: (error: Error) => unknown;
   /** Passed to the store's client. */
   options?: Record<string, unknown>;

@@ -61,7 +61,7 @@ export async function expireTags(tags: string | readonly string[], options?: Exp
   const cores = coresFor(options, 'expireTags');
   const names = list.map(tagName);
   if (names.length === 0) return;
-  // Two rounds. In one, a page could be made from a fragment that the expiry had not yet reached, and be
+  // With one round, a page could be made from a fragment that the expiry had not yet reached, and be
   // stored where it had already been. So first nothing with these tags can be read or stored, anywhere.
   const resumes = cores.map((core) => core.clock.suspend(names));
   const ledgers = cores.flatMap((core) => core.shards.map(({ ledger }) => ledger));

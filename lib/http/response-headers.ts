@@ -79,7 +79,7 @@ export function toHeaderNames(names: unknown, what: string): string[] {
   return list;
 }
 
-export function applyDirectives(res: ServerResponse, patch: DirectivePatch): void {
+function applyDirectives(res: ServerResponse, patch: DirectivePatch): void {
   const text = formatCacheControl(patchDirectives(parseCacheControl(res.getHeader('cache-control')), patch));
   if (text === '') res.removeHeader('Cache-Control');
   else res.setHeader('Cache-Control', text);
