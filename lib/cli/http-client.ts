@@ -1,9 +1,11 @@
 import http, { type IncomingHttpHeaders } from 'node:http';
 import https from 'node:https';
+import { finished } from 'node:stream/promises';
 import { toDelay } from '../common/duration';
 import { messageOf, redact, show } from '../common/errors';
 import { isToken, splitList } from '../http/fields';
 import { asUsage, UsageError, type Invocation } from './command';
+import { readAtMost } from './read-stream';
 
 export interface RequestSettings {
   headers: Record<string, string>;
@@ -84,19 +86,13 @@ export async function get(url: URL, { headers, timeout }: RequestSettings, maxBo
     const res = await new Promise<http.IncomingMessage>((resolve, reject) => {
       (url.protocol === 'https:' ? https : http).get(url, { headers, signal }, resolve).on('error', reject);
     });
-    const chunks: Buffer[] = [];
-    let size = 0;
+    let body: Buffer = Buffer.alloc(0);
     // An event stream has no end to wait for.
     if (res.headers['content-type']?.startsWith('text/event-stream')) res.destroy();
-    else {
-      for await (const chunk of res as AsyncIterable<Buffer>) {
-        if (maxBody === undefined) continue;
-        if ((size += chunk.length) > maxBody) throw new Error(`it is larger than ${maxBody / 2 ** 20} MiB`);
-        chunks.push(chunk);
-      }
-    }
+    else if (maxBody === undefined) await finished(res.resume());
+    else body = await readAtMost(res, maxBody);
     const milliseconds = performance.now() - started;
-    return { status: res.statusCode ?? 0, headers: res.headers, body: Buffer.concat(chunks), milliseconds };
+    return { status: res.statusCode ?? 0, headers: res.headers, body, milliseconds };
   } catch (cause) {
     throw new Error(`${shown(url)}: ${signal.aborted ? `no answer in ${timeout} ms` : messageOf(cause)}`, {
       cause,

@@ -1,6 +1,7 @@
 import { createReadStream } from 'node:fs';
 import { messageOf, show } from '../common/errors';
 import { get, shown, toHttpUrl, type RequestSettings } from './http-client';
+import { readAtMost } from './read-stream';
 import { MAX_FILE_SIZE, readUrlList } from './url-list';
 
 export interface SourceSettings extends RequestSettings {
@@ -14,17 +15,8 @@ const MAX_URLS = 500_000;
 const MAX_FILES = 1000;
 const MAX_REDIRECTS = 5;
 
-async function readLocal(path: string): Promise<Buffer> {
-  const chunks: Buffer[] = [];
-  let size = 0;
-  for await (const chunk of (path === '-'
-    ? process.stdin
-    : createReadStream(path)) as AsyncIterable<Buffer>) {
-    if ((size += chunk.length) > MAX_FILE_SIZE) throw new Error('it is larger than 50 MiB');
-    chunks.push(chunk);
-  }
-  return Buffer.concat(chunks);
-}
+const readLocal = (path: string): Promise<Buffer> =>
+  readAtMost(path === '-' ? process.stdin : createReadStream(path), MAX_FILE_SIZE);
 
 /** Gathers the pages that some lists and sitemaps name, each once. Nothing is warmed if one of them is bad. */
 export class UrlSources {

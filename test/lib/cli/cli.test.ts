@@ -134,6 +134,18 @@ describe('warm', () => {
     });
   });
 
+  test('a source above 50 MiB is refused, and a page that stalls in mid-body fails', async () => {
+    const large = Buffer.alloc(51 * 2 ** 20, '\n');
+    const { url } = await serve((req, res) => (req.url === '/large' ? res.end(large) : res.write('half')));
+    const tooLarge = { code: 1, stderr: expect.stringContaining('it is larger than 50 MiB') };
+    expect(await cli(['warm', `${url}/large`])).toMatchObject(tooLarge);
+    expect(await cli(['warm', '-'], { input: large })).toMatchObject(tooLarge);
+    expect(await cli(['warm', '-', '--timeout', '0.5'], { input: `${url}/stalls` })).toMatchObject({
+      code: 1,
+      stdout: expect.stringContaining('no answer in 500 ms'),
+    });
+  });
+
   test('a fetched sitemap may not send it to another site', async () => {
     const app = await siteToWarm();
     expect(await cli(['warm', `${app.url}/foreign.xml`])).toMatchObject({
