@@ -160,7 +160,7 @@ async function startMemcachedRing() {
   return group(members, `memcached://${members.map(({ port }) => `127.0.0.1:${port}`).join(';')}/`);
 }
 
-async function startRedisCluster() {
+async function startRedisCluster(attempts = 3) {
   const buses = [await freePort(), await freePort(), await freePort()];
   const members = await Promise.all(
     buses.map((bus) => startRedis({ args: ['--cluster-enabled', 'yes', '--cluster-port', String(bus)] })),
@@ -174,7 +174,14 @@ async function startRedisCluster() {
     cli(member, 'cluster', 'meet', '127.0.0.1', members[0].port, buses[0]);
   const isUp = (member) => /cluster_state:ok/.test(cli(member, 'cluster', 'info'));
   const ready = () => until(() => members.every(isUp), 'the cluster to form');
-  await ready();
+  try {
+    await ready();
+  } catch (error) {
+    // A node accepts connections before it has started in full, so one that then exits shows only here.
+    await Promise.all(members.map((member) => member.stop()));
+    if (attempts === 1) throw error;
+    return startRedisCluster(attempts - 1);
+  }
   return group(members, `redis+cluster://${members.map(({ port }) => `127.0.0.1:${port}`).join(';')}`, ready);
 }
 
