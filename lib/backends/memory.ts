@@ -44,6 +44,10 @@ export class MemoryBackend implements Backend {
     for (const [key, slot] of oldestFirst) this.#lru.set(key, slot);
   }
 
+  get isEmpty(): boolean {
+    return this.#lru.size === 0;
+  }
+
   getObject(key: string, now: number): object | undefined {
     return this.#live(this.#lru, key, now);
   }

@@ -1,13 +1,23 @@
+// Joins reads into calls of a bounded size, and sends them no faster than the store answers.
+
 // Keeps a statement within SQL's limit on parameters, and one call short.
-const MAX_KEYS = 500;
+export const MAX_KEYS = 500;
+// A call's deadline starts when it is sent, so it must not be sent to wait behind many others.
+const MAX_KEYS_UNDER_WAY = 2 * MAX_KEYS;
 // A store with this many calls under way gets the next when one of them ends, or after so many milliseconds.
 const BUSY = 2;
 const MAX_DELAY = 10;
 
 interface Batch<T> {
-  /** Each key's place in the results. */
-  places: Map<string, number>;
+  keys: string[];
   results: Promise<T[]>;
+  resolve: (results: Promise<T[]>) => void;
+}
+
+/** Where a key's result will be. */
+interface Ticket<T> {
+  batch: Batch<T>;
+  place: number;
 }
 
 /**
@@ -16,52 +26,73 @@ interface Batch<T> {
  */
 export class Batcher<T> {
   readonly #load: (keys: string[]) => Promise<T[]>;
-  #open: Batch<T> | undefined;
-  #underWay = 0;
-  #sendHeld: (() => void) | undefined;
+  readonly #waiting: Batch<T>[] = [];
+  /** The keys of the batches that are waiting. */
+  readonly #tickets = new Map<string, Ticket<T>>();
+  #callsUnderWay = 0;
+  #keysUnderWay = 0;
+  #timer: NodeJS.Timeout | undefined;
 
   constructor(load: (keys: string[]) => Promise<T[]>) {
     this.#load = load;
   }
 
+  /** How many keys have yet to be sent. */
+  get keysWaiting(): number {
+    return this.#tickets.size;
+  }
+
   read(keys: readonly string[]): Promise<(T | undefined)[]> {
-    if (keys.length > MAX_KEYS) {
-      const halves = [keys.slice(0, MAX_KEYS), keys.slice(MAX_KEYS)].map((part) => this.read(part));
-      return Promise.all(halves).then((parts) => parts.flat());
+    const tickets = keys.map((key) => this.#tickets.get(key) ?? this.#enqueue(key));
+    const first = tickets[0]?.batch;
+    if (first && tickets.every(({ batch }) => batch === first)) {
+      return first.results.then((values) => tickets.map(({ place }) => values[place]));
     }
-    const fits = this.#open !== undefined && this.#open.places.size + keys.length <= MAX_KEYS;
-    const { places, results } = fits ? (this.#open as Batch<T>) : this.#start();
-    const wanted = keys.map((key) => {
-      let place = places.get(key);
-      if (place === undefined) places.set(key, (place = places.size));
-      return place;
-    });
-    return results.then((values) => wanted.map((place) => values[place]));
+    const batches = [...new Set(tickets.map(({ batch }) => batch))];
+    return Promise.all(batches.map(({ results }) => results)).then((parts) =>
+      tickets.map(({ batch, place }) => parts[batches.indexOf(batch)]?.[place]),
+    );
   }
 
-  #start(): Batch<T> {
-    const places = new Map<string, number>();
-    const results = this.#turnToSend().then(async () => {
-      if (this.#open?.places === places) this.#open = undefined;
-      this.#underWay++;
-      try {
-        return await this.#load([...places.keys()]);
-      } finally {
-        this.#underWay--;
-        this.#sendHeld?.();
-      }
-    });
-    return (this.#open = { places, results });
+  #enqueue(key: string): Ticket<T> {
+    const last = this.#waiting.at(-1);
+    const batch = last && last.keys.length < MAX_KEYS ? last : this.#open();
+    const ticket = { batch, place: batch.keys.push(key) - 1 };
+    this.#tickets.set(key, ticket);
+    return ticket;
   }
 
-  #turnToSend(): Promise<void> {
-    return new Promise((resolve) => {
-      if (this.#underWay < BUSY) return void setImmediate(resolve);
-      const timer = setTimeout(resolve, MAX_DELAY);
-      this.#sendHeld = () => {
-        clearTimeout(timer);
-        resolve();
-      };
-    });
+  #open(): Batch<T> {
+    let resolve!: Batch<T>['resolve'];
+    const results = new Promise<T[]>((settle) => (resolve = settle));
+    const batch = { keys: [], results, resolve };
+    if (this.#waiting.push(batch) > 1) return batch;
+    if (this.#callsUnderWay < BUSY) setImmediate(() => this.#flush());
+    else this.#timer = setTimeout(() => this.#flush(), MAX_DELAY);
+    return batch;
+  }
+
+  /** Sends the batches that there is room for. The end of a call makes room for more. */
+  #flush(): void {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    for (let batch = this.#waiting[0]; batch; batch = this.#waiting[0]) {
+      if (this.#keysUnderWay + batch.keys.length > MAX_KEYS_UNDER_WAY) return;
+      this.#waiting.shift();
+      batch.resolve(this.#send(batch.keys));
+    }
+  }
+
+  async #send(keys: string[]): Promise<T[]> {
+    for (const key of keys) this.#tickets.delete(key);
+    this.#callsUnderWay++;
+    this.#keysUnderWay += keys.length;
+    try {
+      return await this.#load(keys);
+    } finally {
+      this.#callsUnderWay--;
+      this.#keysUnderWay -= keys.length;
+      this.#flush();
+    }
   }
 }

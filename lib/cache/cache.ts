@@ -1,12 +1,15 @@
+// The low-level cache: the methods of `Cache`.
 import { mapLimit } from '../common/async';
 import { checkFunction } from '../common/checks';
 import type { Duration } from '../common/duration';
 import { CacheError, invalid, show } from '../common/errors';
 import type { Cache, CacheEntry, GetOrSetOptions, LockOptions, VersionOptions, WriteOptions } from './api';
 import { Call } from './arguments';
+import { MAX_KEYS } from './batcher';
 import type { CacheCore } from './core';
 import { getOrSet } from './get-or-set';
 import { lockKey } from './keys';
+import { mergeSeals } from './ledger';
 import { acquireLock } from './lock';
 import { tagsAmong } from './names';
 import { orIfDown } from './store';
@@ -52,22 +55,16 @@ async function putIfAbsent(call: Call, slot: ValueSlot, bytes: Buffer): Promise<
   return reading.raw !== undefined && slot.replace({ raw: undefined, live: undefined }, entry);
 }
 
-async function remove(slot: ValueSlot): Promise<boolean> {
-  // An entry that a tag or `clear()` has voided is still there, but does not count.
-  const { live } = await slot.read();
-  return (await slot.remove()) && live !== undefined;
-}
-
 async function prolong(call: Call, slot: ValueSlot): Promise<boolean> {
   const expiresAt = call.expiresAt();
   const tags = call.tags();
-  if (expiresAt <= Date.now()) return remove(slot);
+  if (expiresAt <= Date.now()) return slot.removeLive();
   let sealed = true;
   const touched = await slot.update(async (live) => {
     // Sealing makes the tokens last. The entry keeps those that it has, in case one has just been dropped.
     const seal = await slot.seal([...new Set([...tagsAmong(Object.keys(live.seal)), ...tags])], expiresAt);
     sealed = seal !== undefined;
-    return sealed ? { ...live, expiresAt, seal: { ...seal, ...live.seal } } : live;
+    return seal ? { ...live, expiresAt, seal: mergeSeals(seal, live.seal) } : live;
   });
   return touched !== undefined && sealed;
 }
@@ -103,7 +100,12 @@ export class ValueCache implements Cache {
   async getMany<T>(keys: Iterable<string>, options?: VersionOptions): Promise<Map<string, T>> {
     const call = new Call(this.#resolve(), 'getMany', options);
     const list = call.keys(keys);
-    const found = await Promise.all(list.map((key) => call.slot(key)).map(find));
+    // One batch at a time, so that other reads get their turn in between.
+    const found = await mapLimit(
+      list.map((key) => call.slot(key)),
+      MAX_KEYS,
+      find,
+    );
     return new Map(list.flatMap((key, index) => (found[index] ? [[key, found[index].value as T]] : [])));
   }
 
@@ -143,7 +145,7 @@ export class ValueCache implements Cache {
   }
 
   async delete(key: string, options?: VersionOptions): Promise<boolean> {
-    return remove(new Call(this.#resolve(), 'delete', options).slot(key));
+    return new Call(this.#resolve(), 'delete', options).slot(key).removeLive();
   }
 
   async deleteMany(keys: Iterable<string>, options?: VersionOptions): Promise<void> {

@@ -1,10 +1,12 @@
+// A cache's settings and servers, and the expiries that apply to all of them.
 import { allOrThrow } from '../common/async';
 import { quickHash } from '../common/hash';
+import { warnIfUnshared } from './cluster-warning';
 import { resolveConfig, type CacheConfig, type CacheSettings } from './config';
+import { backlogFor, EVERYTHING, ROOT_NAMES } from './expiry-backlog';
 import { clockFor, type ExpiryClock } from './expiry-clock';
 import { namespaceOf, ValueKeys } from './keys';
 import { LocalLedger, type Ledger } from './ledger';
-import { ALL_VALUES, treeName } from './names';
 import { createReporter } from './reporter';
 import { openServers } from './servers';
 import { Store } from './store';
@@ -51,7 +53,9 @@ export class CacheCore {
     this.clock = clockFor(this.isLocal ? stores[0]?.backend : given, this.namespace + place.join());
     this.shards = stores.map((store): Shard => ({
       store,
-      ledger: store.isLocal ? new LocalLedger(this.clock) : new TokenLedger(store, this.namespace),
+      ledger: store.isLocal
+        ? new LocalLedger(this.clock)
+        : new TokenLedger(store, this.namespace, backlogFor(this.clock, store.name)),
       seed: mix(quickHash(store.name)),
     })) as [Shard, ...Shard[]];
   }
@@ -64,23 +68,32 @@ export class CacheCore {
   }
 
   /** Voids every entry that depends on one of the names. Rejects unless every server has done so. */
-  async expire(names: readonly string[]): Promise<void> {
-    this.clock.expire(names);
-    if (this.isLocal) return;
-    try {
-      await allOrThrow(this.shards.map(({ ledger }) => ledger.expire(names)));
-    } finally {
-      // Again, for what this process has copied from the store in the meantime.
-      this.clock.expire(names);
-    }
+  expire(names: readonly string[]): Promise<void> {
+    return this.#expireOnEach(names, ({ ledger }) => ledger.expire(names));
   }
 
-  async clear(): Promise<void> {
-    await this.expire([ALL_VALUES, treeName('/')]);
-    await allOrThrow(this.shards.map(({ store }) => store.clear()));
+  clear(): Promise<void> {
+    warnIfUnshared(this.shards.map(({ store }) => store));
+    return this.#expireOnEach(ROOT_NAMES, ({ store, ledger }) =>
+      ledger.remember([EVERYTHING], async () => {
+        await ledger.expire(ROOT_NAMES);
+        await store.clear();
+      }),
+    );
   }
 
   close(): Promise<void> {
+    for (const { ledger } of this.shards) ledger.close();
     return allOrThrow(this.shards.map(({ store }) => store.close()));
+  }
+
+  async #expireOnEach(names: readonly string[], work: (shard: Shard) => Promise<void>): Promise<void> {
+    this.clock.expire(names);
+    try {
+      await allOrThrow(this.shards.map(work));
+    } finally {
+      // Again, for what this process has copied from the store in the meantime.
+      if (!this.isLocal) this.clock.expire(names);
+    }
   }
 }

@@ -1,10 +1,12 @@
+// Expiry on demand: by path, by prefix and by tag.
 import { allOrThrow } from '../common/async';
 import { checkOptions } from '../common/checks';
 import { invalid } from '../common/errors';
 import { pathOf } from '../http/url';
 import { channels, debug } from '../observe/events';
 import type { Cache } from './api';
-import type { CacheCore } from './core';
+import { warnIfUnshared } from './cluster-warning';
+import type { CacheCore, Shard } from './core';
 import { pageName, tagName, treeName } from './names';
 import { allCores, coreResolver } from './registry';
 import { toTags } from './tags';
@@ -34,9 +36,15 @@ function announce(kind: 'page' | 'prefix' | 'tags', targets: readonly string[]):
   channels.expire.publish({ kind, targets });
 }
 
+const shardsOf = (cores: readonly CacheCore[]): Shard[] => cores.flatMap((core) => core.shards);
+
+function expireNames(cores: readonly CacheCore[], names: readonly string[]): Promise<void> {
+  warnIfUnshared(shardsOf(cores).map(({ store }) => store));
+  return allOrThrow(cores.map((core) => core.expire(names)));
+}
+
 export async function expirePaths(cores: readonly CacheCore[], paths: readonly string[]): Promise<void> {
-  const names = [...new Set(paths.map(pageName))];
-  await allOrThrow(cores.map((core) => core.expire(names)));
+  await expireNames(cores, [...new Set(paths.map(pageName))]);
   announce('page', paths);
 }
 
@@ -51,7 +59,7 @@ export async function expirePage(path: string | URL, options?: ExpireOptions): P
 /** Expires a path and all below it, as `expirePage` does: `/blog` covers `/blog/7`, but not `/blogroll`. */
 export async function expirePrefix(path: string | URL, options?: ExpireOptions): Promise<void> {
   const paths = pathsIn(path, 'expirePrefix');
-  await allOrThrow(coresFor(options, 'expirePrefix').map((core) => core.expire(paths.map(treeName))));
+  await expireNames(coresFor(options, 'expirePrefix'), paths.map(treeName));
   announce('prefix', paths);
 }
 
@@ -61,14 +69,25 @@ export async function expireTags(tags: string | readonly string[], options?: Exp
   const cores = coresFor(options, 'expireTags');
   const names = list.map(tagName);
   if (names.length === 0) return;
+  const shards = shardsOf(cores);
+  warnIfUnshared(shards.map(({ store }) => store));
   // With one round, a page could be made from a fragment that the expiry had not yet reached, and be
   // stored where it had already been. So first nothing with these tags can be read or stored, anywhere.
   const resumes = cores.map((core) => core.clock.suspend(names));
-  const ledgers = cores.flatMap((core) => core.shards.map(({ ledger }) => ledger));
-  const suspensions = ledgers.map((ledger) => ledger.suspend(names));
-  await Promise.allSettled(suspensions);
+  const ledgers = shards.map(({ ledger }) => ledger);
+  const suspendAll = (): Promise<boolean>[] => ledgers.map((ledger) => ledger.suspend(names));
+  let suspensions = suspendAll();
+  const first = await Promise.allSettled(suspensions);
+  // A full store can only delete. If it finds room meanwhile, another round voids what it has let in.
+  if (first.some((result) => result.status === 'fulfilled' && !result.value)) {
+    await Promise.allSettled((suspensions = suspendAll()));
+  }
   try {
     await allOrThrow(ledgers.map((ledger, index) => suspensions[index]!.then(() => ledger.expire(names))));
+  } catch (error) {
+    const failed = ledgers.filter((ledger) => ledger.isPending(names));
+    for (const { backlog } of failed) backlog?.addPeers(ledgers.length > 1 ? cores : []);
+    throw error;
   } finally {
     for (const resume of resumes) resume();
   }

@@ -1,6 +1,9 @@
+// The short log of expiries in a shared store, by which a render learns that it has been overtaken.
+import { sameBytes } from '../common/bytes';
 import { quickHash, uniqueId } from '../common/hash';
+import { backOff } from './lock';
 import { encodeRecord, Kind } from './record';
-import { metaOf, type Store, type Stored } from './store';
+import { metaOf, orIfDown, type Store, type Stored } from './store';
 
 /** The latest expiries in a store, by any process. */
 export interface ExpiryLog {
@@ -12,8 +15,17 @@ export interface ExpiryLog {
   recent: Buffer;
 }
 
-const KEPT = 256;
-const APPEND_ATTEMPTS = 4;
+// Five seconds' worth at 200 names a second. Every look-up reads the log, so it cannot be much longer.
+const KEPT = 1024;
+// How long an append goes on losing to other processes before it drops the log.
+const MAX_CONTENTION = 2000;
+const RETRY_CREATION_AFTER = 1000;
+
+/** The names that go into the log with one write. */
+interface Append {
+  hashes: number[];
+  done: Promise<void>;
+}
 
 export function logIn(stored: Stored | undefined): ExpiryLog | undefined {
   const meta = metaOf<{ id: string; count: number }>(stored, Kind.log);
@@ -45,6 +57,9 @@ export class LogKeeper {
   readonly key: string;
   readonly #store: Store;
   #creating: Promise<ExpiryLog | undefined> | undefined;
+  #refusedAt = -Infinity;
+  #appending: Promise<void> | undefined;
+  #next: Append | undefined;
 
   constructor(store: Store, namespace: string) {
     this.key = `${namespace}log`;
@@ -62,23 +77,65 @@ export class LogKeeper {
     );
   }
 
-  async append(names: readonly string[]): Promise<void> {
-    const added = Buffer.alloc(names.length * 4);
-    names.forEach((name, index) => added.writeUInt32BE(quickHash(name), index * 4));
-    for (let attempt = 0; attempt < APPEND_ATTEMPTS; attempt++) {
+  /** Whether the store has just failed to take a new log, as a full one does. */
+  get wasRefused(): boolean {
+    return performance.now() - this.#refusedAt < RETRY_CREATION_AFTER;
+  }
+
+  /** Appends that come while one is under way go together in the next, so they never compete. */
+  append(names: readonly string[]): Promise<void> {
+    const { hashes, done } = (this.#next ??= this.#nextAppend());
+    for (const name of names) hashes.push(quickHash(name));
+    return done;
+  }
+
+  #nextAppend(): Append {
+    const hashes: number[] = [];
+    // If the one before fails, so does this one. It would otherwise wait out a second deadline.
+    const done: Promise<void> = Promise.resolve(this.#appending)
+      .finally(() => {
+        this.#next = undefined;
+        this.#appending = done;
+      })
+      .then(() => this.#write(hashes))
+      .finally(() => {
+        if (this.#appending === done) this.#appending = undefined;
+      });
+    return { hashes, done };
+  }
+
+  /** A log that cannot be written is deleted. That warns every render under way, and needs no room. */
+  async #write(hashes: readonly number[]): Promise<void> {
+    const added = Buffer.alloc(hashes.length * 4);
+    hashes.forEach((hash, index) => added.writeUInt32BE(hash, index * 4));
+    const giveUp = performance.now() + MAX_CONTENTION;
+    let previous: Buffer | undefined;
+    for (let attempt = 1; performance.now() < giveUp; attempt++) {
       const stored = await this.read();
       const log = logIn(stored);
       // Whoever has read a log that is now gone will find another id.
       if (!log) return;
+      // No rival has changed it, so the store itself declined the last swap.
+      if (sameBytes(stored?.raw, previous)) break;
+      previous = stored?.raw;
       const recent = Buffer.concat([log.recent, added]).subarray(-KEPT * 4);
-      if (await this.#replace(stored, { id: log.id, count: log.count + names.length, recent })) return;
+      const next = { id: log.id, count: log.count + hashes.length, recent };
+      const outcome = await orIfDown(this.#replace(stored, next), 'refused' as const);
+      if (outcome === true) return;
+      if (outcome === 'refused') break;
+      await backOff(Math.min(attempt, 4));
     }
     await this.#store.remove(this.key);
   }
 
   async #create(damaged: Stored | undefined): Promise<ExpiryLog | undefined> {
     const log = { id: uniqueId(), count: 0, recent: Buffer.alloc(0) };
-    return (await this.#replace(damaged, log)) ? log : logIn(await this.read());
+    try {
+      return (await this.#replace(damaged, log)) ? log : logIn(await this.read());
+    } catch (error) {
+      this.#refusedAt = performance.now();
+      throw error;
+    }
   }
 
   #replace(old: Stored | undefined, { id, count, recent }: ExpiryLog): Promise<boolean> {

@@ -1,8 +1,28 @@
+// What a cache asks about expiries, and the answers for a store in this process.
+import type { ExpiryBacklog } from './expiry-backlog';
 import { currentTick, type ExpiryClock } from './expiry-clock';
 import type { ExpiryLog } from './expiry-log';
 
 /** The token that each of an entry's names had when it was stored. The entry counts while all still do. */
 export type Seal = Readonly<Record<string, string>>;
+
+/** An object without a prototype is a hash table. An ordinary one takes quadratic time to get many names. */
+export const emptySeal = (): Record<string, string> => Object.create(null) as Record<string, string>;
+
+/** Where two seals have the same name, the later one counts. */
+export const mergeSeals = (first: Seal, second: Seal): Seal => Object.assign(emptySeal(), first, second);
+
+export function sealOf(
+  names: readonly string[],
+  tokenAt: (index: number) => string | null | undefined,
+): Seal {
+  const seal = emptySeal();
+  names.forEach((name, index) => {
+    const token = tokenAt(index);
+    if (token) seal[name] = token;
+  });
+  return seal;
+}
 
 /** What was known of expiries just before something began to be computed. */
 export interface Mark {
@@ -13,6 +33,8 @@ export interface Mark {
 
 /** Knows which entries of one store have been expired. CONTRIBUTING.md gives the reasoning. */
 export interface Ledger {
+  /** What the store has failed to expire. A store in this process has none. */
+  readonly backlog?: ExpiryBacklog;
   mark(): Promise<Mark>;
   /**
    * A seal for an entry that is to live `ttl` milliseconds. There is none if one of the names may have
@@ -25,9 +47,18 @@ export interface Ledger {
   tokens(names: readonly string[]): Promise<Seal>;
   /** Changes when one of the names is expired, so that work begun before that is not waited for. */
   generation(names: readonly string[], mark: Mark): number;
-  /** Voids the names' entries, and lets no new ones be sealed until `expire`. */
-  suspend(names: readonly string[]): Promise<void>;
+  /**
+   * Voids the names' entries, and lets no new ones be sealed until `expire`. Gives `false` if the store
+   * refuses writes, so that only the first could be done.
+   */
+  suspend(names: readonly string[]): Promise<boolean>;
   expire(names: readonly string[]): Promise<void>;
+  /** Runs work that removes these items of a backlog. If it fails, they are repeated later. */
+  remember<T>(items: readonly string[], work: () => Promise<T>): Promise<T>;
+  /** Whether an expiry of any of these names or keys has failed, and has not been repeated yet. */
+  isPending(items: readonly string[]): boolean;
+  /** Stops repeating expiries, until the next call. */
+  close(): void;
 }
 
 /** For a store in this process, whose cache's clock already knows everything. A token is a tick. */
@@ -44,7 +75,7 @@ export class LocalLedger implements Ledger {
 
   seal(names: readonly string[], _ttl: number, mark?: Mark): Promise<Seal | undefined> {
     const untouched = this.#clock.lastExpiry(names) <= (mark?.tick ?? currentTick());
-    const seal = Object.fromEntries(names.map((name) => [name, String(currentTick())]));
+    const seal = sealOf(names, () => String(currentTick()));
     return Promise.resolve(untouched || names.length === 0 ? seal : undefined);
   }
 
@@ -61,11 +92,23 @@ export class LocalLedger implements Ledger {
     return this.#clock.lastExpiry(names);
   }
 
-  suspend(): Promise<void> {
-    return Promise.resolve();
+  suspend(): Promise<boolean> {
+    return Promise.resolve(true);
   }
 
   expire(): Promise<void> {
     return Promise.resolve();
+  }
+
+  remember<T>(_items: readonly string[], work: () => Promise<T>): Promise<T> {
+    return work();
+  }
+
+  isPending(): boolean {
+    return false;
+  }
+
+  close(): void {
+    // Nothing fails in memory, so nothing is being repeated.
   }
 }

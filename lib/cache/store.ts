@@ -1,8 +1,9 @@
+// Reads and writes records on one server, in batches and within deadlines.
 import { BULK_DEADLINE, type Backend } from '../backends/backend';
 import { DummyBackend } from '../backends/dummy';
 import { MemoryBackend } from '../backends/memory';
-import { mapLimit } from '../common/async';
-import { isStoreFailure } from '../common/errors';
+import { mapLimit, Semaphore } from '../common/async';
+import { CacheError, isStoreFailure } from '../common/errors';
 import { uniqueId } from '../common/hash';
 import { Batcher } from './batcher';
 import { Guard } from './guard';
@@ -26,6 +27,12 @@ interface Pieces {
 }
 
 const PIECES_AT_ONCE = 4;
+// A write's deadline starts when it is sent, so it must not be sent to wait behind many others.
+const WRITES_AT_ONCE = 64;
+// Bytes. A write that would have to wait behind more is refused.
+const MAX_QUEUED = 64 * 1024 * 1024;
+const WRITE_OVERHEAD = 2000;
+const MAX_KEYS_WAITING = 8000;
 
 export function metaOf<M>(stored: Stored | undefined, kind: Kind): M | undefined {
   return stored?.record?.kind === kind ? (stored.record.meta as M) : undefined;
@@ -44,7 +51,7 @@ export async function orIfDown<T, F>(call: Promise<T>, fallback: F): Promise<T |
 /** Backends take whole milliseconds. */
 const whole = (ttl: number): number => Math.max(1, Math.ceil(ttl));
 
-/** Records on one server. A call rejects with a store failure, and does so within the deadline. */
+/** Records on one server. A call rejects with a store failure, within the deadline from when it is sent. */
 export class Store {
   readonly name: string;
   readonly backend: Backend;
@@ -55,6 +62,10 @@ export class Store {
   /** May read from a replica that lags. */
   readonly readLoosely: Reader;
   readonly #namespace: string;
+  readonly #report: (error: unknown) => void;
+  readonly #batchers: Batcher<Stored | undefined>[] = [];
+  readonly #writes = new Semaphore(WRITES_AT_ONCE);
+  #queued = 0;
 
   constructor(server: Server, namespace: string, report: (error: unknown) => void) {
     const { backend } = server;
@@ -63,15 +74,31 @@ export class Store {
     this.isLocal = backend instanceof MemoryBackend || backend instanceof DummyBackend;
     this.guard = new Guard(server, report);
     this.#namespace = namespace;
+    this.#report = report;
     this.read = this.#reader((keys) => backend.getMany(keys));
     const replica = backend.getManyFromReplica?.bind(backend);
     this.readLoosely = replica ? this.#reader(replica) : this.read;
   }
 
+  /** Whether so many reads are waiting that a visitor is better served without the store. */
+  get isOverloaded(): boolean {
+    return this.#batchers.some(({ keysWaiting }) => keysWaiting > MAX_KEYS_WAITING);
+  }
+
+  /** The store failure for a call that is not made, because too many others are waiting. */
+  overload(): CacheError {
+    const failure = new CacheError(
+      'CACHEPAGE_STORE_FAILED',
+      `cachepage: ${this.name}: too many calls are waiting`,
+    );
+    this.#report(failure);
+    return failure;
+  }
+
   /** If the store declines the record, the old one goes too: it was meant to be replaced. */
   async write(key: string, record: Buffer, ttl: number): Promise<boolean> {
     const bytes = await this.#fit(key, record, ttl);
-    if (bytes && (await this.#change(() => this.backend.set(key, bytes, whole(ttl))))) return true;
+    if (bytes && (await this.#set(key, bytes, ttl))) return true;
     await this.remove(key);
     return false;
   }
@@ -84,7 +111,8 @@ export class Store {
   ): Promise<boolean> {
     const bytes = record && (await this.#fit(key, record, ttl));
     if (record && !bytes) return false;
-    return this.#change(() => this.backend.swap(key, expected, bytes, whole(ttl)));
+    const swap = (): Promise<boolean> => this.backend.swap(key, expected, bytes, whole(ttl));
+    return bytes ? this.#put(bytes, swap) : this.#change(swap);
   }
 
   remove(key: string): Promise<boolean> {
@@ -102,8 +130,24 @@ export class Store {
     this.guard.reset();
   }
 
+  #set(key: string, bytes: Buffer, ttl: number): Promise<boolean> {
+    return this.#put(bytes, () => this.backend.set(key, bytes, whole(ttl)));
+  }
+
+  /** A change that stores bytes. Unlike a delete, it is refused when the queue is full. */
+  async #put(bytes: Buffer, work: () => Promise<boolean>): Promise<boolean> {
+    if (!this.#writes.isFull) return this.#change(work);
+    if (this.#queued > MAX_QUEUED) throw this.overload();
+    this.#queued += bytes.length + WRITE_OVERHEAD;
+    try {
+      return await this.#change(work);
+    } finally {
+      this.#queued -= bytes.length + WRITE_OVERHEAD;
+    }
+  }
+
   #change<T>(work: () => Promise<T>, deadline?: number): Promise<T> {
-    return this.isLocal ? work() : this.guard.write(work, deadline);
+    return this.isLocal ? work() : this.#writes.run(() => this.guard.write(work, deadline));
   }
 
   #reader(fetch: Fetcher): Reader {
@@ -121,6 +165,7 @@ export class Store {
     };
     if (this.isLocal) return load;
     const batcher = new Batcher(load);
+    this.#batchers.push(batcher);
     return (keys) => batcher.read(keys);
   }
 
@@ -134,9 +179,7 @@ export class Store {
     if (record.length <= size) return record;
     const pieces = { id: uniqueId(), count: Math.ceil(record.length / size) };
     const written = await mapLimit([...this.#pieceKeys(pieces).entries()], PIECES_AT_ONCE, ([index, name]) =>
-      this.#change(() =>
-        this.backend.set(name, record.subarray(index * size, (index + 1) * size), whole(ttl)),
-      ),
+      this.#set(name, record.subarray(index * size, (index + 1) * size), ttl),
     );
     return written.every(Boolean) ? encodeRecord(key, Kind.pieces, pieces) : undefined;
   }

@@ -1,3 +1,4 @@
+// One value in a store: how it is encoded, read, written and removed.
 import { deserialize, serialize } from 'node:v8';
 import { KeyedQueue } from '../common/async';
 import { ownCopy } from '../common/bytes';
@@ -67,6 +68,7 @@ export class ValueSlot {
   /** A loose read may come from a replica, so no write can rest on it. */
   async read(loosely = false): Promise<Reading> {
     const { store, ledger } = this.shard;
+    const deleted = ledger.isPending([this.key]);
     const [[stored], tokens] = await Promise.all([
       (loosely ? store.readLoosely : store.read)([this.key]),
       ledger.tokens(this.names([])),
@@ -74,7 +76,7 @@ export class ValueSlot {
     const missing = { raw: stored?.raw, live: undefined };
     const meta = metaOf<ValueMeta>(stored, Kind.value);
     const expiresAt = meta?.expiresAt ?? Infinity;
-    if (!meta || !stored?.record || expiresAt <= Date.now()) return missing;
+    if (deleted || !meta || !stored?.record || expiresAt <= Date.now()) return missing;
     if (!(await ledger.holds(meta.seal, tokens))) return missing;
     const bytes = stored.record.payload;
     let value;
@@ -93,17 +95,26 @@ export class ValueSlot {
     return this.shard.ledger.seal(this.names(tags), expiresAt - Date.now(), mark);
   }
 
-  async write(entry: Entry): Promise<boolean> {
-    return this.shard.store.write(this.key, this.#encode(entry), entry.expiresAt - Date.now());
+  write(entry: Entry): Promise<boolean> {
+    return this.#overwrite(entry, (record, ttl) => this.shard.store.write(this.key, record, ttl));
   }
 
   /** Writes only if the key still holds what was read. */
   replace({ raw }: Reading, entry: Entry): Promise<boolean> {
-    return this.shard.store.swap(this.key, raw, this.#encode(entry), entry.expiresAt - Date.now());
+    return this.#overwrite(entry, (record, ttl) => this.shard.store.swap(this.key, raw, record, ttl));
   }
 
+  /** If the store fails, the value counts as gone in this process, and is removed later. */
   remove(): Promise<boolean> {
-    return this.shard.store.remove(this.key);
+    return this.shard.ledger.remember([this.key], () => this.shard.store.remove(this.key));
+  }
+
+  /** Like `remove`, but an entry that a tag or `clear()` has voided does not count as having been there. */
+  removeLive(): Promise<boolean> {
+    return this.shard.ledger.remember([this.key], async () => {
+      const { live } = await this.read();
+      return (await this.shard.store.remove(this.key)) && live !== undefined;
+    });
   }
 
   /** Changes the live entry in one step for all processes. Gives the new entry, if there was an old one. */
@@ -125,6 +136,15 @@ export class ValueSlot {
       this.core.report(failure);
       throw failure;
     });
+  }
+
+  /** A new value makes up for a delete of the old one that has failed. */
+  async #overwrite(entry: Entry, write: (record: Buffer, ttl: number) => Promise<boolean>): Promise<boolean> {
+    const { backlog } = this.shard.ledger;
+    const failures = backlog?.failures ?? 0;
+    const written = await write(this.#encode(entry), entry.expiresAt - Date.now());
+    if (written) backlog?.remove([this.key], failures);
+    return written;
   }
 
   #encode({ bytes, createdAt, expiresAt, seal }: Entry): Buffer {

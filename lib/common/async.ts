@@ -1,3 +1,4 @@
+// Helpers for running asynchronous work in order, or a bounded amount at a time.
 export type MaybePromise<T> = T | Promise<T>;
 
 export const noop = (): undefined => undefined;
@@ -34,5 +35,45 @@ export class KeyedQueue {
     });
     this.#tails.set(key, tail);
     return result;
+  }
+}
+
+interface Waiter {
+  start: () => void;
+  next?: Waiter;
+}
+
+/** Runs at most `limit` tasks at a time, and the others in the order in which they came. */
+export class Semaphore {
+  #free: number;
+  // A linked list, because taking from the front of a long array moves all the rest.
+  #first: Waiter | undefined;
+  #last: Waiter | undefined;
+
+  constructor(limit: number) {
+    this.#free = limit;
+  }
+
+  get isFull(): boolean {
+    return this.#free === 0;
+  }
+
+  async run<T>(task: () => Promise<T>): Promise<T> {
+    if (this.#free > 0) this.#free--;
+    else await new Promise<void>((start) => this.#enqueue({ start }));
+    try {
+      return await task();
+    } finally {
+      const waiter = this.#first;
+      this.#first = waiter?.next;
+      if (waiter) waiter.start();
+      else this.#free++;
+    }
+  }
+
+  #enqueue(waiter: Waiter): void {
+    if (this.#first && this.#last) this.#last.next = waiter;
+    else this.#first = waiter;
+    this.#last = waiter;
   }
 }

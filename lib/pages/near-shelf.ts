@@ -8,10 +8,13 @@ import type { PageKey } from './key';
 import { MemoryShelf } from './memory-shelf';
 import type { Page } from './page';
 import { RemoteShelf } from './remote-shelf';
+import { MIN_SHARED_SIZE } from './shared-bodies';
 import type { Found, SaveResult, SaveTerms, Shelf } from './shelf';
 
 /** A decoded page's bodies are views of whatever else came in the same packet. */
 function detached(page: Page): Page {
+  // A large one is on its own already, and a copy would not be shared with the readers before it.
+  if (page.body.length >= MIN_SHARED_SIZE) return page;
   const own = (bytes: Buffer | undefined): Buffer | undefined => bytes && ownCopy([bytes]);
   const copies = page.copies && { br: own(page.copies.br), gzip: own(page.copies.gzip) };
   return { ...page, body: ownCopy([page.body]), copies };

@@ -2,6 +2,7 @@ import type { Seal } from '../cache/ledger';
 import { encodeRecord, Kind } from '../cache/record';
 import { metaOf, type Stored } from '../cache/store';
 import type { Page } from './page';
+import { sharedPayload } from './shared-bodies';
 
 /** A page in a shared store. */
 export interface PageRecord {
@@ -26,7 +27,8 @@ export function encodePage(key: string, { page: whole, seal, variant }: PageReco
   return encodeRecord(key, Kind.page, meta, body, br, gzip);
 }
 
-function decode({ page, seal, variant, sizes: [body, br, gzip] }: PageMeta, payload: Buffer): PageRecord {
+function decode({ page, seal, variant, sizes: [body, br, gzip] }: PageMeta, bytes: Buffer): PageRecord {
+  const payload = sharedPayload(page.id, bytes);
   // JSON has written Infinity as null.
   for (const end of ['freshUntil', 'refreshUntil', 'rescueUntil'] as const) page.terms[end] ??= Infinity;
   const slice = (start: number, size: number): Buffer | undefined =>

@@ -1,8 +1,10 @@
+// Finds and saves pages in a store that other processes share.
 import { LRUCache } from 'lru-cache';
 import type { CacheCore } from '../cache/core';
 import { currentTick } from '../cache/expiry-clock';
 import { logIn } from '../cache/expiry-log';
 import { lockKey } from '../cache/keys';
+import { mergeSeals } from '../cache/ledger';
 import { tryLock, type Release } from '../cache/lock';
 import { tagName } from '../cache/names';
 import { encodeRecord, Kind } from '../cache/record';
@@ -36,6 +38,10 @@ interface Spot {
 
 const BUCKETS = 1024;
 const INDEX_ATTEMPTS = 8;
+// A save holds on to its request and its response, so those that the store cannot keep up with are dropped.
+const MAX_SAVES = 1024;
+// The variants of one URL are saved one after another, and more than this would push each other out.
+const MAX_SAVES_PER_URL = 64;
 
 const indexIn = (stored: Stored | undefined): (VariantIndex & { tags: string[] }) | undefined =>
   metaOf(stored, Kind.variants);
@@ -54,6 +60,9 @@ export class RemoteShelf implements Shelf {
   /** How many pages this process has saved, by bucket. */
   readonly #saves = new Uint32Array(BUCKETS);
   readonly #indexing = new KeyedQueue();
+  /** How many saves are under way, by key and in all. */
+  readonly #saving = new Map<string, number>();
+  #savingInAll = 0;
 
   constructor(core: CacheCore) {
     this.#core = core;
@@ -61,6 +70,7 @@ export class RemoteShelf implements Shelf {
 
   async find(key: PageKey, request: Fields, now: number): Promise<Found> {
     const place = this.#placeOf(key);
+    if (place.store.isOverloaded) throw place.store.overload();
     const saves = this.#saves[place.bucket];
     const found = await this.#read(place, request);
     // A render may have ended while the answer was on its way, and left nobody to wait for.
@@ -69,8 +79,16 @@ export class RemoteShelf implements Shelf {
     return overtaken ? this.#read(place, request) : found;
   }
 
-  save(key: PageKey, request: Fields, page: Page, terms: SaveTerms): Promise<SaveResult> {
-    return orIfDown(this.#write(this.#placeOf(key), request, page, terms), 'store-error' as const);
+  async save(key: PageKey, request: Fields, page: Page, terms: SaveTerms): Promise<SaveResult> {
+    const place = this.#placeOf(key);
+    if (this.#savingInAll >= MAX_SAVES || (this.#saving.get(place.key) ?? 0) >= MAX_SAVES_PER_URL)
+      return 'busy';
+    this.#countSave(place.key, 1);
+    try {
+      return await orIfDown(this.#write(place, request, page, terms), 'store-error' as const);
+    } finally {
+      this.#countSave(place.key, -1);
+    }
   }
 
   async drop(key: PageKey, request: Fields): Promise<void> {
@@ -92,6 +110,13 @@ export class RemoteShelf implements Shelf {
     return tryLock(this.#placeOf(key).store, lockKey('lease', name), ttl);
   }
 
+  #countSave(key: string, change: number): void {
+    const count = (this.#saving.get(key) ?? 0) + change;
+    if (count === 0) this.#saving.delete(key);
+    else this.#saving.set(key, count);
+    this.#savingInAll += change;
+  }
+
   #placeOf({ id, url }: PageKey): Place {
     let place = this.#places.get(id);
     if (!place) {
@@ -111,6 +136,7 @@ export class RemoteShelf implements Shelf {
   /** One round trip, or two if the page varies or has tags. */
   async #read({ store, ledger, key, names, bookkeeping }: Place, request: Fields): Promise<Found> {
     const tick = currentTick();
+    const expired = ledger.isPending(names);
     const [[first], books] = await Promise.all([store.readLoosely([key]), store.read(bookkeeping)]);
     let tokens = ledger.tokensIn(names, books, 1);
     let record = pageIn(first);
@@ -124,7 +150,7 @@ export class RemoteShelf implements Shelf {
         slot === -1 ? undefined : store.readLoosely([slotKey(key, slot)]),
         ledger.tokens(tags),
       ]);
-      tokens = { ...tokens, ...more };
+      tokens = mergeSeals(tokens, more);
       if (inSlot) record = pageIn(inSlot[0]);
     }
     if (record?.variant !== variant) record = undefined;
@@ -132,8 +158,11 @@ export class RemoteShelf implements Shelf {
     // The tokens are all at hand unless the page is void, or has a tag that its index has lost.
     const seal = record?.seal ?? {};
     const matches = Object.keys(seal).every((name) => tokens[name] === seal[name]);
-    const page = matches || (await ledger.holds(seal, tokens)) ? record?.page : undefined;
-    const log = logIn(books[0]) ?? (await orIfDown(ledger.log.ensure(books[0]), undefined));
+    const page = !expired && (matches || (await ledger.holds(seal, tokens))) ? record?.page : undefined;
+    let log = logIn(books[0]);
+    // On a full store, each hit would otherwise wait for a write to be refused.
+    if (!log && !(page && ledger.log.wasRefused))
+      log = await orIfDown(ledger.log.ensure(books[0]), undefined);
     return { page, variant, predecessor: record?.page.id, mark: { tick, log, tokens } };
   }
 

@@ -21,7 +21,7 @@ export interface Found {
 
 export type SaveTerms = Pick<Found, 'mark' | 'variant'>;
 
-export type SaveResult = 'stored' | 'expired' | 'too-large' | 'store-error';
+export type SaveResult = 'stored' | 'expired' | 'too-large' | 'busy' | 'store-error';
 
 /** Where one cache keeps its pages. One in memory answers at once, and a remote one with a promise. */
 export interface Shelf {
