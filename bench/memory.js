@@ -1,11 +1,10 @@
-// npm run bench:memory: what a cache in memory retains under a flood of URLs, a huge download and slow readers.
-const { fork } = require('node:child_process');
-const { once } = require('node:events');
+// npm run bench:memory [-- local|shared]: what a process retains under floods, huge downloads and slow readers.
 const http = require('node:http');
-const net = require('node:net');
 const { Readable } = require('node:stream');
 const { setTimeout: sleep } = require('node:timers/promises');
 const { retained } = require('./gauge');
+const { flood, open, report, withServer } = require('./memory-tools');
+const { measureSharedStores } = require('./memory-shared');
 const { pageFor } = require('./pages');
 
 function serve({ maxSize, size, frontDoor }) {
@@ -25,50 +24,12 @@ function serve({ maxSize, size, frontDoor }) {
   process.on('message', async () => process.send(await retained())).on('disconnect', () => process.exit());
 }
 
-async function withServer(setup, work) {
-  const child = fork(__filename, [JSON.stringify(setup)], { execArgv: ['--expose-gc'] });
-  const [port] = await once(child, 'message');
-  const gauge = async () => (child.send('gauge'), (await once(child, 'message'))[0]);
-  const idle = await gauge();
-  await work(port, async () => (await gauge()) - idle).finally(() => child.disconnect());
-}
-
-/** Pipelined, to get through a million in reasonable time. Each page ends with a zero byte. */
-async function flood(port, from, to) {
-  const socket = net
-    .connect(port, '127.0.0.1')
-    .setTimeout(30_000, () => socket.destroy(new Error('The server stalled')));
-  const replies = socket[Symbol.asyncIterator]();
-  for (let next = from; next < to; next += 100) {
-    socket.write(
-      Array.from(
-        { length: 100 },
-        (_, i) => `GET /posts/${next + i} HTTP/1.1\r\nHost: site.test\r\n\r\n`,
-      ).join(''),
-    );
-    for (let pages = 0; pages < 100;) {
-      const { value } = await replies.next();
-      for (let at = value.indexOf(0); at !== -1; at = value.indexOf(0, at + 1)) pages++;
-    }
-  }
-  socket.destroy();
-}
-
-function report(what, megabytes, limit) {
-  console.log(`| ${what} | ${megabytes.toFixed(1)} | ${limit}${megabytes > limit ? ' (missed)' : ''} |`);
-  if (megabytes > limit) process.exitCode = 1;
-}
-
-const open = async (port, path) =>
-  (await once(http.get({ host: '127.0.0.1', port, path, agent: false }), 'response'))[0];
-
-async function main() {
-  console.log('| after | retained above idle, MiB | limit |\n| --- | --- | --- |');
+async function measureMemoryStore() {
   for (const setup of [
     { maxSize: 64, size: 2048 },
     { maxSize: 16, size: 100, frontDoor: true },
   ]) {
-    await withServer(setup, async (port, growth) => {
+    await withServer(__filename, setup, async (port, growth) => {
       const label = `pages of ${setup.size} bytes, \`maxSize\` ${setup.maxSize} MiB${setup.frontDoor ? ', front door' : ''}`;
       for (const [from, to] of [
         [0, 100_000],
@@ -80,7 +41,7 @@ async function main() {
     });
   }
 
-  await withServer({ maxSize: 64 }, async (port, growth) => {
+  await withServer(__filename, { maxSize: 64 }, async (port, growth) => {
     let [received, peak] = [0, 0];
     for await (const chunk of await open(port, '/stream/1024')) {
       if (received >> 26 !== (received += chunk.length) >> 26) peak = Math.max(peak, await growth());
@@ -104,5 +65,12 @@ async function main() {
   });
 }
 
+async function main(part) {
+  if (![undefined, 'local', 'shared'].includes(part)) throw new Error(`Expected local or shared, got ${part}`);
+  console.log('| after | retained above idle, MiB | limit |\n| --- | --- | --- |');
+  if (part !== 'shared') await measureMemoryStore();
+  if (part !== 'local') await measureSharedStores();
+}
+
 if (process.send) serve(JSON.parse(process.argv[2]));
-else main();
+else main(process.argv[2]);

@@ -1,4 +1,4 @@
-// npm run soak [-- REQUESTS]: two processes under mixed traffic, while their stores are restarted and frozen.
+// npm run soak [-- REQUESTS]: two processes under mixed traffic, while their stores fail in every way.
 const { fork } = require('node:child_process');
 const { once } = require('node:events');
 const fs = require('node:fs');
@@ -6,8 +6,9 @@ const http = require('node:http');
 const path = require('node:path');
 const { setTimeout: sleep } = require('node:timers/promises');
 const zlib = require('node:zlib');
-const { firstMessage, startMemcached, startRedis, tempDir } = require('../test/support/servers');
+const { firstMessage, tempDir, until } = require('../test/support/servers');
 const { pageFor } = require('./pages');
+const { OUTAGES, startStores } = require('./soak-stores');
 
 const TOTAL = Number(process.argv[2] ?? 200_000);
 const GIVE_UP = performance.now() + 20 * 60_000;
@@ -98,22 +99,31 @@ function save(versions, page) {
   fs.renameSync(`${file}.new`, file);
 }
 
-async function change(ports, versions) {
-  const [page, where, way] = [PAGES, [0, 1], ['expirePage', 'expirePrefix', 'expireTags']].map(pick);
+async function change(ports, versions, pages = PAGES) {
+  const [page, where, way] = [pages, [0, 1], ['expirePage', 'expirePrefix', 'expireTags']].map(pick);
   const version = ++page.version;
   save(versions, page);
   const expired = (await get(ports[where], `/expire/${way}${page.url}`)).text === 'true';
   counts[expired ? 'expiries' : 'refusedExpiries']++;
-  // A cache in memory is expired for its own process only.
-  const reached = !expired ? [] : page.section === 'local' ? [where] : [0, 1];
+  // An expiry that failed, or that is of a cache in memory, counts for its own process only.
+  const reached = !expired || page.section === 'local' ? [where] : [0, 1];
   for (const each of reached) page.floors[each] = Math.max(page.floors[each], version);
+  return expired;
 }
 
-async function outage(store) {
-  const [fail, recover] = counts.outages++ % 3 === 2 ? ['freeze', 'thaw'] : ['kill', 'start'];
-  await store[fail]();
+async function outage(ports, stores, versions) {
+  const [kind, name] = OUTAGES[counts.outages++];
+  const recover = await stores[name][kind]();
   await sleep(1000);
-  await store[recover]();
+  if (kind === 'full') {
+    const pages = PAGES.filter(({ section }) => section === 'site');
+    if (!(await change(ports, versions, pages))) fault('failed', 'A full store refused an expiry');
+  }
+  await recover();
+  for (const port of ports) {
+    const writes = async () => (await get(port, '/write')).text === 'true';
+    await until(writes, `writes after ${name} was ${kind}`).catch((error) => fault('failed', error));
+  }
 }
 
 async function run(ports, stores, versions) {
@@ -141,11 +151,11 @@ async function run(ports, stores, versions) {
     };
     await Promise.all([
       ...Array.from({ length: 24 }, lane),
-      sleep(500).then(() => outage(stores[tenth % 2])),
+      sleep(500).then(() => outage(ports, stores, versions)),
     ]);
     memory.push(await Promise.all(ports.map(async (port) => Number((await get(port, '/retained')).text))));
     console.log(
-      `${counts.requests} requests, retained MiB: ${memory
+      `${counts.requests} requests, ${OUTAGES[tenth - 1].toReversed().join(' ')}, retained MiB: ${memory
         .at(-1)
         .map((size) => size.toFixed(1))
         .join(', ')}`,
@@ -156,9 +166,9 @@ async function run(ports, stores, versions) {
 }
 
 async function main() {
-  const [stores, versions] = [[await startRedis(), await startMemcached()], tempDir()];
+  const [stores, versions] = [await startStores(), tempDir()];
   for (const page of PAGES) save(versions, page);
-  const setup = JSON.stringify({ stores: { redis: stores[0].url, memcached: stores[1].url }, versions });
+  const setup = JSON.stringify({ stores: { redis: stores.redis.url, memcached: stores.memcached.url }, versions });
   const sites = [0, 1].map(() =>
     fork(path.join(__dirname, 'soak-site.js'), [setup], { execArgv: ['--expose-gc'] }),
   );
@@ -173,7 +183,7 @@ async function main() {
   } finally {
     for (const site of sites) site.kill();
     agent.destroy();
-    await Promise.all(stores.map((store) => store.stop()));
+    await Promise.all(Object.values(stores).map((store) => store.stop()));
     fs.rmSync(versions, { recursive: true });
   }
 }

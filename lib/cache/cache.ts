@@ -101,12 +101,13 @@ export class ValueCache implements Cache {
     const call = new Call(this.#resolve(), 'getMany', options);
     const list = call.keys(keys);
     // One batch at a time, so that other reads get their turn in between.
-    const found = await mapLimit(
-      list.map((key) => call.slot(key)),
-      MAX_KEYS,
-      find,
-    );
-    return new Map(list.flatMap((key, index) => (found[index] ? [[key, found[index].value as T]] : [])));
+    const values = new Map<string, T>();
+    for (let start = 0; start < list.length; start += MAX_KEYS) {
+      const batch = list.slice(start, start + MAX_KEYS);
+      const found = await Promise.all(batch.map((key) => call.slot(key)).map(find));
+      batch.forEach((key, index) => found[index] && values.set(key, found[index].value as T));
+    }
+    return values;
   }
 
   async getOrSet<T>(key: string, value: unknown, timeout?: Duration | GetOrSetOptions): Promise<T> {

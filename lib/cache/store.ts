@@ -85,6 +85,11 @@ export class Store {
     return this.#batchers.some(({ keysWaiting }) => keysWaiting > MAX_KEYS_WAITING);
   }
 
+  /** Whether so many writes are waiting that the next would be refused. */
+  get isWriteQueueFull(): boolean {
+    return this.#queued > MAX_QUEUED;
+  }
+
   /** The store failure for a call that is not made, because too many others are waiting. */
   overload(): CacheError {
     const failure = new CacheError(
@@ -137,7 +142,7 @@ export class Store {
   /** A change that stores bytes. Unlike a delete, it is refused when the queue is full. */
   async #put(bytes: Buffer, work: () => Promise<boolean>): Promise<boolean> {
     if (!this.#writes.isFull) return this.#change(work);
-    if (this.#queued > MAX_QUEUED) throw this.overload();
+    if (this.isWriteQueueFull) throw this.overload();
     this.#queued += bytes.length + WRITE_OVERHEAD;
     try {
       return await this.#change(work);

@@ -81,11 +81,12 @@ export class RemoteShelf implements Shelf {
 
   async save(key: PageKey, request: Fields, page: Page, terms: SaveTerms): Promise<SaveResult> {
     const place = this.#placeOf(key);
-    if (this.#savingInAll >= MAX_SAVES || (this.#saving.get(place.key) ?? 0) >= MAX_SAVES_PER_URL)
-      return 'busy';
+    const tooMany = this.#savingInAll >= MAX_SAVES || (this.#saving.get(place.key) ?? 0) >= MAX_SAVES_PER_URL;
+    if (tooMany || place.store.isWriteQueueFull) return 'busy';
     this.#countSave(place.key, 1);
     try {
-      return await orIfDown(this.#write(place, request, page, terms), 'store-error' as const);
+      const result = await orIfDown(this.#write(place, request, page, terms), undefined);
+      return result ?? (place.store.isWriteQueueFull ? 'busy' : 'store-error');
     } finally {
       this.#countSave(place.key, -1);
     }
@@ -177,7 +178,8 @@ export class RemoteShelf implements Shelf {
 
     const enter = (): Promise<Spot | undefined> => this.#enterVariant(place, request, page, until);
     const spot = varies ? await this.#indexing.run(place.key, enter) : { key: place.key, variant: '' };
-    if (!spot) return 'expired';
+    // Other processes kept changing the index.
+    if (!spot) return 'busy';
     const record = encodePage(spot.key, { page, seal, variant: spot.variant });
     if (!(await store.write(spot.key, record, until - Date.now()))) return 'too-large';
     this.#saves[place.bucket] = (this.#saves[place.bucket] ?? 0) + 1;

@@ -2,9 +2,12 @@ const { once } = require('node:events');
 const fs = require('node:fs');
 const http = require('node:http');
 const { setTimeout: sleep } = require('node:timers/promises');
-const { cache, cachePage, configureCaches, expirePage } = require('cachepage');
 
-configureCaches({ default: JSON.parse(process.argv[2]) });
+// `build` is the folder of another version of the package.
+const { build = 'cachepage', ...config } = JSON.parse(process.argv[2]);
+const { cache, cachePage, configureCaches, expirePage, expirePrefix, expireTags } = require(build);
+
+configureCaches({ default: config });
 
 const times = (count, make) => Promise.all(Array.from({ length: count }, (_, index) => make(index)));
 let renders = 0;
@@ -13,6 +16,10 @@ const tasks = {
   count: (key, count) => times(count, () => cache.incr(key)),
   add: (key, count) => times(count, (index) => cache.add(key, `${process.pid}.${index}`)),
   expirePage,
+  expirePrefix,
+  expireTags,
+  cache: (method, ...args) => cache[method](...args),
+  entryPoint: () => require.resolve(build),
   renders: () => renders,
 
   compute: (key) =>
@@ -45,6 +52,27 @@ const tasks = {
     void (async () => {
       for (let round = 1; performance.now() < 10_000; round++) await write(round);
     })();
+  },
+
+  /** Expires unrelated paths, in bursts of ten, five times a second. */
+  async keepExpiring(bursts) {
+    for (let burst = 0; burst < bursts; burst++) {
+      await Promise.all([sleep(200), times(10, (n) => expirePage(`/other/${process.pid}/${burst}/${n}`))]);
+    }
+  },
+
+  /** The page is the text of a file. With `X-Hold`, its render lasts until that text changes. */
+  async serveFile(file, options) {
+    const read = () => fs.readFileSync(file, 'utf8');
+    const handler = async (req, res) => {
+      const body = read();
+      renders++;
+      while (req.headers['x-hold'] && read() === body) await sleep(5);
+      res.setHeader('Vary', 'Accept-Language').end(body);
+    };
+    const server = http.createServer(cachePage(options)(handler)).listen(0, '127.0.0.1');
+    await once(server, 'listening');
+    return server.address().port;
   },
 
   async serve(options) {

@@ -1,0 +1,46 @@
+// Builds the last release from git, so that tests can run it beside today's code.
+const { execFileSync, spawnSync } = require('node:child_process');
+const fs = require('node:fs');
+const path = require('node:path');
+
+const COMMIT = 'ef8850f';
+const ROOT = path.join(__dirname, '../..');
+// Below node_modules, so that the build finds its dependencies.
+const BUILD = path.join(ROOT, 'node_modules/.cache', `cachepage-${COMMIT}`);
+const SOURCES = ['package.json', 'index.ts', 'lib', 'middleware', 'decorators'];
+
+/** A shallow clone or a tarball lacks the commit. */
+const hasRelease = () => spawnSync('git', ['cat-file', '-e', COMMIT], { cwd: ROOT }).status === 0;
+
+function transpile(folder) {
+  const ts = require('typescript');
+  const compilerOptions = { target: 'ES2023', module: 'commonjs', esModuleInterop: true };
+  for (const name of fs.readdirSync(folder, { recursive: true })) {
+    if (!name.endsWith('.ts') || name.endsWith('.d.ts')) continue;
+    const source = fs.readFileSync(path.join(folder, name), 'utf8');
+    const target = path.join(folder, 'dist', name.replace(/ts$/, 'js'));
+    fs.mkdirSync(path.dirname(target), { recursive: true });
+    fs.writeFileSync(target, ts.transpileModule(source, { compilerOptions }).outputText);
+  }
+}
+
+/** The folder of the released package, which `require` takes. It is built on first use, and then kept. */
+function releasedBuild() {
+  if (fs.existsSync(BUILD)) return BUILD;
+  fs.mkdirSync(path.dirname(BUILD), { recursive: true });
+  const draft = fs.mkdtempSync(`${BUILD}-`);
+  try {
+    const input = execFileSync('git', ['archive', COMMIT, ...SOURCES], { cwd: ROOT, maxBuffer: 2 ** 26 });
+    execFileSync('tar', ['-x', '-C', draft], { input });
+    transpile(draft);
+    fs.renameSync(draft, BUILD);
+  } catch (error) {
+    // Another test file may have built it in the meantime.
+    if (!fs.existsSync(BUILD)) throw error;
+  } finally {
+    fs.rmSync(draft, { recursive: true, force: true });
+  }
+  return BUILD;
+}
+
+module.exports = { COMMIT, hasRelease, releasedBuild };
