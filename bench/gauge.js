@@ -7,6 +7,8 @@ async function retained() {
     global.gc();
     await sleep(100);
   }
+  // A busy process has made new garbage during the wait.
+  global.gc();
   const { heapUsed, external } = process.memoryUsage();
   return (heapUsed + external) / 2 ** 20;
 }

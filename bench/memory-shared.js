@@ -143,7 +143,7 @@ async function measureSharedStores() {
     for (const scale of [1, 10]) await getMany('Redis', { backend: redis.url }, 100_000 * scale, 1);
     // Writing 300,000 files would take minutes.
     for (const scale of [1, 10]) {
-      await getMany('files', { backend: `file://${dir}/cache`, maxEntries: 100_000 }, 30_000 * scale, scale);
+      await getMany('files', { backend: `file://${dir}/${scale}`, maxEntries: 100_000 }, 30_000 * scale, scale);
     }
   } finally {
     await redis.stop();

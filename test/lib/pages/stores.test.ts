@@ -34,6 +34,22 @@ describeStores(ALL, (store) => {
     expect(isHit(await app.get())).toBe(false);
   });
 
+  test('readers of a large page share one copy of its body', async () => {
+    const sent = [];
+    const keepChunk = (req, res, next) => {
+      const { end } = res;
+      res.end = (chunk, ...rest) => (sent.push(chunk), end.call(res, chunk, ...rest));
+      next();
+    };
+    const app = await site([keepChunk, cachePage(60, { cache: store.open() })], (req, res) =>
+      res.send(Buffer.alloc(200_000, 'x')),
+    );
+    await until(async () => isHit(await app.get()));
+    sent.length = 0;
+    for (let reader = 0; reader < 3; reader++) await app.get();
+    expect([sent.length, new Set(sent.map(({ buffer }) => buffer)).size]).toEqual([3, 1]);
+  });
+
   test('variants and users get their own pages, until clear()', async () => {
     const cache = store.open();
     const app = await site(cachePage(null, { cache }), withHeaders({ Vary: 'Accept-Language' }));
