@@ -36,7 +36,11 @@ function serve(config) {
     },
     getMany: async (length) => (await cache.getMany(keysOf(length))).size,
   };
-  const parse = (req) => req.url.slice(1).split('/').map((part, index) => (index ? Number(part) : part));
+  const parse = (req) =>
+    req.url
+      .slice(1)
+      .split('/')
+      .map((part, index) => (index ? Number(part) : part));
   const cached = cachePage('1h', { maxBodySize: '80mb' })((req, res) => {
     const [name, number] = parse(req);
     return pages[name](res, number);
@@ -84,7 +88,11 @@ const CASES = {
     // One after another, so that each has a read of its own.
     while (readers.length < 100 * scale) readers.push(await open(port, path));
     const hits = readers.filter(wasHit).length;
-    report(`Redis: ${count(readers.length)} stalled readers of 7 MiB, ${count(hits)} of them hits`, await growth(), 32);
+    report(
+      `Redis: ${count(readers.length)} stalled readers of 7 MiB, ${count(hits)} of them hits`,
+      await growth(),
+      32,
+    );
     for (const reader of readers) reader.destroy();
   },
 
@@ -93,7 +101,11 @@ const CASES = {
     let received = 0;
     const res = (await open(port, `/drip/${size}`)).on('data', (chunk) => (received += chunk.length));
     await until(() => received === size, 'the body', 300_000);
-    report(`Redis: a body of ${size / 1e6} MB in writes of 8 bytes`, await growth(), Math.ceil(size / MIB) + 8);
+    report(
+      `Redis: a body of ${size / 1e6} MB in writes of 8 bytes`,
+      await growth(),
+      Math.ceil(size / MIB) + 8,
+    );
     // A body beyond the budget for recording has all of it.
     if (scale === 1) await until(() => isHit(port, '/large/1000'), 'another page to be stored');
     res.destroy();
@@ -109,7 +121,11 @@ const CASES = {
     };
     await cost(100);
     const milliseconds = await cost(200);
-    report(`Redis: hits with ${count(100 * scale)} tags, ${milliseconds.toFixed(1)} ms of CPU each`, await growth(), 16);
+    report(
+      `Redis: hits with ${count(100 * scale)} tags, ${milliseconds.toFixed(1)} ms of CPU each`,
+      await growth(),
+      16,
+    );
     return milliseconds;
   },
 };
@@ -120,7 +136,8 @@ async function getMany(name, config, keys, step) {
     await ask(port, `/fill/${keys}/${step}`);
     const found = ask(port, `/getMany/${keys}`);
     const peak = await peakDuring(found, growth);
-    if ((await found) !== keys / step) throw new Error(`getMany found ${await found} of ${keys / step} values`);
+    if ((await found) !== keys / step)
+      throw new Error(`getMany found ${await found} of ${keys / step} values`);
     const what = `${name}: \`getMany\` of ${count(keys)} keys, which finds all ${count(keys / step)} values`;
     report(what, peak, 16 + Math.ceil((keys * 100) / MIB));
   });
@@ -133,7 +150,9 @@ async function measureSharedStores() {
       const costs = [];
       for (const scale of [1, 10]) {
         const config = { backend: redis.url, keyPrefix: `${name}${scale}` };
-        await withServer(__filename, config, async (port, growth) => costs.push(await run(port, growth, scale)));
+        await withServer(__filename, config, async (port, growth) =>
+          costs.push(await run(port, growth, scale)),
+        );
       }
       if (name === 'tags' && costs[1] > 10 * costs[0]) {
         console.error('Missed: ten times the tags cost more than ten times the CPU');
@@ -143,7 +162,12 @@ async function measureSharedStores() {
     for (const scale of [1, 10]) await getMany('Redis', { backend: redis.url }, 100_000 * scale, 1);
     // Writing 300,000 files would take minutes.
     for (const scale of [1, 10]) {
-      await getMany('files', { backend: `file://${dir}/${scale}`, maxEntries: 100_000 }, 30_000 * scale, scale);
+      await getMany(
+        'files',
+        { backend: `file://${dir}/${scale}`, maxEntries: 100_000 },
+        30_000 * scale,
+        scale,
+      );
     }
   } finally {
     await redis.stop();

@@ -7,7 +7,9 @@ const { firstMessage } = require('../test/support/servers');
 
 /** Runs `script` as a server, whose heap is capped so that a leak ends it. */
 async function withServer(script, setup, work) {
-  const child = fork(script, [JSON.stringify(setup)], { execArgv: ['--expose-gc', '--max-old-space-size=256'] });
+  const child = fork(script, [JSON.stringify(setup)], {
+    execArgv: ['--expose-gc', '--max-old-space-size=256'],
+  });
   const port = await firstMessage(child);
   const gauge = async () => (child.send('gauge'), (await once(child, 'message'))[0]);
   const idle = await gauge();
@@ -22,10 +24,7 @@ async function flood(port, from, to, headOf = (n) => `GET /posts/${n} HTTP/1.1`)
   const replies = socket[Symbol.asyncIterator]();
   for (let next = from; next < to; next += 100) {
     socket.write(
-      Array.from(
-        { length: 100 },
-        (_, i) => `${headOf(next + i)}\r\nHost: site.test\r\n\r\n`,
-      ).join(''),
+      Array.from({ length: 100 }, (_, i) => `${headOf(next + i)}\r\nHost: site.test\r\n\r\n`).join(''),
     );
     for (let pages = 0; pages < 100;) {
       const { value } = await replies.next();

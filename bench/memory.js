@@ -66,7 +66,8 @@ async function measureMemoryStore() {
 }
 
 async function main(part) {
-  if (![undefined, 'local', 'shared'].includes(part)) throw new Error(`Expected local or shared, got ${part}`);
+  if (![undefined, 'local', 'shared'].includes(part))
+    throw new Error(`Expected local or shared, got ${part}`);
   console.log('| after | retained above idle, MiB | limit |\n| --- | --- | --- |');
   if (part !== 'shared') await measureMemoryStore();
   if (part !== 'local') await measureSharedStores();

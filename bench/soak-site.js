@@ -41,7 +41,9 @@ const SECTIONS = {
 const app = express();
 app.get('/retained', async (req, res) => res.json(await retained()));
 app.get('/write', async (req, res) => {
-  const written = await Promise.all(['default', 'memcached'].map((alias) => cachepage.caches.get(alias).set('k', 1)));
+  const written = await Promise.all(
+    ['default', 'memcached'].map((alias) => cachepage.caches.get(alias).set('k', 1)),
+  );
   res.json(written.every(Boolean));
 });
 app.use(

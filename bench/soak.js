@@ -168,7 +168,10 @@ async function run(ports, stores, versions) {
 async function main() {
   const [stores, versions] = [await startStores(), tempDir()];
   for (const page of PAGES) save(versions, page);
-  const setup = JSON.stringify({ stores: { redis: stores.redis.url, memcached: stores.memcached.url }, versions });
+  const setup = JSON.stringify({
+    stores: { redis: stores.redis.url, memcached: stores.memcached.url },
+    versions,
+  });
   const sites = [0, 1].map(() =>
     fork(path.join(__dirname, 'soak-site.js'), [setup], { execArgv: ['--expose-gc'] }),
   );

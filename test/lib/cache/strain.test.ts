@@ -49,78 +49,85 @@ function faulty(backend, open = createCache) {
   return { faults, cache: open({ backend: watched(backend, before), onError }) };
 }
 
-describeStores(SHARED.filter((name) => name !== 'three memcached'), (store) => {
-  const open = () => faulty(backendOf(store.open()), store.open);
+describeStores(
+  SHARED.filter((name) => name !== 'three memcached'),
+  (store) => {
+    const open = () => faulty(backendOf(store.open()), store.open);
 
-  test.each(EXPIRIES)('%s works with deletes alone', async (_, expire) => {
-    const { cache, faults } = open();
-    const [app, elsewhere] = [await blog(cache), await site(cachePage(600, { cache: store.open() }))];
-    faults.when = isWrite;
-    await expire(cache);
-    expect((await app.get('/blog/7')).text).toBe('new');
-    expect((await elsewhere.get('/blog/7', { host: `127.0.0.1:${app.port}` })).text).toBe('render 1');
-  });
-
-  test.each(EXPIRIES)('a failed %s hides its pages here, and is repeated for the others', async (_, expire) => {
-    const { cache, faults } = open();
-    const [app, elsewhere] = [await blog(cache), await site(cachePage(600, { cache: store.open() }))];
-    const seenElsewhere = async () => (await elsewhere.get('/blog/7', { host: `127.0.0.1:${app.port}` })).text;
-    faults.when = () => true;
-    await expect(expire(cache)).rejects.toMatchObject(FAILED);
-    // Reads are back, so the old page is within reach, but the repeat cannot succeed yet.
-    faults.when = (method) => method !== 'getMany';
-    await until(async () => !(await app.get('/other')).cache.includes('store-error'));
-    expect([(await app.get('/blog/7')).text, await seenElsewhere()]).toEqual(['new', 'old']);
-    faults.when = () => false;
-    await until(async () => (await seenElsewhere()) !== 'old');
-    await fill(app, '/blog/7');
-  });
-
-  test('a failed delete hides its value, is repeated, and spares a value that is set later', async () => {
-    const [{ cache, faults }, elsewhere] = [open(), store.open()];
-    await cache.setMany({ gone: 1, again: 1 });
-    faults.when = (method) => method === 'delete';
-    await expect(cache.deleteMany(['gone', 'again'])).rejects.toMatchObject(FAILED);
-    expect([await cache.get('gone'), await elsewhere.get('gone')]).toEqual([undefined, 1]);
-    await until(() => cache.set('again', 2));
-    faults.when = () => false;
-    await until(async () => !(await elsewhere.has('gone')));
-    expect(await until(() => cache.get('again'))).toBe(2);
-  });
-
-  test('a tagged page is stored though 300 other paths are expired during its render', async () => {
-    const [cache, finish] = [store.open(), gate()];
-    const app = await site(cachePage(600, { cache }), async (req, res, n) => {
-      await finish;
-      addCacheTags(res, 'late');
-      res.send(`render ${n}`);
+    test.each(EXPIRIES)('%s works with deletes alone', async (_, expire) => {
+      const { cache, faults } = open();
+      const [app, elsewhere] = [await blog(cache), await site(cachePage(600, { cache: store.open() }))];
+      faults.when = isWrite;
+      await expire(cache);
+      expect((await app.get('/blog/7')).text).toBe('new');
+      expect((await elsewhere.get('/blog/7', { host: `127.0.0.1:${app.port}` })).text).toBe('render 1');
     });
-    const first = app.get();
-    await until(() => app.renders === 1);
-    const rivals = [cache, store.open(), store.open(), store.open()];
-    await times(300, (n) => expirePage(`/other/${n}`, { cache: rivals[n % 4] }));
-    finish.open();
-    await first;
-    await fill(app, '/');
-    expect(app.renders).toBe(1);
-  });
 
-  test('a large getMany finds everything, with few keys under way at a time', async () => {
-    const real = backendOf(store.open());
-    let [underWay, most] = [0, 0];
-    const getMany = (keys) => {
-      most = Math.max(most, (underWay += keys.length));
-      return real.getMany(keys).finally(() => (underWay -= keys.length));
-    };
-    const cache = store.open({ backend: { ...watched(real), getMany } });
-    const keys = keysOf(4000);
-    const present = keys.filter((_, index) => index % 100 === 99);
-    await cache.setMany(new Map(present.map((key) => [key, key])));
-    expect([...(await cache.getMany(keys)).values()]).toEqual(present);
-    expect((await Promise.all(keys.map((key) => cache.get(key)))).filter(Boolean)).toEqual(present);
-    expect(most).toBeLessThanOrEqual(1000);
-  });
-});
+    test.each(EXPIRIES)(
+      'a failed %s hides its pages here, and is repeated for the others',
+      async (_, expire) => {
+        const { cache, faults } = open();
+        const [app, elsewhere] = [await blog(cache), await site(cachePage(600, { cache: store.open() }))];
+        const seenElsewhere = async () =>
+          (await elsewhere.get('/blog/7', { host: `127.0.0.1:${app.port}` })).text;
+        faults.when = () => true;
+        await expect(expire(cache)).rejects.toMatchObject(FAILED);
+        // Reads are back, so the old page is within reach, but the repeat cannot succeed yet.
+        faults.when = (method) => method !== 'getMany';
+        await until(async () => !(await app.get('/other')).cache.includes('store-error'));
+        expect([(await app.get('/blog/7')).text, await seenElsewhere()]).toEqual(['new', 'old']);
+        faults.when = () => false;
+        await until(async () => (await seenElsewhere()) !== 'old');
+        await fill(app, '/blog/7');
+      },
+    );
+
+    test('a failed delete hides its value, is repeated, and spares a value that is set later', async () => {
+      const [{ cache, faults }, elsewhere] = [open(), store.open()];
+      await cache.setMany({ gone: 1, again: 1 });
+      faults.when = (method) => method === 'delete';
+      await expect(cache.deleteMany(['gone', 'again'])).rejects.toMatchObject(FAILED);
+      expect([await cache.get('gone'), await elsewhere.get('gone')]).toEqual([undefined, 1]);
+      await until(() => cache.set('again', 2));
+      faults.when = () => false;
+      await until(async () => !(await elsewhere.has('gone')));
+      expect(await until(() => cache.get('again'))).toBe(2);
+    });
+
+    test('a tagged page is stored though 300 other paths are expired during its render', async () => {
+      const [cache, finish] = [store.open(), gate()];
+      const app = await site(cachePage(600, { cache }), async (req, res, n) => {
+        await finish;
+        addCacheTags(res, 'late');
+        res.send(`render ${n}`);
+      });
+      const first = app.get();
+      await until(() => app.renders === 1);
+      const rivals = [cache, store.open(), store.open(), store.open()];
+      await times(300, (n) => expirePage(`/other/${n}`, { cache: rivals[n % 4] }));
+      finish.open();
+      await first;
+      await fill(app, '/');
+      expect(app.renders).toBe(1);
+    });
+
+    test('a large getMany finds everything, with few keys under way at a time', async () => {
+      const real = backendOf(store.open());
+      let [underWay, most] = [0, 0];
+      const getMany = (keys) => {
+        most = Math.max(most, (underWay += keys.length));
+        return real.getMany(keys).finally(() => (underWay -= keys.length));
+      };
+      const cache = store.open({ backend: { ...watched(real), getMany } });
+      const keys = keysOf(4000);
+      const present = keys.filter((_, index) => index % 100 === 99);
+      await cache.setMany(new Map(present.map((key) => [key, key])));
+      expect([...(await cache.getMany(keys)).values()]).toEqual(present);
+      expect((await Promise.all(keys.map((key) => cache.get(key)))).filter(Boolean)).toEqual(present);
+      expect(most).toBeLessThanOrEqual(1000);
+    });
+  },
+);
 
 describeStores(['Redis'], (store) => {
   const configure = (...args) =>
@@ -161,7 +168,15 @@ describe('with a backend of the app', () => {
 
   test.each([
     ['paths', (cache, n) => expirePage(`/${'long'.repeat(250)}/${n}`, { cache }), 1],
-    ['tags', (cache, n) => expireTags(keysOf(8).map((key) => `${key}.${n}`), { cache }), undefined],
+    [
+      'tags',
+      (cache, n) =>
+        expireTags(
+          keysOf(8).map((key) => `${key}.${n}`),
+          { cache },
+        ),
+      undefined,
+    ],
   ])('too many failed expiries of %s expire more, never less', async (_, expire, value) => {
     const backend = inMemory();
     const { cache, faults } = faulty(backend);
