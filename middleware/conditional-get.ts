@@ -3,6 +3,7 @@ import { parseCacheControl } from '../lib/http/cache-control';
 import { etagOf, evaluatePreconditions, validatorsOf } from '../lib/http/conditional';
 import type { Middleware } from '../lib/http/handler';
 import { dropBodyFields } from '../lib/http/response-headers';
+import { Exchange } from '../lib/pages/exchange';
 import { Tap, type Chunk, type TapListener } from '../lib/pages/hooks';
 
 class ConditionalResponse implements TapListener {
@@ -27,6 +28,7 @@ class ConditionalResponse implements TapListener {
   head(): void {
     const res = this.#res;
     if (res.statusCode < 200 || res.statusCode >= 300) return;
+    Exchange.find(res)?.speaker?.renderedInFull?.();
     const storable = !parseCacheControl(res.getHeader('cache-control')).has('no-store');
     const isWhole = res.statusCode !== 206 && res.statusCode !== 204;
     if (this.#whole && storable && isWhole && !res.hasHeader('etag'))

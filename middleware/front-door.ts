@@ -1,6 +1,6 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
-import { checkFunction, checkOptions, checkStrings } from '../lib/common/checks';
-import { nameMatcher } from '../lib/http/fields';
+import { checkFunction, checkOptions } from '../lib/common/checks';
+import { perRequestMatcher } from '../lib/http/per-request';
 import { FrontDoor } from '../lib/pages/front-door';
 
 /** How the front door replays headers. */
@@ -8,12 +8,6 @@ export interface FrontDoorOptions {
   /** More response headers that belong to one request, and are left out. A name may have `*` in it. */
   perRequestHeaders?: readonly string[];
 }
-
-const PER_REQUEST_HEADERS = [
-  ...['*request-id', '*requestid', '*correlation-id', '*trace-id', '*trace-context', 'x-b3-*', 'b3'],
-  ...['traceparent', 'tracestate', 'traceresponse', 'ratelimit*', 'x-ratelimit-*', 'x-rate-limit-*'],
-  ...['retry-after', 'server-timing', 'x-response-time', 'x-runtime'],
-];
 
 /**
  * For `http.createServer(withFrontDoor(app))`. Answers hits on pages with `frontDoor: true` before the app
@@ -25,10 +19,9 @@ export function withFrontDoor(
 ): RequestListener {
   checkFunction(app, 'withFrontDoor: app');
   checkOptions(options, ['perRequestHeaders'], 'withFrontDoor');
-  const more = checkStrings(options.perRequestHeaders ?? [], 'withFrontDoor: perRequestHeaders');
   const door = new FrontDoor(
     app,
-    nameMatcher([...PER_REQUEST_HEADERS, ...more.map((name) => name.toLowerCase())]),
+    perRequestMatcher(options.perRequestHeaders, 'withFrontDoor: perRequestHeaders'),
   );
   return (req, res) => door.handle(req, res);
 }

@@ -16,10 +16,6 @@ function siteSettings(options: unknown, caller: string): PageSettings {
   return resolveOptions(options, 'site', caller);
 }
 
-function expireAfterWrite(req: IncomingMessage, res: ServerResponse, settings: PageSettings): void {
-  if (isWrite(req)) expireOnSuccess(req, res, settings.core());
-}
-
 /**
  * The first half of the site-wide cache. Mount it first, and `fetchFromCache()` after the middleware that
  * must still run on a hit.
@@ -34,7 +30,7 @@ export function updateCache<
     exchange.site = settings;
     if (!exchange.speaker && hasFinalHead(res))
       exchange.appoint(new Bypass(req, res, isWrite(req) ? 'method' : 'no-lookup'));
-    expireAfterWrite(req, res, settings);
+    expireOnSuccess(req, res, settings);
     // Middleware between the halves may load tagged values for the page.
     exchange.tags.run(next);
   };
@@ -84,7 +80,7 @@ export function cacheMiddleware<
 >(options?: PageOptions<Req, Res>): Middleware<Req, Res> {
   const settings = siteSettings(options, 'cacheMiddleware');
   return function cacheMiddleware(req, res, next) {
-    expireAfterWrite(req, res, settings);
+    expireOnSuccess(req, res, settings);
     return new Visit(req, res, settings, { proceed: next, fail: next }).start();
   };
 }

@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { ownCopy, sameBytes } from '../common/bytes';
+import { processWide, shareClass } from '../common/process-wide';
 import { LOCK_PREFIX, type Backend } from './backend';
 
 export interface MemoryLimits {
@@ -102,7 +103,9 @@ export class MemoryBackend implements Backend {
   }
 }
 
-const named = new Map<string, MemoryBackend>();
+shareClass('MemoryBackend', MemoryBackend);
+
+const named = processWide('memory stores', () => new Map<string, MemoryBackend>());
 
 /** One name is one store throughout the process. Without a name, the store is the caller's alone. */
 export function memoryBackend(name: string, limits: MemoryLimits): MemoryBackend {

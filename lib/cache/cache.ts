@@ -2,6 +2,7 @@ import { mapLimit } from '../common/async';
 import { checkFunction } from '../common/checks';
 import type { Duration } from '../common/duration';
 import { CacheError, invalid, show } from '../common/errors';
+import { processWide, shareClass } from '../common/process-wide';
 import type { Cache, CacheEntry, GetOrSetOptions, LockOptions, VersionOptions, WriteOptions } from './api';
 import { Call } from './arguments';
 import type { CacheCore } from './core';
@@ -10,7 +11,7 @@ import { lockKey } from './keys';
 import { acquireLock } from './lock';
 import { tagsAmong } from './names';
 import { orIfDown } from './store';
-import { noteTags } from './tags';
+import { isOutdated, noteTags } from './scope';
 import { pack, type Reading, type ValueSlot } from './values';
 
 type Timeout = Duration | WriteOptions;
@@ -31,7 +32,7 @@ async function put(call: Call, slot: ValueSlot, bytes: Buffer): Promise<boolean>
   noteTags(tags);
   const keeps = expiresAt > createdAt;
   const seal = keeps ? await slot.seal(tags, expiresAt) : undefined;
-  if (seal) return slot.write({ bytes, createdAt, expiresAt, seal });
+  if (seal && !(await isOutdated(slot.core, tags))) return slot.write({ bytes, createdAt, expiresAt, seal });
   await slot.remove();
   return !keeps;
 }
@@ -45,7 +46,7 @@ async function putIfAbsent(call: Call, slot: ValueSlot, bytes: Buffer): Promise<
   const expiresAt = call.expiresAt(createdAt);
   if (expiresAt <= createdAt) return true;
   const seal = await slot.seal(tags, expiresAt);
-  if (!seal) return false;
+  if (!seal || (await isOutdated(slot.core, tags))) return false;
   const entry = { bytes, createdAt, expiresAt, seal };
   if (await slot.replace(reading, entry)) return true;
   // A dead entry that was in the way may have left the store since it was read.
@@ -72,16 +73,19 @@ async function prolong(call: Call, slot: ValueSlot): Promise<boolean> {
   return touched !== undefined && sealed;
 }
 
+const resolvers = processWide('cache resolvers', () => new WeakMap<object, () => CacheCore>());
+
 /** The low-level API, over whichever core `resolve` gives at the time of a call. */
 export class ValueCache implements Cache {
   readonly #resolve: () => CacheCore;
 
   constructor(resolve: () => CacheCore) {
     this.#resolve = resolve;
+    resolvers.set(this, resolve);
   }
 
   static coreOf(cache: ValueCache): CacheCore {
-    return cache.#resolve();
+    return (resolvers.get(cache) as () => CacheCore)();
   }
 
   async get<T>(key: string, options?: VersionOptions & { default?: T }): Promise<T> {
@@ -232,3 +236,5 @@ export class ValueCache implements Cache {
     return version;
   }
 }
+
+shareClass('ValueCache', ValueCache);

@@ -7,6 +7,7 @@ import type { Cache } from './api';
 import type { CacheCore } from './core';
 import { pageName, tagName, treeName } from './names';
 import { allCores, coreResolver } from './registry';
+import { currentScope } from './scope';
 import { toTags } from './tags';
 
 /** Where an expiry applies. */
@@ -21,7 +22,7 @@ function coresFor(options: ExpireOptions | undefined, caller: string): CacheCore
 }
 
 /** A typed "?" or "#" may start a query, or be a decoded part of the path. Both readings are expired. */
-function pathsIn(target: unknown, caller: string): string[] {
+export function pathsIn(target: unknown, caller: string): string[] {
   const text = target instanceof URL ? target.href : target;
   if (typeof text !== 'string' || !/^(\/|https?:\/\/)/i.test(text)) {
     throw invalid(`${caller}: path`, 'a path that starts with "/", or a full URL', target);
@@ -72,5 +73,6 @@ export async function expireTags(tags: string | readonly string[], options?: Exp
   } finally {
     for (const resume of resumes) resume();
   }
+  currentScope()?.noteExpiry(names);
   announce('tags', list);
 }

@@ -1,11 +1,12 @@
 import { quickHash } from '../common/hash';
+import { processWide } from '../common/process-wide';
 
 const MAX_NAMES = 32_768;
 
-let ticks = 0;
+const counter = processWide('ticks', () => ({ ticks: 0 }));
 
 /** A point in the order of this process's expiries. It has nothing to do with the time of day. */
-export const currentTick = (): number => ticks;
+export const currentTick = (): number => counter.ticks;
 
 /** Remembers when this process last expired each name of one cache, without any I/O. */
 export class ExpiryClock {
@@ -18,11 +19,11 @@ export class ExpiryClock {
   #forgotten = 0;
 
   expire(names: readonly string[]): void {
-    this.#latest = ++ticks;
+    this.#latest = ++counter.ticks;
     for (const name of names) {
       const hash = quickHash(name);
       this.#expired.delete(hash);
-      this.#expired.set(hash, ticks);
+      this.#expired.set(hash, counter.ticks);
     }
     if (this.#expired.size <= MAX_NAMES) return;
     for (const [hash, tick] of this.#expired) {
@@ -62,8 +63,8 @@ export class ExpiryClock {
   }
 }
 
-const byPlace = new Map<string, ExpiryClock>();
-const byObject = new WeakMap<object, Map<string, ExpiryClock>>();
+const byPlace = processWide('clocks by place', () => new Map<string, ExpiryClock>());
+const byObject = processWide('clocks by object', () => new WeakMap<object, Map<string, ExpiryClock>>());
 
 /** Caches of one process that use the same store and prefix share a clock. */
 export function clockFor(owner: object | undefined, place: string): ExpiryClock {

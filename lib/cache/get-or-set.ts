@@ -1,11 +1,12 @@
+import { processWide } from '../common/process-wide';
 import type { CacheCore } from './core';
 import { currentTick } from './expiry-clock';
 import { lockKey } from './keys';
-import type { Mark } from './ledger';
+import type { Mark, Seal } from './ledger';
 import { backOff, tryLock, type Release } from './lock';
 import { tagsAmong } from './names';
 import { orIfDown } from './store';
-import { noteTags, TagScope } from './tags';
+import { currentScope, isOutdated, noteSource, noteTags, TagScope } from './scope';
 import { pack, unpack, type Reading, type ValueSlot } from './values';
 
 export interface Recipe {
@@ -21,10 +22,13 @@ interface Outcome {
   bytes: Buffer;
   tags: readonly string[];
   createdAt: number;
+  /** It may be made of data from before an expiry, so only the call that computed it can have it. */
+  isOutdated?: boolean;
 }
 
 interface Computation {
   outcome: Promise<Outcome>;
+  owner: Getter;
   /** Its place among all calls. */
   turn: number;
   tick: number;
@@ -35,14 +39,14 @@ interface Computation {
 const LEASE = 5000;
 const JOINABLE = 30_000;
 
-const computations = new WeakMap<CacheCore, Map<string, Computation>>();
-let turns = 0;
+const computations = processWide('computations', () => new WeakMap<CacheCore, Map<string, Computation>>());
+const calls = processWide('getOrSet calls', () => ({ count: 0 }));
 
 /** One call of `getOrSet`. */
 class Getter {
   readonly #slot: ValueSlot;
   readonly #recipe: Recipe;
-  readonly #turn = ++turns;
+  readonly #turn = ++calls.count;
   readonly #running: Map<string, Computation>;
   #release: Release | undefined;
 
@@ -59,7 +63,8 @@ class Getter {
       const reading = await orIfDown(this.#slot.read(true), undefined);
       if (this.#isCurrent(reading)) return reading?.live?.value;
       const computation = this.#joinable() ?? this.#start(reading !== undefined);
-      const { bytes, tags, createdAt } = await computation.outcome;
+      const { bytes, tags, createdAt, isOutdated } = await computation.outcome;
+      if (isOutdated && computation.owner !== this) continue;
       // One that began before this call may predate an expiry that this call must see. The store knows.
       const doubtful = tags.length > 0 || createdAt < this.#recipe.changedAt;
       if (computation.turn < this.#turn && doubtful) continue;
@@ -84,7 +89,13 @@ class Getter {
     const outcome = this.#produce(storeIsUp).finally(() => {
       if (this.#running.get(key) === computation) this.#running.delete(key);
     });
-    const computation = { outcome, turn: ++turns, tick: currentTick(), began: performance.now() };
+    const computation = {
+      outcome,
+      owner: this,
+      turn: ++calls.count,
+      tick: currentTick(),
+      began: performance.now(),
+    };
     this.#running.set(key, computation);
     return computation;
   }
@@ -96,11 +107,14 @@ class Getter {
       if (live && this.#isCurrent(ready.reading)) return { ...live, tags: tagsAmong(Object.keys(live.seal)) };
 
       const createdAt = Date.now();
-      const scope = new TagScope();
-      scope.add(this.#recipe.tags);
-      const bytes = pack(await scope.run(this.#recipe.compute), 'cache.getOrSet');
-      const outcome = { bytes, tags: scope.collect(), createdAt };
-      if (ready) await orIfDown(this.#keep(outcome, ready.reading, ready.mark), undefined);
+      const outcome = { ...(await this.#compute(ready?.mark)), createdAt };
+      const expiresAt = this.#recipe.expiresAt();
+      const keeps = ready && expiresAt > Date.now();
+      const seal = keeps ? await this.#seal(outcome.tags, expiresAt, ready.mark) : undefined;
+      if (await isOutdated(this.#slot.core, outcome.tags)) return { ...outcome, isOutdated: true };
+      if (!seal || !ready) return outcome;
+      // This leaves alone a value that someone has set in the meantime.
+      await orIfDown(this.#slot.replace(ready.reading, { ...outcome, expiresAt, seal }), false);
       return outcome;
     } finally {
       await this.#release?.();
@@ -123,11 +137,27 @@ class Getter {
     }
   }
 
-  /** Leaves alone a value that someone has set in the meantime. */
-  async #keep({ bytes, tags, createdAt }: Outcome, reading: Reading, mark: Mark): Promise<void> {
-    const expiresAt = this.#recipe.expiresAt();
-    const seal = expiresAt > Date.now() ? await this.#slot.seal(tags, expiresAt, mark) : undefined;
-    if (seal) await this.#slot.replace(reading, { bytes, createdAt, expiresAt, seal });
+  async #compute(mark: Mark | undefined): Promise<Pick<Outcome, 'bytes' | 'tags'>> {
+    const { ledger } = this.#slot.shard;
+    const scope = new TagScope();
+    scope.parent = currentScope();
+    scope.add(this.#recipe.tags);
+    scope.watch(mark && ((names) => ledger.mayHaveExpired(names, mark)));
+    const output = { writableEnded: false };
+    scope.output = output;
+    try {
+      return { bytes: pack(await scope.run(this.#recipe.compute), 'cache.getOrSet'), tags: scope.collect() };
+    } finally {
+      output.writableEnded = true;
+      scope.unwatch();
+    }
+  }
+
+  async #seal(tags: readonly string[], expiresAt: number, mark: Mark): Promise<Seal | undefined> {
+    const { store, ledger } = this.#slot.shard;
+    const seal = await orIfDown(this.#slot.seal(tags, expiresAt, mark), undefined);
+    if (tags.length > 0 && !store.isLocal) noteSource(async () => seal !== undefined && ledger.holds(seal));
+    return seal;
   }
 }
 

@@ -21,6 +21,8 @@ export interface Ledger {
   seal(names: readonly string[], ttl: number, mark?: Mark): Promise<Seal | undefined>;
   /** `current` holds tokens that have just been read. */
   holds(seal: Seal, current?: Seal): Promise<boolean>;
+  /** Whether another process may have expired one of the names since `mark`. */
+  mayHaveExpired(names: readonly string[], mark: Mark): Promise<boolean>;
   /** The tokens that the names have now. */
   tokens(names: readonly string[]): Promise<Seal>;
   /** Changes when one of the names is expired, so that work begun before that is not waited for. */
@@ -51,6 +53,10 @@ export class LocalLedger implements Ledger {
   holds(seal: Seal): Promise<boolean> {
     const sealed = Object.entries(seal);
     return Promise.resolve(sealed.every(([name, tick]) => this.#clock.lastExpiry([name]) <= Number(tick)));
+  }
+
+  mayHaveExpired(): Promise<boolean> {
+    return Promise.resolve(false);
   }
 
   tokens(): Promise<Seal> {

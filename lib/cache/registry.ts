@@ -1,5 +1,6 @@
 import { isObject } from '../common/checks';
 import { CacheError, invalid, show } from '../common/errors';
+import { processWide } from '../common/process-wide';
 import type { Cache } from './api';
 import { ValueCache } from './cache';
 import type { CacheConfig } from './config';
@@ -7,9 +8,12 @@ import { CacheCore } from './core';
 
 const DEFAULT = 'default';
 
-let cores = new Map<string, CacheCore>();
-let configured = false;
-const handles = new Map<string, ValueCache>();
+const registry = processWide('caches', () => ({
+  cores: new Map<string, CacheCore>(),
+  handles: new Map<string, ValueCache>(),
+  isConfigured: false,
+}));
+const { cores, handles } = registry;
 
 function coreNamed(alias: string, caller = 'cachepage'): CacheCore {
   let core = cores.get(alias);
@@ -42,8 +46,9 @@ export function configureCaches(configs: Readonly<Record<string, string | CacheC
     next.set(alias, new CacheCore(config, `configureCaches: ${alias}`));
   }
   for (const old of cores.values()) old.close().catch(old.report);
-  cores = next;
-  configured = true;
+  cores.clear();
+  for (const [alias, core] of next) cores.set(alias, core);
+  registry.isConfigured = true;
 }
 
 /** Makes a cache that has no alias. Pass it wherever a `cache` option is taken. */
@@ -78,6 +83,6 @@ export function allCores(): CacheCore[] {
 export function coreResolver(choice: unknown, what: string): () => CacheCore {
   if (choice instanceof ValueCache) return () => ValueCache.coreOf(choice);
   if (typeof choice !== 'string') throw invalid(what, 'an alias or a Cache', choice);
-  if (configured) coreNamed(choice, what);
+  if (registry.isConfigured) coreNamed(choice, what);
   return () => coreNamed(choice, what);
 }

@@ -73,6 +73,10 @@ export class TokenLedger implements Ledger {
     return names.every((name) => tokens[name] === seal[name]);
   }
 
+  async mayHaveExpired(names: readonly string[], { log }: Mark): Promise<boolean> {
+    return log !== undefined && !provesUntouched(log, logIn(await this.log.read()), names);
+  }
+
   generation(names: readonly string[], { log }: Mark): number {
     return log ? lastLogged(log, names) : 0;
   }

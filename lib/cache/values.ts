@@ -8,7 +8,8 @@ import { backOff } from './lock';
 import { ALL_VALUES, tagName, tagsAmong } from './names';
 import { encodeRecord, Kind } from './record';
 import { metaOf } from './store';
-import { MAX_TAGS, noteTags } from './tags';
+import { noteSource, noteTags } from './scope';
+import { MAX_TAGS } from './tags';
 
 /** A value as it is stored. Times are milliseconds since the epoch. */
 export interface Entry {
@@ -84,7 +85,9 @@ export class ValueSlot {
       // Written by a later Node, whose serialisation this one does not know.
       return missing;
     }
-    noteTags(tagsAmong(Object.keys(meta.seal)));
+    const tags = tagsAmong(Object.keys(meta.seal));
+    noteTags(tags);
+    if (tags.length > 0 && !store.isLocal) noteSource(() => ledger.holds(meta.seal));
     return { raw: stored.raw, live: { ...meta, expiresAt, bytes, value } };
   }
 

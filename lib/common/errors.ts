@@ -1,4 +1,5 @@
 import { inspect } from 'node:util';
+import { shareClass } from './process-wide';
 
 /** What went wrong, for code that handles errors. */
 export type CacheErrorCode =
@@ -20,6 +21,8 @@ export class CacheError extends Error {
     super(message, options);
   }
 }
+
+shareClass('CacheError', CacheError);
 
 export function isStoreFailure(error: unknown): error is CacheError {
   return error instanceof CacheError && error.code === 'CACHEPAGE_STORE_FAILED';

@@ -11,6 +11,7 @@ import {
   TIMED,
   type DirectivePatch,
 } from './cache-control';
+import { notePatch } from './consent';
 import { formatHttpDate } from './date';
 import { BODY_FIELDS, isToken } from './fields';
 import { mergeVary } from './vary';
@@ -81,6 +82,7 @@ export function toHeaderNames(names: unknown, what: string): string[] {
 
 function applyDirectives(res: ServerResponse, patch: DirectivePatch): void {
   const text = formatCacheControl(patchDirectives(parseCacheControl(res.getHeader('cache-control')), patch));
+  notePatch(res, patch, text);
   if (text === '') res.removeHeader('Cache-Control');
   else res.setHeader('Cache-Control', text);
 }

@@ -7,6 +7,14 @@ export const REASONS = {
     "The URL has a query string, and `query` is `'bypass'`.",
     'Use `query: { only }` or `query: { ignore }`.',
   ],
+  'query-echo': [
+    'The response repeats a query parameter that `query` leaves out of the key.',
+    'Build links without that parameter, or keep it in the key.',
+  ],
+  'other-copy': [
+    'Another release of cachepage handled the request behind this one.',
+    'Run `npm ls cachepage`, and keep one release.',
+  ],
   'no-lookup': [
     'The response was sent before the request reached `fetchFromCache`.',
     'Mount `fetchFromCache()` ahead of the routes that should be cached.',

@@ -1,3 +1,4 @@
+import { processWide } from '../common/process-wide';
 import type { Reason } from './reasons';
 
 /** What the page cache did, for one route or for all. */
@@ -72,8 +73,8 @@ const emptyStats = (): PageStats => ({
   secondsSaved: 0,
 });
 
-const routes = new Map<string, PageStats>();
-const backends = new Map<string, BackendStats>();
+const routes = processWide('route stats', () => new Map<string, PageStats>());
+const backends = processWide('backend stats', () => new Map<string, BackendStats>());
 
 export const routeStats = boundedRegistry(routes, emptyStats);
 

@@ -3,6 +3,7 @@ import { etagOf, validatorsOf, type Validators } from '../http/conditional';
 import { formatHttpDate } from '../http/date';
 import { fieldText, type Fields } from '../http/fields';
 import type { HeaderEdit, Page, Terms } from './page';
+import { isSharedByAuthorization } from './policy';
 import { principalDigest, type Visitor } from './visitor';
 
 /** A response's head as the handler left it. */
@@ -23,6 +24,8 @@ export interface Parts {
   terms: Terms;
   /** The page whose body a 304 has confirmed. */
   validated: Page | undefined;
+  /** The body is a file, which is cheaper to read again than a 304's missing headers are to guess. */
+  isFile: boolean;
   visitor: Visitor;
   tags: readonly string[];
   route: string;
@@ -46,9 +49,9 @@ export function assemblePage(parts: Parts): Page {
     date: fieldText(head.fields.date) ?? born,
     etag: checkable.etag ?? sent.etag ?? validated?.etag ?? etagOf(body),
     lastModified: checkable.lastModified ?? sent.lastModified ?? validated?.lastModified ?? born,
-    checkable,
+    checkable: parts.isFile ? {} : checkable,
     terms,
-    principal: principalDigest(parts.visitor),
+    principal: isSharedByAuthorization(parts.visitor, terms) ? '' : principalDigest(parts.visitor),
     tags: parts.tags,
     route: parts.route,
     renderSeconds: Math.max(parts.renderSeconds, validated?.renderSeconds ?? 0),

@@ -1,8 +1,8 @@
 import type { EventEmitter } from 'node:events';
 import { hopByHop } from '../http/fields';
-import type { Errand } from './loopback';
+import { connectionOf, type Errand } from './loopback';
 import type { Terms } from './page';
-import { isEncrypted, urlOf, type AppRequest } from './request';
+import { urlOf, type AppRequest } from './request';
 import type { PageSettings } from './settings';
 import type { Visitor } from './visitor';
 
@@ -38,11 +38,10 @@ export function backgroundErrand(
   const server = serverOf(req);
   return {
     app: (request, response) => void server?.emit('request', request, response),
-    url: urlOf(req),
+    url: settings.filterUrl?.(urlOf(req)) ?? urlOf(req),
     headers,
-    encrypted: isEncrypted(req),
-    // Forwarded headers count only from the proxy that sent them.
-    remoteAddress: req.socket.remoteAddress,
+    // Forwarded headers count only from the proxy that sent them, and an app may tell its ports apart.
+    connection: connectionOf(req.socket),
     timeout: TIMEOUT,
     unattended: true,
   };

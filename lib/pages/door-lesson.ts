@@ -8,7 +8,7 @@ import { setsCookie, splitCookies } from '../http/cookies';
 import { BODY_FIELDS, fieldText, hasBody, hopByHop, type Fields } from '../http/fields';
 import { varyValues } from '../http/vary';
 import { Exchange, type Served } from './exchange';
-import { rawHeaderNames, watchBody } from './hooks';
+import { isClosed, onClose, rawHeaderNames, watchBody } from './hooks';
 import { ageOf, type Page } from './page';
 import { ReadyHead } from './ready-head';
 import { Recording } from './recording';
@@ -56,7 +56,7 @@ async function isSameBody(sent: Buffer, coding: string | undefined, page: Page):
 function isRepeatable(
   req: IncomingMessage,
   res: ServerResponse,
-  { page, settings, request }: Served,
+  { page, key, settings, request }: Served,
 ): boolean {
   const raw = req.headersDistinct;
   const picking = ['host', ...page.terms.vary];
@@ -64,6 +64,7 @@ function isRepeatable(
   const directives = parseCacheControl(final['cache-control']);
   return (
     res.statusCode === page.status &&
+    key.language === undefined &&
     isStranger(raw, settings) &&
     !hasPrincipal(req) &&
     varyValues(picking, raw) === varyValues(picking, request) &&
@@ -155,10 +156,11 @@ export function watchResponse(
   };
   watchBody(res, (chunk, encoding, last) => {
     const limit = Exchange.find(res)?.speaker?.frontDoorLimit;
-    if (limit === undefined) return;
+    // A response that has closed would never give its recording back.
+    if (limit === undefined || (!recording && isClosed(req, res))) return;
     if (!recording) {
       const started = (recording = new Recording(limit));
-      res.once('close', () => {
+      onClose(req, res, () => {
         const sent = started.body();
         if (sent && res.writableFinished) void conclude(sent);
         started.release();

@@ -1,13 +1,16 @@
 import type { ServerResponse } from 'node:http';
-import { currentTick } from '../cache/expiry-clock';
-import { TagScope, toTags } from '../cache/tags';
+import type { TagScope } from '../cache/scope';
+import { toTags } from '../cache/tags';
 import type { MaybePromise } from '../common/async';
+import { processWide } from '../common/process-wide';
 import type { Fields } from '../http/fields';
 import type { Reason } from '../observe/reasons';
 import { hasFinalHead, onFinalHead } from './hooks';
 import type { PageKey } from './key';
+import { foreignStates } from './other-copies';
 import type { Page } from './page';
 import type { AppRequest } from './request';
+import { scopeOf } from './request-scope';
 import { routePattern } from './route-pattern';
 import type { PageSettings } from './settings';
 import { shareShapes } from './shapes';
@@ -33,17 +36,19 @@ export interface Speaker {
   /** An inner layer takes over, or gives the say back. */
   suspend?(): void;
   resume?(): void;
+  /** The handler has failed, or has passed the request on. Gives whether this speaker keeps the response. */
+  handlerLeft?(failed: boolean): boolean;
+  /** The handler has made its whole response, so a 304 would save nothing. */
+  renderedInFull?(): void;
 }
 
-const EXCHANGE = Symbol('cachepage');
+const EXCHANGE = processWide('request state', () => Symbol('cachepage'));
 
-type Marked = ServerResponse & { [EXCHANGE]?: Exchange };
+type Marked = ServerResponse & Record<symbol, Exchange | undefined>;
 
 /** What the layers of the cache on one request share. */
 export class Exchange {
-  /** An expiry after this point may have come after the app read its data. */
-  readonly tick = currentTick();
-  readonly tags = new TagScope();
+  readonly tags: TagScope;
   /** The settings that `updateCache` leaves for `fetchFromCache`. */
   site: PageSettings | undefined;
   /** How many look-ups the request has come to. */
@@ -54,16 +59,28 @@ export class Exchange {
 
   private constructor(res: ServerResponse) {
     this.#res = res;
+    this.tags = scopeOf(res);
   }
 
-  static of(res: Marked): Exchange {
-    if (res[EXCHANGE]) return res[EXCHANGE];
+  static of(res: ServerResponse): Exchange {
+    const known = Exchange.find(res);
+    if (known) return known;
     shareShapes(res.req, res);
-    return (res[EXCHANGE] = new Exchange(res));
+    return ((res as Marked)[EXCHANGE] = new Exchange(res));
   }
 
-  static find(res: Marked): Exchange | undefined {
-    return res[EXCHANGE];
+  static find(res: ServerResponse): Exchange | undefined {
+    return (res as Marked)[EXCHANGE];
+  }
+
+  /** Stops the renders of unlike copies of the package, which would else store a page from behind a guard. */
+  displaceOtherCopies(): void {
+    for (const other of foreignStates(this.#res, EXCHANGE)) other.takeOver?.();
+  }
+
+  /** How many times unlike copies of the package have come to this request. */
+  countOtherCopies(): number {
+    return foreignStates(this.#res, EXCHANGE).reduce((count, { layers = 0 }) => count + 1 + layers, 0);
   }
 
   /** Gives the say to a speaker, or to nobody. */

@@ -77,7 +77,8 @@ export class FrontDoor {
     if (!isPlainRead(req)) return this.#app(req, res);
     const address = addressOf(req);
     const known = this.#known.get(address);
-    if (!known) return this.#admit(req, res, address);
+    // After `configureCaches`, the app may look under another key.
+    if (!known || known.key.core !== known.settings.core()) return this.#admit(req, res, address);
     const { settings, key } = known;
     const { headers } = req;
     const asks =
@@ -119,11 +120,12 @@ export class FrontDoor {
   #learn(address: string, res: ServerResponse, { page, key, settings }: Served): void {
     const old = this.#known.get(address);
     const varies = page.terms.vary.length > 0 && old?.key.id === key.id && old.settings === settings;
+    const isPerRequest = (name: string): boolean => this.#isPerRequest(name) || settings.isPerRequest(name);
     const lessons = new Map(varies ? [...old.lessons].slice(1 - MAX_LESSONS) : []);
     this.#known.set(address, {
       settings,
       key,
-      lessons: lessons.set(page.id, new Lesson(res, page, this.#isPerRequest)),
+      lessons: lessons.set(page.id, new Lesson(res, page, isPerRequest)),
     });
   }
 }

@@ -1,7 +1,6 @@
-// The only file that patches a response. `on-headers` would not do: it cannot hold a head back, and it runs
+// The points at which the cache watches a response. `on-headers` would not do: it cannot hold a head back, and it runs
 // ahead of the middleware outside of it, so it never sees the final headers.
-import type { OutgoingHttpHeader, ServerResponse } from 'node:http';
-import { hasBody } from '../http/fields';
+import type { IncomingMessage, OutgoingHttpHeader, ServerResponse } from 'node:http';
 
 type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
 
@@ -68,6 +67,33 @@ export function onFinalHead(res: ServerResponse, listener: () => void): void {
   };
 }
 
+/** Whether `addTrailers` has been called. */
+export const hasTrailers = (res: ServerResponse): boolean => Boolean((res as { _trailer?: string })._trailer);
+
+/** If Node knows a body's length before it writes Content-Disposition, it garbles a Latin-1 file name there. */
+export function protectFileName(res: ServerResponse): void {
+  if (res.hasHeader('content-disposition') && res.hasHeader('content-length'))
+    (res as { _contentLength?: unknown })._contentLength = null;
+}
+
+/** Whether the client has left. If so, the response's `close` event may be past. */
+export const isClosed = (req: IncomingMessage, res: ServerResponse): boolean =>
+  res.destroyed || req.socket.destroyed;
+
+/** Calls `listener` once, when the response has been sent or its client has left. */
+export function onClose(req: IncomingMessage, res: ServerResponse, listener: () => void): void {
+  if (res.socket !== null) return void res.once('close', listener);
+  // A pipelined response that waits for the socket does not hear of its end.
+  const { socket } = req;
+  const closed = (): void => {
+    res.off('close', closed);
+    socket.off('close', closed).setMaxListeners(socket.getMaxListeners() - 1);
+    listener();
+  };
+  socket.setMaxListeners(socket.getMaxListeners() + 1).on('close', closed);
+  res.on('close', closed);
+}
+
 /** Where a response is sent: the response itself, or the part of its chain that lies outside a tap. */
 export interface Outlet {
   end(body?: Buffer): unknown;
@@ -85,7 +111,7 @@ export interface TapListener {
 }
 
 /** The chunk and its encoding among the arguments of `write` or `end`. */
-function chunkIn([chunk, encoding]: unknown[]): [Chunk, BufferEncoding | undefined] {
+export function chunkIn([chunk, encoding]: unknown[]): [Chunk, BufferEncoding | undefined] {
   const isData = typeof chunk === 'string' || ArrayBuffer.isView(chunk);
   return [
     isData ? (chunk as Chunk) : undefined,
@@ -213,42 +239,6 @@ export function watchBody(res: ServerResponse, listener: TapListener['data']): v
     target[name] = (...args) => {
       listener(...chunkIn(args), name === 'end');
       return method.apply(res, args);
-    };
-  }
-}
-
-/** Fixes the head, as the call that is held back would have done, so that the app sees it as sent. */
-function fixHead(res: ServerResponse, args: unknown[], last: boolean): void {
-  if (res.headersSent) return;
-  const framed = ['content-length', 'transfer-encoding', 'trailer'].some((name) => res.hasHeader(name));
-  if (last && !framed && hasBody(res.statusCode)) {
-    const [chunk = '', encoding] = chunkIn(args);
-    res.setHeader('Content-Length', Buffer.byteLength(chunk, encoding));
-  }
-  res.writeHead(res.statusCode);
-}
-
-/** Asks `gate` before the first bytes and before the last, and holds the output until its promise resolves. */
-export function gateOutput(res: ServerResponse, gate: () => Promise<void> | undefined): void {
-  const target = patchable(res);
-  let held: Promise<unknown> | undefined;
-  let started = false;
-  for (const name of ['write', 'end', 'flushHeaders'] as const) {
-    const method = target[name];
-    target[name] = (...args) => {
-      const opening = !started || name === 'end' ? gate() : undefined;
-      started = true;
-      if (!opening && !held) return method.apply(res, args);
-      fixHead(res, args, name === 'end');
-      const turn = Promise.all([held, opening])
-        .then(() => {
-          if (held === turn) held = undefined;
-          // The writer was told to wait, so it has to be told to go on.
-          if (method.apply(res, args) === true && !held) res.emit('drain');
-        })
-        .catch((error: Error) => res.destroy(error));
-      held = turn;
-      return name === 'end' ? res : false;
     };
   }
 }

@@ -1,7 +1,9 @@
+import type { ServerResponse } from 'node:http';
 import type { CacheCore } from '../cache/core';
 import { namesOfPath, tagName } from '../cache/names';
 import { invalid } from '../common/errors';
 import { pathOf } from '../http/url';
+import { languageOf, type Language } from './language';
 import { hostOf, schemeOf, urlOf, type AppRequest } from './request';
 import type { PageSettings } from './settings';
 import type { Visitor } from './visitor';
@@ -11,6 +13,9 @@ export interface PageKey {
   /** The same for two requests only if they may have the same page. */
   id: string;
   url: string;
+  /** The cache as it was configured when the key was made. */
+  core: CacheCore;
+  language: Language | undefined;
 }
 
 /** With its length before it, no text can pass for the end of one part and the start of the next. */
@@ -33,6 +38,7 @@ function customParts(req: AppRequest, { key, caller }: PageSettings): string {
  */
 export function pageKey(
   req: AppRequest,
+  res: ServerResponse,
   settings: PageSettings,
   core: CacheCore,
   { cookies, id: user }: Visitor,
@@ -42,7 +48,9 @@ export function pageKey(
   const place = part(schemeOf(req)) + part(hostOf(req)) + part(settings.filterUrl?.(url) ?? url);
   const who = part(cookies) + (user === undefined ? '-' : part(user));
   const scope = `${core.namespace}p:${core.settings.version}:${layer}:${part(settings.keyPrefix)}`;
-  return { id: scope + place + who + customParts(req, settings), url };
+  const language = languageOf(req, res);
+  const id = scope + place + who + customParts(req, settings) + (language ? `L${part(language.name)}` : '');
+  return { id, url, core, language };
 }
 
 /** The names whose expiry voids a page. */

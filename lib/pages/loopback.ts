@@ -1,16 +1,27 @@
 import { AsyncResource } from 'node:async_hooks';
 import { createServer, type IncomingMessage, type RequestListener, type ServerResponse } from 'node:http';
 import { Duplex } from 'node:stream';
+import { shareClass } from '../common/process-wide';
 import type { Reason } from '../observe/reasons';
 import { Exchange, type Served } from './exchange';
+
+const CONNECTION_FACTS = [
+  ...['localAddress', 'localPort', 'localFamily', 'remoteAddress', 'remotePort', 'remoteFamily'],
+  ...['encrypted', 'servername', 'server'],
+] as const;
+
+/** What the app can read of a socket. A client certificate is a credential, and is not among it. */
+export type Connection = Partial<Record<(typeof CONNECTION_FACTS)[number], unknown>>;
+
+export const connectionOf = (socket: object): Connection =>
+  Object.fromEntries(CONNECTION_FACTS.map((name) => [name, (socket as Connection)[name]]));
 
 /** A GET that no visitor makes. */
 export interface Errand {
   app: RequestListener;
   url: string;
   headers: readonly (readonly [name: string, value: string])[];
-  encrypted: boolean;
-  remoteAddress: string | undefined;
+  connection: Connection;
   /** Milliseconds. */
   timeout: number;
   /** Whether the process may exit while it is under way. */
@@ -25,15 +36,19 @@ export interface ErrandResult {
 
 /** An in-memory connection, so that the app gets a real request and a real response. */
 class LoopbackSocket extends Duplex {
-  readonly encrypted: boolean;
-  readonly remoteAddress: string | undefined;
-  readonly onRequest: RequestListener;
+  readonly #connection: Connection;
+  readonly #onRequest: RequestListener;
 
-  constructor({ encrypted, remoteAddress }: Errand, onRequest: RequestListener) {
+  constructor({ connection }: Errand, onRequest: RequestListener) {
     super();
-    this.encrypted = encrypted;
-    this.remoteAddress = remoteAddress;
-    this.onRequest = onRequest;
+    this.#connection = connection;
+    this.#onRequest = onRequest;
+  }
+
+  onRequest(req: IncomingMessage, res: ServerResponse): void {
+    // Not earlier, or the server that parses the request would put itself in the place of the app's.
+    Object.assign(this, this.#connection);
+    this.#onRequest(req, res);
   }
 
   override _read(): void {
@@ -46,11 +61,17 @@ class LoopbackSocket extends Duplex {
     setImmediate(done);
   }
 
-  address = (): object => ({});
+  address(): object {
+    const { localAddress: address, localFamily: family, localPort: port } = this.#connection;
+    return { address, family, port };
+  }
+
   setTimeout = (): this => this;
   setNoDelay = (): this => this;
   setKeepAlive = (): this => this;
 }
+
+shareClass('LoopbackSocket', LoopbackSocket);
 
 // It never listens. The app's own server would not do, as one with TLS would expect a handshake.
 const server = createServer({ maxHeaderSize: 1024 * 1024 }, (req, res) => {

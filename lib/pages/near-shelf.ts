@@ -1,5 +1,6 @@
 import { MemoryBackend } from '../backends/memory';
 import type { CacheCore } from '../cache/core';
+import type { Mark } from '../cache/ledger';
 import type { Release } from '../cache/lock';
 import type { MaybePromise } from '../common/async';
 import { ownCopy } from '../common/bytes';
@@ -49,6 +50,10 @@ export class NearShelf implements Shelf {
 
   generation(key: PageKey, tags: readonly string[], found: Found): number {
     return this.#remote.generation(key, tags, found);
+  }
+
+  mayHaveExpired(key: PageKey, names: readonly string[], mark: Mark): Promise<boolean> {
+    return this.#remote.mayHaveExpired(key, names, mark);
   }
 
   lease(key: PageKey, name: string, ttl: number): Promise<Release | undefined> {

@@ -9,6 +9,8 @@ export type KeyPart = string | number | boolean | null | undefined;
 export interface PageOptions<Req = IncomingMessage, Res = ServerResponse> {
   /** How long a page is kept. Default 600 seconds. */
   timeout?: Duration | ((req: Req, res: Res) => Duration);
+  /** Caps the lifetime, and each stale period, that a response states for itself. Default: no cap. */
+  maxTimeout?: Duration;
   /** The lifetime that browsers are told, when it should differ from `timeout`. */
   browserTimeout?: Duration;
   /** An alias or a `Cache`. Default `'default'`. */
@@ -49,6 +51,10 @@ export interface PageOptions<Req = IncomingMessage, Res = ServerResponse> {
   compress?: boolean | 'auto';
   /** A larger body streams through and is not kept. Bytes, or a size such as the default, `'8mb'`. */
   maxBodySize?: number | string;
+  /** More response headers that belong to one request, and are not stored. A name may have `*` in it. */
+  perRequestHeaders?: readonly string[];
+  /** Whether a successful write expires its path and its Location. A function gives more paths to expire. */
+  expireOnWrite?: boolean | ((req: Req, res: Res) => string | readonly string[] | null | undefined);
   /** Lets `withFrontDoor` answer hits on these pages before any middleware runs. */
   frontDoor?: boolean;
 }
@@ -57,5 +63,5 @@ export const PAGE_OPTIONS = [
   ...['timeout', 'browserTimeout', 'cache', 'keyPrefix', 'statuses', 'key', 'query', 'cookies'],
   ...['credentialHeaders', 'user', 'anonymousOnly', 'skip', 'refresh', 'tags', 'staleWhileRevalidate'],
   ...['staleIfError', 'maxWait', 'honorRequestDirectives', 'targetedHeaders', 'compress', 'maxBodySize'],
-  'frontDoor',
+  ...['frontDoor', 'maxTimeout', 'perRequestHeaders', 'expireOnWrite'],
 ];

@@ -18,6 +18,8 @@ export interface BrowserLifetime {
 export interface Terms {
   /** The app said that identified visitors may have it too. */
   isPublic: boolean;
+  /** `s-maxage` lets requests with an Authorization header share it (RFC 9111 §3.5), but no other known visitor. */
+  allowsAuthorization?: boolean;
   /** One user's copy. */
   isPersonal: boolean;
   /** The request headers that the app made it vary on. */
@@ -53,6 +55,8 @@ export interface Page extends Required<Validators> {
   date: string;
   etag: string;
   lastModified: string;
+  /** Another page at this URL had the same Last-Modified, so that date cannot tell the two apart. */
+  sharesDate?: boolean;
   /** The validators that the handler gave, and so can check. */
   checkable: Validators;
   terms: Terms;

@@ -26,14 +26,21 @@ export function asksForWholePage({ method, headers }: AppRequest): boolean {
   );
 }
 
+type Sharing = Pick<Terms, 'isPublic' | 'allowsAuthorization' | 'vary'>;
+
+const isAuthorization = (header: string): boolean => reasonForCredential(header) === 'authorization';
+
+/** Whether the visitor is known by an Authorization header alone, and the page is shared among such visitors. */
+export function isSharedByAuthorization({ credentials }: Visitor, terms: Sharing): boolean {
+  return Boolean(terms.allowsAuthorization) && credentials.length > 0 && credentials.every(isAuthorization);
+}
+
 /** Why a visitor may neither read nor fill a page with these terms. */
-export function sharingRefusal(
-  visitor: Visitor,
-  isSomeone: boolean,
-  { isPublic, vary }: Pick<Terms, 'isPublic' | 'vary'>,
-): Reason | undefined {
-  if (isPublic || visitor.id !== undefined) return undefined;
-  const exposed = visitor.uncovered.find((header) => !vary.includes(header));
+export function sharingRefusal(visitor: Visitor, isSomeone: boolean, terms: Sharing): Reason | undefined {
+  if (terms.isPublic || visitor.id !== undefined || isSharedByAuthorization(visitor, terms)) return undefined;
+  const isAllowed = (header: string): boolean =>
+    Boolean(terms.allowsAuthorization) && isAuthorization(header);
+  const exposed = visitor.uncovered.find((header) => !terms.vary.includes(header) && !isAllowed(header));
   if (exposed !== undefined) return reasonForCredential(exposed);
   // With no credential in sight, nothing in the key tells this user from the next.
   return isSomeone && visitor.credentials.length === 0 ? 'user' : undefined;
@@ -57,6 +64,7 @@ export function isStillAllowed(
 export function mayRead(visitor: Visitor, { terms, principal }: Page): boolean {
   if (terms.isPublic || terms.isPersonal) return true;
   if (sharingRefusal(visitor, visitor.principal !== '', terms)) return false;
+  if (principal === '' && isSharedByAuthorization(visitor, terms)) return true;
   // The same credentials can stand for another user later, as a session does after a login.
   return principal === principalDigest(visitor);
 }
@@ -84,4 +92,17 @@ export function usability(terms: Terms, wishes: RequestWishes | undefined, now: 
   }
   if (fresh) return 'fresh';
   return now < terms.refreshUntil ? 'refreshable' : 'stale';
+}
+
+/** Whether a status says that the app cannot answer just now, and so nothing about the page. */
+export const isFailure = (status: number): boolean => status >= 500 || status === 429 || status === 408;
+
+// Other statuses, such as 403 or 302, may be meant for this visitor alone.
+const GONE = [301, 308, 404, 410];
+
+/** Whether the app has withdrawn a page, so that its old copy must not stand in for it. */
+export function isWithdrawal(result: string, status = 0): boolean {
+  if (result === 'private' || result === 'no-store')
+    return status >= 200 && (status < 300 || GONE.includes(status));
+  return (result === 'status' || result === 'set-cookie') && GONE.includes(status);
 }

@@ -3,6 +3,7 @@ import type { CacheCore } from '../cache/core';
 import { currentTick } from '../cache/expiry-clock';
 import { logIn } from '../cache/expiry-log';
 import { lockKey } from '../cache/keys';
+import type { Mark } from '../cache/ledger';
 import { tryLock, type Release } from '../cache/lock';
 import { tagName } from '../cache/names';
 import { encodeRecord, Kind } from '../cache/record';
@@ -88,6 +89,10 @@ export class RemoteShelf implements Shelf {
     return ledger.generation([...names, ...tags.map(tagName)], mark);
   }
 
+  mayHaveExpired(key: PageKey, names: readonly string[], mark: Mark): Promise<boolean> {
+    return this.#placeOf(key).ledger.mayHaveExpired(names, mark);
+  }
+
   lease(key: PageKey, name: string, ttl: number): Promise<Release | undefined> {
     return tryLock(this.#placeOf(key).store, lockKey('lease', name), ttl);
   }
@@ -134,7 +139,14 @@ export class RemoteShelf implements Shelf {
     const matches = Object.keys(seal).every((name) => tokens[name] === seal[name]);
     const page = matches || (await ledger.holds(seal, tokens)) ? record?.page : undefined;
     const log = logIn(books[0]) ?? (await orIfDown(ledger.log.ensure(books[0]), undefined));
-    return { page, variant, predecessor: record?.page.id, mark: { tick, log, tokens } };
+    const { id, etag = '', lastModified = '', sharesDate } = record?.page ?? {};
+    return {
+      page,
+      variant,
+      predecessor: id,
+      replaced: { etag, lastModified, sharesDate },
+      mark: { tick, log, tokens },
+    };
   }
 
   async #write(place: Place, request: Fields, page: Page, { mark, variant }: SaveTerms): Promise<SaveResult> {

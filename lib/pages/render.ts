@@ -2,31 +2,34 @@ import { STATUS_CODES, type ServerResponse } from 'node:http';
 import { MAX_TAGS } from '../cache/tags';
 import type { MaybePromise } from '../common/async';
 import { validatorsOf, type Validators } from '../http/conditional';
+import { consentOf, isSentFile, noteSentFile, SEND_FORMAT, type Consent } from '../http/consent';
 import { formatHttpDate } from '../http/date';
-import { hasBody, type Fields } from '../http/fields';
+import { fieldText, hasBody, type Fields } from '../http/fields';
 import { dropBodyFields } from '../http/response-headers';
 import type { Reason } from '../observe/reasons';
 import { assemblePage, type OwnHead } from './assemble';
 import { withCopies } from './copies';
+import { droppedParameters, responseText } from './echo';
 import type { Exchange, Served, Speaker } from './exchange';
 import { editsBetween, restoreHeaders, snapshot } from './header-edits';
-import { Tap, type Chunk, type TapListener } from './hooks';
+import { hasTrailers, onClose, Tap, type Chunk, type TapListener } from './hooks';
 import type { PageKey } from './key';
-import type { Page, Terms } from './page';
-import { isStillAllowed } from './policy';
+import type { HeaderEdit, Page, Terms } from './page';
+import { isFailure, isStillAllowed } from './policy';
 import { Recording } from './recording';
 import { Replay } from './replay';
-import type { AppRequest } from './request';
-import { answerVisitor, askWith, giveValidatorsBack, refreshHead } from './revalidation';
+import { readsCookies, type AppRequest } from './request';
+import { answerVisitor, askWith, beforeSend, giveValidatorsBack, refreshHead } from './revalidation';
 import { routePattern } from './route-pattern';
 import type { PageSettings } from './settings';
 import type { SaveResult, SaveTerms, Shelf } from './shelf';
+import { noteVersion } from './shared-date';
 import { stamp } from './stamp';
 import { setCacheStatus, traceBypass, traceMiss, traceStore, type Forward } from './trace';
 import { judge } from './verdict';
 import { hasPrincipal, IDENTITY_REASONS, type Visitor } from './visitor';
 
-/** `failed` is a 5xx that is not kept. `handed-over` means that another layer has taken the request. */
+/** `failed` is a 408, a 429 or a 5xx that is not kept. `handed-over` means that another layer has taken the request. */
 export type RenderResult = 'stored' | 'failed' | 'handed-over' | Reason;
 
 /** What a render is for. */
@@ -49,7 +52,7 @@ export interface Assignment {
   /** Whether we answer the visitor's validators, so that the handler gives a whole page to keep. */
   answersConditions: boolean;
   /** Called as soon as it is known what comes of the render. */
-  onResult(result: RenderResult): void;
+  onResult(result: RenderResult, status?: number): void;
 }
 
 /**
@@ -78,6 +81,8 @@ export class Render implements TapListener, Speaker {
   #route: string | undefined;
   #failure: Reason | undefined;
   #ended = false;
+  #isFile = false;
+  readonly #otherCopies: number;
 
   constructor(job: Assignment) {
     const { req, res, settings } = job;
@@ -90,11 +95,19 @@ export class Render implements TapListener, Speaker {
     this.#tap = new Tap(res, this);
     this.#answersConditions = job.answersConditions;
     if (job.answersConditions) askWith(req, job.revalidates?.checkable ?? {});
-    res.on('close', () => this.#state === 'rendering' && this.#settle('incomplete'));
+    if (job.revalidates) beforeSend(res, () => this.renderedInFull());
+    this.#otherCopies = job.exchange.countOtherCopies();
+    res.on('pipe', (source) => {
+      if (!isSentFile(source)) return;
+      this.#isFile = true;
+      noteSentFile(res);
+    });
+    onClose(req, res, () => this.#state !== 'saving' && this.#settle('incomplete'));
   }
 
-  get hasHead(): boolean {
-    return this.#head !== undefined;
+  /** A 304 would keep the old page's headers, and so those that the handler no longer sends. */
+  renderedInFull(): void {
+    if (this.#answersConditions && !this.#head) askWith(this.#job.req, {});
   }
 
   suspend(): void {
@@ -109,9 +122,11 @@ export class Render implements TapListener, Speaker {
     if (this.#state === 'suspended') this.#state = 'rendering';
   }
 
-  /** The handler has failed, or passed the request on half answered. A stale page may still step in. */
-  spoil(): void {
+  /** A response that has failed, or is passed on half answered, is not kept. A stale page may still step in. */
+  handlerLeft(failed: boolean): boolean {
+    if (!failed && !this.#head) return false;
     if (!this.#ended) this.#failure ??= this.#head ? 'incomplete' : 'status';
+    return true;
   }
 
   data(chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean): void {
@@ -209,25 +224,59 @@ export class Render implements TapListener, Speaker {
       final,
       visitor,
       hasPrincipal: visitor.principal !== '' || hasPrincipal(req),
-      hasSession: Boolean(req.session),
+      readsCookies: readsCookies(req),
+      languageHeaders: this.#job.key.language?.headers ?? [],
+      consent: this.#consent(final),
       now,
       renderSeconds: (performance.now() - this.#started) / 1000,
       timeout: () => settings.timeout(req, res, now),
     };
     try {
       const verdict = judge(facts, settings);
-      return typeof verdict === 'string' ? verdict : (this.#failure ?? this.#recording.failure ?? verdict);
+      if (typeof verdict === 'string') return verdict;
+      return this.#failure ?? this.#recording.failure ?? this.#inspect(this.#head) ?? verdict;
     } catch (error) {
       settings.core().report(error);
       return 'bad-timeout';
     }
   }
 
+  /** After a 304 the handler may not have run far enough to show who wrote what. */
+  #consent(final: Fields): Consent {
+    const consent = consentOf(this.#job.res);
+    if (!this.#validated) return consent;
+    const { isPublic } = this.#validated.terms;
+    const mayBeSends = !isPublic && SEND_FORMAT.test(fieldText(final['cache-control']) ?? '');
+    return { public: consent.public && !mayBeSends, sMaxage: consent.sMaxage || isPublic };
+  }
+
+  #edits(head: OwnHead): HeaderEdit[] {
+    const { res, settings } = this.#job;
+    return editsBetween(res, this.#before, head.fields).filter(([, name]) => !settings.isPerRequest(name));
+  }
+
+  /** Why the response must not be kept, by what it holds. The body counts once all of it is there. */
+  #inspect(head: OwnHead): Reason | undefined {
+    const { res, exchange, key, settings } = this.#job;
+    if (hasTrailers(res)) return 'stream';
+    if (exchange.countOtherCopies() !== this.#otherCopies) return 'other-copy';
+    const dropped = droppedParameters(key.url, settings);
+    const body = dropped.length > 0 ? this.#body() : undefined;
+    if (!body) return undefined;
+    const text = responseText(
+      this.#edits(head),
+      body,
+      fieldText(head.fields['content-encoding']),
+      settings.maxBodySize,
+    );
+    return !text || dropped.some((value) => text.includes(value)) ? 'query-echo' : undefined;
+  }
+
   /** Runs when the body has ended and again when the head is final, as either may come first. */
   #finish(): void {
     const [body, head] = [this.#body(), this.#head];
     if (this.#state !== 'rendering' || !body || !head || !this.#accepted) return;
-    const { req, res, exchange, settings, visitor } = this.#job;
+    const { req, exchange, settings, visitor } = this.#job;
     const { terms, sent } = this.#accepted;
     const validated = this.#validated;
     exchange.tags.add(this.#job.tags);
@@ -235,12 +284,13 @@ export class Render implements TapListener, Speaker {
     if (validated) exchange.tags.add(validated.tags);
     const tags = exchange.tags.collect();
 
-    if (this.#failure) return this.#settle(this.#failure);
+    const failure = this.#failure ?? this.#inspect(head);
+    if (failure) return this.#settle(failure);
     if (Number(head.fields['content-length'] ?? body.length) !== body.length)
       return this.#settle('incomplete');
     if (!isStillAllowed(req, settings, visitor, terms)) return this.#settle('user');
     if (tags.length > MAX_TAGS) return this.#settle('too-many-tags');
-    const edits = editsBetween(res, this.#before, head.fields);
+    const edits = this.#edits(head);
     const route = this.#route ?? '';
     const renderSeconds = (performance.now() - this.#started) / 1000;
     this.#save(
@@ -251,6 +301,7 @@ export class Render implements TapListener, Speaker {
         body,
         terms,
         validated,
+        isFile: this.#isFile,
         visitor,
         tags,
         route,
@@ -260,11 +311,14 @@ export class Render implements TapListener, Speaker {
   }
 
   #save(page: Page): void {
-    const { shelf, key, saveAs, settings } = this.#job;
+    const { shelf, key, saveAs, settings, exchange } = this.#job;
     this.#state = 'saving';
+    noteVersion(key.id, page, saveAs?.replaced);
     const store = (): MaybePromise<SaveResult> => shelf.save(key, this.#request, page, saveAs as SaveTerms);
     const saved = (result: SaveResult): void => this.#settle(result === 'stored' ? page : result);
-    const result = withCopies(page)?.then(store) ?? store();
+    const check = (): MaybePromise<SaveResult> =>
+      exchange.tags.checkSources()?.then((current) => (current ? store() : 'expired')) ?? store();
+    const result = withCopies(page)?.then(check) ?? check();
     if (typeof result === 'string') return saved(result);
     result.then(saved, (error: unknown) => {
       settings.core().report(error);
@@ -277,9 +331,13 @@ export class Render implements TapListener, Speaker {
     const { req, res, key, settings } = this.#job;
     this.#state = 'done';
     this.#recording.release();
+    this.#job.exchange.tags.unwatch();
     if (this.#route !== undefined) traceStore(req, this.#route, result);
     const refused = typeof result === 'string';
-    this.#job.onResult(!refused ? 'stored' : res.statusCode >= 500 ? 'failed' : result);
+    this.#job.onResult(
+      !refused ? 'stored' : isFailure(res.statusCode) ? 'failed' : result,
+      this.#head?.status,
+    );
     this.#resolve(refused ? result : { page: result, key, settings, request: this.#request });
   }
 }

@@ -6,9 +6,10 @@ import { selectRange } from '../http/range';
 import { addVary, dropBodyFields } from '../http/response-headers';
 import type { Served, Speaker } from './exchange';
 import { applyEdit } from './header-edits';
-import type { Outlet } from './hooks';
+import { protectFileName, type Outlet } from './hooks';
 import { ageOf, type Page } from './page';
-import type { AppRequest } from './request';
+import { readsCookies, type AppRequest } from './request';
+import { validatorsOfPage } from './shared-date';
 import { stamp } from './stamp';
 import { setCacheStatus, traceHit, type HitDetail } from './trace';
 
@@ -31,7 +32,7 @@ export function representationFor(page: Page, request: Fields): Representation {
 /** RFC 9110 §13.2.1: preconditions apply only where the answer would be a success. */
 export function preconditionStatus(req: AppRequest, page: Page): 304 | 412 | undefined {
   if (page.status >= 300 || !isConditional(req.headers)) return undefined;
-  return evaluatePreconditions(req.method, req.headers, page);
+  return evaluatePreconditions(req.method, req.headers, validatorsOfPage(page));
 }
 
 const refusesRanges = (page: Page): boolean =>
@@ -45,6 +46,8 @@ export class Replay implements Speaker {
   readonly #res: ServerResponse;
   readonly #detail: HitDetail | undefined;
   readonly #now: number;
+  /** The status that the page stands in for, if the handler has run. */
+  readonly #failedWith: number;
   #bytes = 0;
 
   constructor(req: AppRequest, res: ServerResponse, served: Served, now: number, detail?: HitDetail) {
@@ -52,6 +55,7 @@ export class Replay implements Speaker {
     this.#res = res;
     this.#now = now;
     this.#detail = detail;
+    this.#failedWith = res.statusCode;
     this.ending = served;
     this.frontDoorLimit = served.settings.frontDoorLimit;
   }
@@ -63,7 +67,9 @@ export class Replay implements Speaker {
     const unmet = preconditionStatus(req, page);
     const mayRange = !unmet && req.headers.range !== undefined && req.method === 'GET' && page.status === 200;
     const range =
-      mayRange && !refusesRanges(page) ? selectRange(req.headers, page.body.length, page) : undefined;
+      mayRange && !refusesRanges(page)
+        ? selectRange(req.headers, page.body.length, validatorsOfPage(page))
+        : undefined;
     if (range === 'unsatisfiable') res.setHeader('Content-Range', `bytes */${page.body.length}`);
     if (unmet === 412 || range === 'unsatisfiable')
       return this.#finish(outlet, unmet ?? 416, Buffer.alloc(0));
@@ -89,8 +95,9 @@ export class Replay implements Speaker {
     const { page } = this.ending;
     if (res.statusCode === 304) dropBodyFields(res);
     if (res.statusCode !== 412 && res.statusCode !== 416) stamp(res, page.terms, this.#now);
-    if (!page.terms.isPublic && this.#req.session) addVary(res, 'Cookie');
-    setCacheStatus(res, traceHit(this.#req, page, this.#bytes, this.#detail));
+    if (!page.terms.isPublic && readsCookies(this.#req)) addVary(res, 'Cookie');
+    protectFileName(res);
+    setCacheStatus(res, traceHit(this.#req, page, this.#bytes, this.#detail, this.#failedWith));
   }
 
   #finish(outlet: Outlet, status: number, body: Buffer, message = ''): void {

@@ -10,6 +10,10 @@ export interface AppRequest extends IncomingMessage {
   auth?: unknown;
 }
 
+/** Whether the app has shown that it reads cookies. An empty `user` counts: a cookie may fill it next time. */
+export const readsCookies = (req: AppRequest): boolean =>
+  'session' in req || 'cookies' in req || 'signedCookies' in req || 'user' in req || 'auth' in req;
+
 /** Mounting strips `req.url`. */
 export const urlOf = (req: AppRequest): string => req.originalUrl ?? req.url ?? '/';
 

@@ -22,6 +22,17 @@ export function askWith(req: AppRequest, { etag, lastModified }: Validators): vo
   req.headers = headers;
 }
 
+/** Calls `listener` when the handler gives a whole body to Express's `res.send`, before that checks validators. */
+export function beforeSend(res: ServerResponse, listener: () => void): void {
+  const target = res as { send?: (...args: unknown[]) => unknown };
+  const { send } = target;
+  if (!send) return;
+  target.send = (...args) => {
+    listener();
+    return send.apply(res, args);
+  };
+}
+
 export const hasValidators = (request: Fields): boolean =>
   VALIDATORS.some((name) => request[name] !== undefined);
 

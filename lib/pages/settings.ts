@@ -15,8 +15,10 @@ import { toDelay, toSeconds } from '../common/duration';
 import { invalid } from '../common/errors';
 import { isAnalyticsCookie } from '../http/cookies';
 import { isToken, nameMatcher } from '../http/fields';
+import { perRequestMatcher } from '../http/per-request';
 import { filterQuery } from '../http/url';
 import { PAGE_OPTIONS, type PageOptions } from './options';
+import { watchRequests } from './request-scope';
 
 export const DEFAULT_TIMEOUT = 600;
 
@@ -141,6 +143,11 @@ export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: 
   if (typeof compress !== 'boolean' && compress !== 'auto') {
     throw invalid(what('compress'), 'true, false or "auto"', compress);
   }
+  const { maxTimeout = null, expireOnWrite = scope === 'site' } = options;
+  if (typeof expireOnWrite !== 'boolean' && typeof expireOnWrite !== 'function') {
+    throw invalid(what('expireOnWrite'), 'true, false or a function that gives paths', expireOnWrite);
+  }
+  watchRequests();
   const bodyLimit = toBytes(maxBodySize, what('maxBodySize'));
   const needsApp = [options.key, options.skip, options.user, options.refresh].some(Boolean);
 
@@ -150,6 +157,7 @@ export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: 
     options,
     core: coreResolver(cache, what('cache')),
     timeout: timeoutOf(options.timeout, what('timeout')),
+    maxTimeout: duration(maxTimeout, what('maxTimeout')),
     browserTimeout:
       browserTimeout === undefined ? undefined : duration(browserTimeout, what('browserTimeout')),
     staleWhileRevalidate: duration(staleWhileRevalidate, what('staleWhileRevalidate')),
@@ -163,6 +171,7 @@ export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: 
     refresh: callback(options.refresh, what('refresh')),
     tags: tagsOf(options.tags, what('tags')),
     filterUrl: urlFilter(options.query, what('query')),
+    listsKeptParameters: isObject(options.query) && 'only' in options.query,
     bypassQueries: options.query === 'bypass',
     cookies: cookieRules(cookies, what('cookies')),
     credentialHeaders: [...CREDENTIAL_HEADERS, ...headerNames(credentialHeaders, what('credentialHeaders'))],
@@ -170,6 +179,8 @@ export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: 
     anonymousOnly: flag('anonymousOnly'),
     honorRequestDirectives: flag('honorRequestDirectives'),
     frontDoorLimit: flag('frontDoor') && !needsApp ? bodyLimit : undefined,
+    isPerRequest: perRequestMatcher(options.perRequestHeaders, what('perRequestHeaders')),
+    expireOnWrite,
     compress,
     maxBodySize: bodyLimit,
   };

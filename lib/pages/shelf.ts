@@ -4,6 +4,7 @@ import type { MaybePromise } from '../common/async';
 import type { Fields } from '../http/fields';
 import type { PageKey } from './key';
 import type { Page } from './page';
+import type { Version } from './shared-date';
 
 /** The result of a look-up. */
 export interface Found {
@@ -13,13 +14,15 @@ export interface Found {
   variant: string;
   /** The id of the page that is in the store, even if it is void. */
   predecessor: string | undefined;
+  /** The validators of that page. */
+  replaced?: Version | undefined;
   /** What a render that starts now has to show when it is saved. */
   mark: Mark;
   /** The page is a near tier's copy. */
   isCopy?: boolean;
 }
 
-export type SaveTerms = Pick<Found, 'mark' | 'variant'>;
+export type SaveTerms = Pick<Found, 'mark' | 'variant' | 'replaced'>;
 
 export type SaveResult = 'stored' | 'expired' | 'too-large' | 'store-error';
 
@@ -33,6 +36,8 @@ export interface Shelf {
   drop(key: PageKey, request: Fields): MaybePromise<void>;
   /** Changes with each expiry of the page. */
   generation(key: PageKey, tags: readonly string[], found: Found): number;
+  /** Whether another process may have expired one of the names since the mark. Rejects if the store fails. */
+  mayHaveExpired?(key: PageKey, names: readonly string[], mark: Mark): Promise<boolean>;
   /** The right to replace the page that was found, among all processes. Rejects if the store fails. */
   lease?(key: PageKey, name: string, ttl: number): Promise<Release | undefined>;
 }

@@ -1,5 +1,7 @@
 import { MemoryBackend } from '../backends/memory';
 import type { CacheCore } from '../cache/core';
+import { processWide } from '../common/process-wide';
+import { BackOff } from './back-off';
 import { Flights } from './flights';
 import { MemoryShelf } from './memory-shelf';
 import { NearShelf } from './near-shelf';
@@ -10,9 +12,14 @@ import type { Shelf } from './shelf';
 export interface Pages {
   shelf: Shelf;
   flights: Flights;
+  /** Background requests that the app has turned away, and those that it has failed to answer. */
+  refused: BackOff;
+  failed: BackOff;
 }
 
-const byCore = new WeakMap<CacheCore, Pages>();
+const MINUTE = 60_000;
+
+const byCore = processWide('pages', () => new WeakMap<CacheCore, Pages>());
 
 function shelfFor(core: CacheCore): Shelf {
   const { near } = core.settings;
@@ -25,6 +32,15 @@ function shelfFor(core: CacheCore): Shelf {
 
 export function pagesOf(core: CacheCore): Pages {
   let pages = byCore.get(core);
-  if (!pages) byCore.set(core, (pages = { shelf: shelfFor(core), flights: new Flights() }));
+  if (!pages)
+    byCore.set(
+      core,
+      (pages = {
+        shelf: shelfFor(core),
+        flights: new Flights(),
+        refused: new BackOff(MINUTE, 24 * 60 * MINUTE),
+        failed: new BackOff(1000, MINUTE),
+      }),
+    );
   return pages;
 }

@@ -36,21 +36,29 @@ export function setCacheStatus(res: ServerResponse, status: string): void {
   res.setHeader('Cache-Status', upstream ? `${upstream}, ${status}` : status);
 }
 
-function hitStatus(page: Page, detail: HitDetail | undefined, stale: boolean): string {
+function hitStatus(page: Page, detail: HitDetail | undefined, stale: boolean, failedWith?: number): string {
   if (detail === 'front-door') return DOOR_HIT;
   if (!stale) return detail ? `${HIT}; detail=${detail}` : HIT;
-  return `${HIT}; ttl=${Math.floor((page.terms.freshUntil - Date.now()) / 1000)}; detail=${detail}`;
+  // §2.1: a request that reached the handler is no hit, even if a stored page answers it.
+  const start = detail === 'stale-if-error' ? `cachepage; fwd=stale; fwd-status=${failedWith}` : HIT;
+  return `${start}; ttl=${Math.floor((page.terms.freshUntil - Date.now()) / 1000)}; detail=${detail}`;
 }
 
 /** Gives the Cache-Status. */
-export function traceHit(req: AppRequest, page: Page, bytes: number, detail?: HitDetail): string {
+export function traceHit(
+  req: AppRequest,
+  page: Page,
+  bytes: number,
+  detail?: HitDetail,
+  failedWith?: number,
+): string {
   const stale = detail !== undefined && detail !== 'collapsed' && detail !== 'front-door';
   const stats = routeStats(page.route);
   if (stale) stats.stale++;
   else stats.hits++;
   stats.bytesServed += bytes;
   if (detail !== 'stale-if-error') stats.secondsSaved += page.renderSeconds;
-  const status = hitStatus(page, detail, stale);
+  const status = hitStatus(page, detail, stale, failedWith);
   announce(req, stale ? 'stale' : 'hit', page.route, status);
   return status;
 }

@@ -16,7 +16,7 @@ import { isExposed, type Visitor } from './visitor';
 const MAX_WAITS = 3;
 const LEASE_POLL = 25;
 // After these the next render may well be stored, so one of those who waited tries for all.
-const PASSING: readonly RenderResult[] = ['expired', 'incomplete'];
+const PASSING: readonly RenderResult[] = ['expired', 'incomplete', 'query-echo'];
 // These say nothing of whether the page can be cached.
 const OF_ONE_REQUEST: readonly RenderResult[] = [...PASSING, 'failed', 'head', 'partial', 'busy'];
 

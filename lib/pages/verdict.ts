@@ -2,6 +2,7 @@
 import { STATUS_CODES } from 'node:http';
 import compressible from 'compressible';
 import { parseCacheControl, secondsOf, type Directives } from '../http/cache-control';
+import type { Consent } from '../http/consent';
 import { setsCookie } from '../http/cookies';
 import { fieldText, type Fields } from '../http/fields';
 import { expiresLifetime, initialAge, instructionsOf, type Instructions } from '../http/freshness';
@@ -22,7 +23,10 @@ export interface Facts {
   final: Fields;
   visitor: Visitor;
   hasPrincipal: boolean;
-  hasSession: boolean;
+  readsCookies: boolean;
+  /** The request headers that the language in the page's key may have come from. */
+  languageHeaders: readonly string[];
+  consent: Consent;
   now: number;
   renderSeconds: number;
   /** Gives the `timeout` option's seconds. Called only if they are needed. */
@@ -40,9 +44,10 @@ const isSendDefault = (directives: Directives): boolean =>
   directives.has('public') && secondsOf(directives, 'max-age') === 0 && !directives.has('s-maxage');
 
 /** RFC 9111 §3.5, but for `must-revalidate`: apps say that of personal pages all the time. */
-const isPublic = (directives: Directives): boolean =>
+const isPublic = (directives: Directives, consent: Consent): boolean =>
   !directives.has('private') &&
-  (directives.has('s-maxage') || (directives.has('public') && !isSendDefault(directives)));
+  ((directives.has('s-maxage') && consent.sMaxage) ||
+    (directives.has('public') && consent.public && !isSendDefault(directives)));
 
 function headRefusal({ own, final, visitor }: Facts, directives: Directives): Reason | undefined {
   // The handler's own headers are what a hit replays, so one that outer middleware has removed counts too.
@@ -77,7 +82,10 @@ function browserLifetime(timeout: number, { final, now }: Facts, settings: PageS
   return { seconds, limit };
 }
 
-type Times = Omit<Terms, 'isPublic' | 'isPersonal' | 'vary' | 'addedVary' | 'compress'>;
+type Times = Omit<
+  Terms,
+  'isPublic' | 'allowsAuthorization' | 'isPersonal' | 'vary' | 'addedVary' | 'compress'
+>;
 
 function timesOf(
   facts: Facts,
@@ -91,13 +99,19 @@ function timesOf(
   const timeout = speaksForItself ? 0 : facts.timeout();
   if (!speaksForItself && timeout === 0) return 'no-lifetime';
 
-  const end = speaksForItself ? born + (lifetime ?? 0) * 1000 : now + timeout * 1000;
+  const cap = settings.maxTimeout(now);
+  const end = speaksForItself
+    ? Math.min(born + (lifetime ?? 0) * 1000, now + cap * 1000)
+    : now + timeout * 1000;
   const freshUntil = noCache ? Math.min(end, now) : Math.round(end);
   const mustValidate = freshUntil <= now;
   // RFC 9111 §4.2.4. `s-maxage` forbids stale answers too, but not those that the app itself asks for.
   const strict = noCache || directives.has('must-revalidate') || directives.has('proxy-revalidate');
-  const window = (directive: string, option: (now: number) => number): number =>
-    freshUntil + (strict ? 0 : (secondsOf(directives, directive) ?? (mustValidate ? 0 : option(now))) * 1000);
+  const window = (directive: string, option: (now: number) => number): number => {
+    const stated = secondsOf(directives, directive);
+    const seconds = stated === undefined ? (mustValidate ? 0 : option(now)) : Math.min(stated, cap);
+    return freshUntil + (strict ? 0 : seconds * 1000);
+  };
   const refreshUntil = window('stale-while-revalidate', settings.staleWhileRevalidate);
   const rescueUntil = window('stale-if-error', settings.staleIfError);
 
@@ -127,7 +141,8 @@ const titleCase = (name: string): string => name.replace(/\b[a-z]/g, (letter) =>
 /** What other caches have to know that our own key does. */
 function varyToAdd(facts: Facts, settings: PageSettings, shared: boolean, compress: boolean): string {
   const names = facts.visitor.id === undefined ? [] : facts.visitor.credentials.map(titleCase);
-  if (settings.cookies.varies || (facts.hasSession && !shared)) names.push('Cookie');
+  if (settings.cookies.varies || (facts.readsCookies && !shared)) names.push('Cookie');
+  names.push(...facts.languageHeaders);
   if (compress) names.push('Accept-Encoding');
   return names.length === 0 ? '' : mergeVary(undefined, names.join());
 }
@@ -157,7 +172,11 @@ export function judge(facts: Facts, settings: PageSettings): Terms | Reason {
   const told = instructionsOf(final, settings.targetedHeaders, facts.now);
   const { vary, appCompresses, unsaid } = varyOf(facts);
   const isPersonal = visitor.id !== undefined;
-  const shared = { isPublic: !isPersonal && isPublic(told.directives), vary };
+  const shared = {
+    isPublic: !isPersonal && isPublic(told.directives, facts.consent),
+    allowsAuthorization: !isPersonal && told.directives.has('s-maxage') && !told.directives.has('private'),
+    vary,
+  };
 
   if (settings.anonymousOnly && facts.hasPrincipal) return 'user';
   const times =
@@ -171,6 +190,7 @@ export function judge(facts: Facts, settings: PageSettings): Terms | Reason {
   const compress = getsCopies(facts, settings, appCompresses);
   return {
     isPublic: shared.isPublic,
+    allowsAuthorization: shared.allowsAuthorization,
     isPersonal,
     vary,
     addedVary: varyToAdd(facts, settings, shared.isPublic, compress || unsaid),

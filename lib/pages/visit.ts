@@ -7,12 +7,12 @@ import type { Reason } from '../observe/reasons';
 import { backgroundErrand, serverOf } from './background';
 import { Bypass, Exchange, type Speaker } from './exchange';
 import type { Landing } from './flights';
-import { hasFinalHead } from './hooks';
+import { hasFinalHead, isClosed } from './hooks';
 import { pageKey, type PageKey } from './key';
 import { isErrand, runErrand } from './loopback';
 import type { Page } from './page';
-import { asksForWholePage, bypassReason, mayRead, usability } from './policy';
-import { Render, type RenderResult } from './render';
+import { asksForWholePage, bypassReason, isFailure, isWithdrawal, mayRead, usability } from './policy';
+import { Render } from './render';
 import { Replay } from './replay';
 import type { AppRequest } from './request';
 import { hasValidators, isCheckable } from './revalidation';
@@ -23,8 +23,8 @@ import type { Forward, HitDetail } from './trace';
 import { Turn } from './turn';
 import { identifiedBy, identify, isExposed, type Visitor } from './visitor';
 
-// The app has withdrawn the page, so its old copy must not stand in for it.
-const WITHDRAWN: readonly RenderResult[] = ['status', 'private', 'no-store'];
+// These say nothing of how the app takes a background request.
+const PASSING_FAULTS: readonly unknown[] = ['expired', 'incomplete', 'busy', 'store-error'];
 
 /** The ways on from a look-up. */
 export interface Onward {
@@ -68,16 +68,18 @@ export class Visit {
     if (this.#res.headersSent) return this.#onward.proceed();
     const layer = this.#exchange.layers++;
     this.#outer = this.#exchange.takeOver();
+    this.#exchange.displaceOtherCopies();
 
     const reason = hasFinalHead(this.#res) ? bypassReason(req, settings, this.#wishes) : 'unsupported';
     if (reason) return this.#pass(reason);
+    if (isClosed(req, this.#res)) return this.#pass('incomplete');
     this.#visitor = identify(req, settings);
     const identity = settings.anonymousOnly ? identifiedBy(this.#visitor) : undefined;
     if (identity) return this.#pass(identity);
 
     const core = settings.core();
     this.#pages = pagesOf(core);
-    this.#key = pageKey(req, settings, core, this.#visitor, layer);
+    this.#key = pageKey(req, this.#res, settings, core, this.#visitor, layer);
     this.#tags = settings.tags(req);
     this.#forced = isErrand(req) || Boolean(settings.refresh?.(req));
     return this.#lookUp();
@@ -85,9 +87,8 @@ export class Visit {
 
   /** The wrapped handler has failed, or has passed the request on to another route. */
   leave(failed: boolean): void {
-    const { speaker } = this.#exchange;
-    if (speaker instanceof Render && (failed || speaker.hasHead)) speaker.spoil();
-    else if (!failed && !this.#res.headersSent) this.#exchange.handBack(this.#outer);
+    if (this.#exchange.speaker?.handlerLeft?.(failed)) return;
+    if (!failed && !this.#res.headersSent) this.#exchange.handBack(this.#outer);
   }
 
   #pass(reason: Reason): unknown {
@@ -114,12 +115,12 @@ export class Visit {
     if (page && use === 'fresh') return this.#hit(page, now, this.#turn?.hasWaited ? 'collapsed' : undefined);
     if (found.isCopy) return this.#lookUp(true);
     if (page && use === 'accepted') return this.#hit(page, now, 'max-stale');
-    if (page && use === 'refreshable' && serverOf(this.#req)) return this.#hitAndRefresh(found, page, now);
+    if (page && use === 'refreshable' && this.#mayRefresh(page)) return this.#hitAndRefresh(found, page, now);
     if (this.#wishes?.onlyIfCached) return this.#refuse();
 
     // The first look-up counts, because middleware ahead of it may have loaded data before any wait.
     if (!this.#mark?.log)
-      this.#mark = { tick: this.#exchange.tick, log: found.mark.log, tokens: found.mark.tokens };
+      this.#mark = { tick: this.#exchange.tags.tick, log: found.mark.log, tokens: found.mark.tokens };
     if (this.#forced || use === 'unwanted') return this.#render(found, page, 'request');
     return this.#miss(found, page);
   }
@@ -132,14 +133,35 @@ export class Visit {
     replay.send(this.#res);
   }
 
+  /** What a refused background request is held against: one that needs a credential needs it on the whole route. */
+  #refreshName(page: Page): string {
+    return isExposed(this.#visitor) ? `route ${page.route}` : this.#key.id;
+  }
+
+  /** Where the app turns background requests away, a stale page is rendered for the visitor who finds it. */
+  #mayRefresh(page: Page): boolean {
+    return serverOf(this.#req) !== undefined && !this.#pages.refused.isPaused(this.#refreshName(page));
+  }
+
   /** RFC 5861 §3. */
   #hitAndRefresh(found: Found, page: Page, now: number): void {
+    const { refused, failed } = this.#pages;
+    const { id } = this.#key;
+    const errand = failed.isPaused(id)
+      ? undefined
+      : backgroundErrand(this.#req, this.#settings, this.#visitor, page.terms);
     this.#hit(page, now, 'stale-while-revalidate');
+    if (!errand) return;
     const refresh = async (): Promise<boolean> => {
-      const { ending } = await runErrand(
-        backgroundErrand(this.#req, this.#settings, this.#visitor, page.terms),
-      );
-      return typeof ending === 'object';
+      const { ending, status = 500 } = await runErrand(errand);
+      const stored = typeof ending === 'object' && ending.key.id === id;
+      if (stored) {
+        refused.reset(this.#refreshName(page));
+        failed.reset(id);
+      } else if (isFailure(status) || ending === 'timeout') failed.pause(id);
+      else if (!PASSING_FAULTS.includes(ending) && !isWithdrawal('status', status))
+        refused.pause(this.#refreshName(page));
+      return stored;
     };
     this.#ownTurn().refreshOnce(found, page, refresh).catch(this.#settings.core().report);
   }
@@ -183,19 +205,23 @@ export class Visit {
       key: this.#key,
       visitor: this.#visitor,
       tags: this.#tags,
-      saveAs: found && this.#mark && { mark: this.#mark, variant: found.variant },
+      saveAs: found && this.#mark && { mark: this.#mark, variant: found.variant, replaced: found.replaced },
       forward,
       revalidates,
       fallback: forward === 'stale' ? old : undefined,
       answersConditions: revalidates !== undefined || (whole && hasValidators(req.headers) && fills()),
-      onResult: (result) => {
-        const withdrawn = old && WITHDRAWN.includes(result) && !isExposed(this.#visitor);
+      onResult: (result, status) => {
+        const withdrawn = old && isWithdrawal(result, status) && !isExposed(this.#visitor);
         if (withdrawn) void this.#pages.shelf.drop(this.#key, req.headers);
         turn.conclude(found, result);
       },
     });
     this.#exchange.appoint(render);
     this.#rendering = true;
+    const [{ shelf }, mark] = [this.#pages, this.#mark];
+    this.#exchange.tags.watch(
+      mark?.log && (async (names) => (await shelf.mayHaveExpired?.(this.#key, names, mark)) ?? false),
+    );
     return this.#exchange.tags.run(this.#onward.proceed);
   }
 
@@ -203,7 +229,7 @@ export class Visit {
   #resume(step: () => unknown): unknown {
     try {
       // In the meantime the client may have left, or a timeout middleware may have answered.
-      if (!this.#res.headersSent && !this.#req.socket.destroyed) return step();
+      if (!this.#res.headersSent && !isClosed(this.#req, this.#res)) return step();
     } catch (error) {
       if (this.#rendering) throw error;
       // Outer middleware has thrown during a hit. Express 4 and Connect would not hear a rejection.

@@ -6,7 +6,7 @@ import { checkOptions, isObject, toInteger } from '../common/checks';
 import { toDelay, type Duration } from '../common/duration';
 import { invalid, messageOf } from '../common/errors';
 import type { Reason } from '../observe/reasons';
-import { runErrand, type Errand } from './loopback';
+import { runErrand, type Connection, type Errand } from './loopback';
 
 /** How pages are warmed. */
 export interface WarmOptions {
@@ -68,6 +68,23 @@ function headersOf(headers: unknown): [string, string][] {
   });
 }
 
+/** A connection from this machine, to the server's port if it is known, and else to the URL's. */
+function connectionTo(app: RequestListener | Server, target: URL): Connection {
+  const encrypted = target.protocol === 'https:';
+  const server = typeof app === 'function' ? undefined : app;
+  const { port } = Object(server?.address?.()) as { port?: number };
+  return {
+    encrypted,
+    server,
+    servername: encrypted ? target.hostname : undefined,
+    localPort: port ?? Number(target.port || (encrypted ? 443 : 80)),
+    localAddress: '127.0.0.1',
+    localFamily: 'IPv4',
+    remoteAddress: '127.0.0.1',
+    remoteFamily: 'IPv4',
+  };
+}
+
 async function warmOne(url: string, errand: Errand): Promise<WarmResult> {
   try {
     const { status, ending } = await runErrand(errand);
@@ -96,7 +113,6 @@ export function warmPages(
   const headers = headersOf(options.headers ?? {});
   const common = {
     app: listenerOf(app),
-    remoteAddress: '127.0.0.1',
     unattended: false,
     timeout: toDelay(timeout, 'warmPages: timeout'),
   };
@@ -111,7 +127,7 @@ export function warmPages(
         ...common,
         url: target.pathname + target.search,
         headers: [...new Map([['host', target.host], ...headers])],
-        encrypted: target.protocol === 'https:',
+        connection: connectionTo(app, target),
       });
     });
 

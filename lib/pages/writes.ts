@@ -1,11 +1,12 @@
 import type { ServerResponse } from 'node:http';
-import type { CacheCore } from '../cache/core';
-import { expirePaths } from '../cache/expire';
+import { expirePaths, pathsIn } from '../cache/expire';
 import { CacheError, messageOf } from '../common/errors';
 import { fieldText } from '../http/fields';
 import { pathOf } from '../http/url';
-import { beforeHead, gateOutput } from './hooks';
+import { beforeHead } from './hooks';
+import { gateOutput } from './output-gate';
 import { hostOf, schemeOf, urlOf, type AppRequest } from './request';
+import type { PageSettings } from './settings';
 
 const SAFE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE']);
 
@@ -24,13 +25,31 @@ function changedPaths(req: AppRequest, res: ServerResponse): string[] {
   return paths;
 }
 
+/** The paths that the `expireOnWrite` function gives. If it fails, the write and its usual expiry go on. */
+function furtherPaths(req: AppRequest, res: ServerResponse, settings: PageSettings): string[] {
+  const { expireOnWrite, caller } = settings;
+  if (typeof expireOnWrite !== 'function') return [];
+  const attempt = <T>(work: () => T[]): T[] => {
+    try {
+      return work();
+    } catch (error) {
+      settings.core().report(error);
+      return [];
+    }
+  };
+  const given = attempt(() => [expireOnWrite(req, res) ?? []].flat());
+  return given.flatMap((path) => attempt(() => pathsIn(path, `${caller}: expireOnWrite()`)));
+}
+
 /** Expires what a successful write has changed, before its client hears of the success. */
-export function expireOnSuccess(req: AppRequest, res: ServerResponse, core: CacheCore): void {
+export function expireOnSuccess(req: AppRequest, res: ServerResponse, settings: PageSettings): void {
+  if (!settings.expireOnWrite || !isWrite(req)) return;
+  const core = settings.core();
   // Only so that a Location which is passed to `writeHead` can be read.
   beforeHead(res, () => undefined);
   gateOutput(res, () => {
     if (res.statusCode >= 400) return undefined;
-    const paths = changedPaths(req, res);
+    const paths = [...changedPaths(req, res), ...furtherPaths(req, res, settings)];
     const expiry = expirePaths([core], paths).catch((cause: unknown) => {
       const message = `cachepage: a ${req.method} could not expire ${JSON.stringify(paths)}: ${messageOf(cause)}`;
       core.report(new CacheError('CACHEPAGE_STORE_FAILED', message, { cause }));

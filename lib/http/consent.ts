@@ -1,0 +1,60 @@
+// Tells what the app has said about sharing a response from what a library has written in its place.
+import type { ServerResponse } from 'node:http';
+import { processWide } from '../common/process-wide';
+import type { DirectivePatch } from './cache-control';
+import { fieldText } from './fields';
+
+/** Who wrote a response's Cache-Control, as far as that is known. */
+export interface Authorship {
+  /** The app gave `public` or `s-maxage` through one of our wrappers or helpers. */
+  public?: boolean;
+  's-maxage'?: boolean;
+  /** The header as `send` wrote it, with the changes that our helpers have made since. */
+  bySend?: string | undefined;
+}
+
+const authorships = processWide('authorships', () => new WeakMap<ServerResponse, Authorship>());
+
+export const SEND_FORMAT = /^public, max-age=\d+(, immutable)?$/;
+
+const cacheControlOf = (res: ServerResponse): string => fieldText(res.getHeader('cache-control')) ?? '';
+
+function authorshipOf(res: ServerResponse): Authorship {
+  const known = authorships.get(res) ?? {};
+  authorships.set(res, known);
+  return known;
+}
+
+/** Call it before a helper changes Cache-Control to `text`. */
+export function notePatch(res: ServerResponse, patch: DirectivePatch, text: string): void {
+  const known = authorshipOf(res);
+  if (known.bySend === cacheControlOf(res)) known.bySend = text;
+  for (const [name, value] of patch)
+    if (name === 'public' || name === 's-maxage') known[name] = value !== false;
+}
+
+/** Whether a stream is one that `send` pipes, for `sendFile`, `download` and `static`: it always names a range. */
+export function isSentFile(source: unknown): boolean {
+  const { path, start, end } = source as { path?: unknown; start?: unknown; end?: unknown };
+  return path !== undefined && Number.isFinite(start) && Number.isFinite(end);
+}
+
+/** `send` writes Cache-Control after Accept-Ranges, and only if there is none. The app's own comes before both. */
+export function noteSentFile(res: ServerResponse): void {
+  const names = res.getHeaderNames();
+  const isOwn = names.indexOf('cache-control') < names.indexOf('accept-ranges');
+  if (!isOwn && SEND_FORMAT.test(cacheControlOf(res))) authorshipOf(res).bySend = cacheControlOf(res);
+}
+
+/** Which of the directives that allow sharing would be the app's own word. */
+export interface Consent {
+  public: boolean;
+  sMaxage: boolean;
+}
+
+/** Frameworks send `s-maxage` for pages that they gate themselves, so it counts only from our helpers. */
+export function consentOf(res: ServerResponse): Consent {
+  const known = authorships.get(res);
+  const isSends = known?.bySend !== undefined && cacheControlOf(res).includes(known.bySend);
+  return { public: !isSends || known.public === true, sMaxage: known?.['s-maxage'] === true };
+}

@@ -1,0 +1,17 @@
+// The response headers that describe one request, and so must not be sent again with a stored page.
+import { checkStrings } from '../common/checks';
+import { memoize } from '../common/memoize';
+import { nameMatcher } from './fields';
+
+const PER_REQUEST_HEADERS = [
+  ...['*request-id', '*requestid', '*correlation-id', '*trace-id', '*trace-context', 'x-b3-*', 'b3'],
+  ...['traceparent', 'tracestate', 'traceresponse', 'ratelimit*', 'x-ratelimit-*', 'x-rate-limit-*'],
+  ...['retry-after', 'server-timing', 'x-response-time', 'x-runtime'],
+];
+
+/** Reads a `perRequestHeaders` option, and gives a test for a header's name. */
+export function perRequestMatcher(option: unknown, what: string): (name: string) => boolean {
+  const more = checkStrings(option ?? [], what).map((name) => name.toLowerCase());
+  const matches = nameMatcher([...PER_REQUEST_HEADERS, ...more]);
+  return memoize((name) => matches(name.toLowerCase()));
+}

@@ -1,0 +1,76 @@
+// Finds a value in a response, however it has been escaped or compressed there.
+import { unescape } from 'node:querystring';
+import { brotliDecompressSync, unzipSync } from 'node:zlib';
+
+const DECODERS = new Map([
+  ['br', brotliDecompressSync],
+  ['gzip', unzipSync],
+  ['x-gzip', unzipSync],
+  ['deflate', unzipSync],
+]);
+
+/** A body without its Content-Encoding. Absent if that cannot be undone within `limit` bytes. */
+export function decodeBody(body: Buffer, coding: string | undefined, limit: number): Buffer | undefined {
+  if (coding === undefined || coding === 'identity') return body;
+  try {
+    return DECODERS.get(coding.toLowerCase())?.(body, { maxOutputLength: limit });
+  } catch {
+    return undefined;
+  }
+}
+
+const NAMED: Record<string, string> = {
+  amp: '&',
+  lt: '<',
+  gt: '>',
+  quot: '"',
+  apos: "'",
+  sol: '/',
+  plus: '+',
+  equals: '=',
+};
+const ESCAPE =
+  /&#x([\da-f]{1,5});|&#(\d{1,6});|&([a-z]{2,6});|\\u([\da-f]{4})|\\x([\da-f]{2})|\\(["'/\\])|(?:%[\da-f]{2})+/gi;
+
+function unescapeOne(
+  whole: string,
+  ...[hex, decimal, name, unit, byte, literal]: (string | undefined)[]
+): string {
+  if (name !== undefined) return Object.hasOwn(NAMED, name) ? (NAMED[name] as string) : whole;
+  if (decimal !== undefined) return String.fromCodePoint(Number(decimal));
+  const digits = hex ?? unit ?? byte;
+  return digits === undefined ? (literal ?? unescape(whole)) : String.fromCodePoint(parseInt(digits, 16));
+}
+
+/** Undoes the escapes of HTML, JSON and URLs, in up to three layers, and the difference of case. */
+function plain(text: string): string {
+  let result = text;
+  for (let layer = 0, before = ''; layer < 3 && result !== before; layer++) {
+    before = result;
+    result = result.replace(ESCAPE, unescapeOne);
+  }
+  return result.replaceAll('+', ' ').toLowerCase();
+}
+
+// A shorter value is part of many words, so it counts only where it stands alone.
+const DISTINCTIVE = 6;
+const isLetter = (character: string): boolean => /[\p{L}\p{N}]/u.test(character);
+
+/** A text to look for values in. */
+export class PlainText {
+  readonly #text: string;
+
+  constructor(text: string) {
+    this.#text = plain(text);
+  }
+
+  includes(value: string): boolean {
+    const [text, wanted] = [this.#text, plain(value).trim()];
+    if (wanted === '') return false;
+    if (wanted.length >= DISTINCTIVE) return text.includes(wanted);
+    for (let at = text.indexOf(wanted); at !== -1; at = text.indexOf(wanted, at + 1)) {
+      if (!isLetter(text.charAt(at - 1)) && !isLetter(text.charAt(at + wanted.length))) return true;
+    }
+    return false;
+  }
+}
