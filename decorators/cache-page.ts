@@ -1,3 +1,4 @@
+// The page cache for one route.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isObject } from '../lib/common/checks';
 import type { Duration } from '../lib/common/duration';
@@ -5,7 +6,8 @@ import { invalid } from '../lib/common/errors';
 import type { PageOptions } from '../lib/pages/options';
 import { resolveOptions } from '../lib/pages/settings';
 import { Visit } from '../lib/pages/visit';
-import { createWrapper, type Handler, type Wrapper } from './wrapper';
+import { handlerOrTimeout } from './handler-or-timeout';
+import { createWrapper, type AnyHandler, type Handler, type Wrapper } from './wrapper';
 
 /** Options whose functions get the handler's own request and response. */
 type OptionsFor<H extends Handler> = PageOptions<Parameters<H>[0], Parameters<H>[1]>;
@@ -23,17 +25,12 @@ function pageWrapper(second: unknown, third: unknown): Wrapper {
     'cachePage',
   );
   return createWrapper('cachePage', (req, res, passage) => {
+    // The error may be a guard's refusal, which the stored page must not replace.
+    if (passage.handlesError) return passage.proceed();
     const visit = new Visit(req, res, settings, passage);
     passage.onLeave = (failed) => visit.leave(failed);
     return visit.start();
   });
-}
-
-/** A function that takes no response could never answer, so it is a timeout and not a handler. */
-function isTimeout(first: Handler, second: unknown): boolean {
-  if (first.length >= 2 || (second !== undefined && !isObject(second))) return false;
-  // These may answer all the same: by rest arguments, through `req.res`, or by failing.
-  return !/\.\.\.|\barguments\b|\.res\b|\bthrow\b|^async\b|\[native code\]/.test(first.toString());
 }
 
 /**
@@ -59,13 +56,10 @@ export function cachePage(first?: unknown, second?: unknown, third?: unknown): u
   if (typeof third === 'function') {
     throw new TypeError('cachePage makes the middleware, so call it: app.get(path, cachePage(60), handler)');
   }
-  if (typeof first !== 'function' || isTimeout(first as Handler, second)) return pageWrapper(first, second);
-  const wrapper = pageWrapper(second, third);
-  const wrapped = wrapper(first as Handler) as (...args: unknown[]) => unknown;
-  return function (this: unknown, req: unknown, res: unknown, next: unknown, ...rest: unknown[]): unknown {
-    // `cachePage(() => midnight())(handler)`: what took the handler's place was a timeout.
-    const wrapsAgain = typeof req === 'function' || typeof res === 'string' || typeof res === 'symbol';
-    if (wrapsAgain) return (pageWrapper(first, second) as (...args: unknown[]) => unknown)(req, res, next);
-    return wrapped.call(this, req, res, next, ...rest);
-  };
+  if (typeof first !== 'function') return pageWrapper(first, second);
+  if (third !== undefined || (second !== undefined && !isObject(second))) {
+    return pageWrapper(second, third)(first as Handler);
+  }
+  const make = (timeout?: AnyHandler): AnyHandler => pageWrapper(timeout, second ?? {}) as AnyHandler;
+  return handlerOrTimeout(first as AnyHandler, make, second?.timeout !== undefined);
 }

@@ -1,3 +1,4 @@
+// Wrappers that answer conditional requests without running the handler.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { types } from 'node:util';
 import { checkFunction, checkOptions, isThenable, optionalFunction } from '../lib/common/checks';
@@ -91,6 +92,8 @@ export function condition<
     lastModified: toHttpDate(date),
   });
   return createWrapper('condition', (req, res, passage) => {
+    // RFC 9110 §13.2.1: preconditions do not apply to a request that has failed.
+    if (passage.handlesError) return passage.proceed();
     const tag = tagOf?.(req as Req, res as Res);
     const ask = (): unknown => dateOf?.(req as Req, res as Res);
     // If the second throws while the first is pending, both failures need someone to hear them.

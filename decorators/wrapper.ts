@@ -1,8 +1,11 @@
+// Gives each wrapper its call forms: around a handler, as a decorator, and as middleware.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isThenable } from '../lib/common/checks';
 import { invalid } from '../lib/common/errors';
 import type { Next } from '../lib/http/handler';
 import type { Onward } from '../lib/pages/visit';
+import { readCall } from './call';
+import { copyMetadata } from './metadata';
 
 /** Any route handler. It is a method's type, so that one which takes Express's request and response fits. */
 export type Handler = { handle(req: IncomingMessage, res: ServerResponse, next: Next): unknown }['handle'];
@@ -25,11 +28,13 @@ export interface Wrapper<Req = IncomingMessage, Res = ServerResponse> {
 export interface Passage extends Onward {
   /** Set it to hear when a wrapped handler fails, or passes the request on with `next()`. */
   onLeave?: (failed: boolean) => void;
+  /** Whether what is wrapped is an error handler, which must not be skipped. */
+  handlesError?: boolean;
 }
 
 export type Behaviour = (req: IncomingMessage, res: ServerResponse, passage: Passage) => unknown;
 
-type AnyHandler = (this: unknown, ...args: unknown[]) => unknown;
+export type AnyHandler = (this: unknown, ...args: unknown[]) => unknown;
 
 const isError = (value: unknown): boolean => Boolean(value) && value !== 'route' && value !== 'router';
 
@@ -40,8 +45,10 @@ function failTo(next: unknown): (error: unknown) => void {
   };
 }
 
-function wrap(handler: AnyHandler, behaviour: Behaviour): AnyHandler {
-  const wrapped: AnyHandler = function (req, res, next, ...rest) {
+function wrap(name: string, handler: AnyHandler, behaviour: Behaviour): AnyHandler {
+  const wrapped: AnyHandler = function (...args) {
+    const { req, res, nextAt, handlesError } = readCall(args, name);
+    const next = nextAt === -1 ? undefined : (args[nextAt] as Next);
     const request = req as IncomingMessage & { next?: Next };
     const routerNext = request.next;
     let deferred = false;
@@ -54,22 +61,16 @@ function wrap(handler: AnyHandler, behaviour: Behaviour): AnyHandler {
     };
     const leaving =
       (onward: Next): Next =>
-      (...args) => {
-        leave(isError(args[0]));
-        return onward(...args);
+      (...given) => {
+        leave(isError(given[0]));
+        return onward(...given);
       };
     const proceed = (): unknown => {
       // `res.render` and `res.sendFile` report their errors through this one.
       if (routerNext) request.next = leaving(routerNext);
       let result;
       try {
-        result = handler.call(
-          this,
-          req,
-          res,
-          typeof next === 'function' ? leaving(next as Next) : next,
-          ...rest,
-        );
+        result = handler.apply(this, next ? args.with(nextAt, leaving(next)) : args);
       } catch (error) {
         leave(true);
         // Express 4 and Connect catch a throw, but not the rejection that a late one would become.
@@ -82,13 +83,23 @@ function wrap(handler: AnyHandler, behaviour: Behaviour): AnyHandler {
         throw error;
       });
     };
-    const passage: Passage = { proceed, fail: failTo(next) };
-    const result = behaviour(request, res as ServerResponse, passage);
+    const passage: Passage = { proceed, fail: failTo(next), handlesError };
+    const result = behaviour(request, res, passage);
     deferred = true;
     return result;
   };
-  return Object.defineProperty(wrapped, 'name', { value: handler.name });
+  return copyMetadata(handler, wrapped);
 }
+
+/** Whether these are the arguments of a method decorator under `experimentalDecorators`. */
+export function isLegacyDecoration([, key, descriptor]: readonly unknown[]): boolean {
+  const hasKey = typeof key === 'string' || typeof key === 'symbol';
+  return hasKey && typeof (descriptor as PropertyDescriptor | null | undefined)?.value === 'function';
+}
+
+/** Only a class has a `prototype` that cannot be replaced, unless the function is frozen. */
+const isClass = (value: object): boolean =>
+  Object.getOwnPropertyDescriptor(value, 'prototype')?.writable === false && !Object.isFrozen(value);
 
 /** Gives a behaviour all the call forms of a `Wrapper`. */
 export function createWrapper<Req, Res>(name: string, behaviour: Behaviour): Wrapper<Req, Res> {
@@ -104,8 +115,10 @@ export function createWrapper<Req, Res>(name: string, behaviour: Behaviour): Wra
     if (typeof handler !== 'function') {
       throw invalid(`${name}: its argument`, 'a handler, a method or (req, res, next)', handler);
     }
-    const wrapped = wrap(handler as AnyHandler, behaviour);
-    return isLegacy ? { ...descriptor, value: wrapped } : wrapped;
+    if (isClass(handler)) throw new TypeError(`${name}: it decorates a method, not a class`);
+    const wrapped = wrap(name, handler as AnyHandler, behaviour);
+    // The descriptor is changed in place, because NestJS's `applyDecorators` ignores what is returned.
+    return descriptor ? Object.assign(descriptor, { value: wrapped }) : wrapped;
   };
   return Object.defineProperty(wrapper, 'name', { value: name }) as Wrapper<Req, Res>;
 }

@@ -1,0 +1,111 @@
+// Learns whether the function in `cachePage(fn)` is a handler or a timeout, from what it does when it runs.
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { types } from 'node:util';
+import { isThenable } from '../lib/common/checks';
+import type { Next } from '../lib/http/handler';
+import { DEFAULT_TIMEOUT } from '../lib/pages/settings';
+import { readCall } from './call';
+import { copyMetadata } from './metadata';
+import { isLegacyDecoration, type AnyHandler } from './wrapper';
+
+interface RouteLayer {
+  handle: AnyHandler;
+  method?: string;
+}
+
+type RoutedRequest = IncomingMessage & { next?: Next; route?: { stack?: RouteLayer[] } };
+
+/** Where a function stands among the handlers of its Express route. */
+type Place = 'followed' | 'last' | 'unknown';
+
+const MAX_SILENCE_MS = 5000;
+const ADVICE = 'If it is a timeout, write cachePage({ timeout }), with a function that is not async';
+
+function placeOf(handler: AnyHandler, req: RoutedRequest): Place {
+  const stack = req.route?.stack ?? [];
+  const index = stack.findIndex(({ handle }) => handle === handler);
+  if (index === -1) return 'unknown';
+  const own = stack[index]?.method;
+  const follows = ({ handle, method }: RouteLayer): boolean =>
+    handle.length < 4 && (!own || !method || method === own);
+  return stack.slice(index + 1).some(follows) ? 'followed' : 'last';
+}
+
+/** A handler that answers later may return such a value by chance, as `(req, res) => queue.push(res)` does. */
+function isTimeoutResult(value: unknown, takesResponse: boolean, place: Place): boolean {
+  if (takesResponse && place === 'last') return false;
+  if (value === null) return !takesResponse || place === 'followed';
+  return typeof value === 'number' || typeof value === 'string' || types.isDate(value);
+}
+
+/**
+ * Gives what `cachePage(fn)` returns. `make` gives the wrapper for the other options, with this timeout if
+ * there is one. Until its role is known, `fn` runs in the handler's place.
+ */
+export function handlerOrTimeout(
+  fn: AnyHandler,
+  make: (timeout?: AnyHandler) => AnyHandler,
+  hasTimeout: boolean,
+): AnyHandler {
+  let role: 'handler' | 'timeout' | undefined = fn.length > 2 ? 'handler' : undefined;
+  const timeout: AnyHandler = (req, res) => (role === 'timeout' ? fn(req, res) : DEFAULT_TIMEOUT);
+  const wrapper = make(hasTimeout ? undefined : timeout);
+  /** The router's own ways on. Those that a wrapped handler is given would take the page out of the cache. */
+  const onward = new WeakMap<ServerResponse, { next: Next; routerNext: Next | undefined }>();
+
+  function observe(this: unknown, ...args: unknown[]): unknown {
+    const { req, res, nextAt } = readCall(args, 'cachePage');
+    const router = onward.get(res);
+    if (!router) return fn.apply(this, args);
+    const next = args[nextAt] as Next;
+    const place = placeOf(either, req);
+    let passedOn = false;
+    const hasActed = (): boolean => passedOn || res.headersSent || res.writableEnded;
+    const watchedNext: Next = (...given) => {
+      passedOn = true;
+      role ??= 'handler';
+      return next(...given);
+    };
+    const result = fn.apply(this, args.with(nextAt, watchedNext));
+
+    if (!hasActed() && isTimeoutResult(result, fn.length === 2, place)) {
+      if (hasTimeout)
+        throw new TypeError('cachePage: timeout is given twice, as an argument and as an option');
+      role = 'timeout';
+      if (router.routerNext) (req as RoutedRequest).next = router.routerNext;
+      return router.next();
+    }
+    const refuse = (problem: string): void => {
+      if (!hasActed()) next(new TypeError(`cachePage: its function ${problem}. ${ADVICE}`));
+    };
+    // To go on without a duration could skip a guard that is still at work, so silence ends in an error.
+    const mayHang = place === 'followed' && role === undefined;
+    const silent = (): void => refuse('has neither answered, called next nor given a duration');
+    const timer = mayHang ? setTimeout(silent, MAX_SILENCE_MS).unref() : undefined;
+    res.once('close', () => clearTimeout(timer));
+    if (hasActed()) role ??= 'handler';
+    if (!isThenable(result)) return result;
+    return result.then((value) => {
+      if (hasActed()) role ??= 'handler';
+      else if (value !== null && isTimeoutResult(value, fn.length === 2, place))
+        refuse('gave a promise of a duration');
+      return value;
+    });
+  }
+
+  const asHandler = wrapper(fn) as AnyHandler;
+  const observed = wrapper(observe) as AnyHandler;
+
+  function either(this: unknown, ...args: unknown[]): unknown {
+    // `cachePage(() => midnight())(handler)`: what is used to wrap or decorate was given a timeout.
+    if (typeof args[0] === 'function' || isLegacyDecoration(args)) return make(fn)(...args);
+    if (role === 'timeout') return wrapper(...args);
+    if (role === 'handler') return asHandler.apply(this, args);
+    const { req, res, nextAt } = readCall(args, 'cachePage');
+    // Middleware is always called as `(req, res, next)`.
+    if (args[0] !== req || nextAt !== 2) return asHandler.apply(this, args);
+    onward.set(res, { next: args[2] as Next, routerNext: (req as RoutedRequest).next });
+    return observed.apply(this, args);
+  }
+  return copyMetadata(fn, either);
+}
