@@ -1,3 +1,4 @@
+// The `cacheFragment` block for Eta.
 import { cacheFragment } from '../cache/fragments';
 
 /** An Eta instance, by the setting that we extend. */
@@ -5,13 +6,23 @@ export interface EtaEngine {
   config: { functionHeader: string };
 }
 
-// Runs inside each template, where `captureAsync` turns what a block prints into its result.
+// Runs inside each template, which prints to `__eta.res`. Eta has no `captureAsync` before 4.6.
 const HELPER = `const cacheFragment = (name, ...rest) => {
   const body = rest.pop();
   return this.cacheFragment(name, ...rest, async () => {
-    let returned;
-    const printed = await captureAsync(async () => { returned = await body(); });
-    return printed + (returned ?? '');
+    const before = { ...__eta, blocks: { ...__eta.blocks } };
+    __eta.res = '';
+    if (__eta.blocks) __eta.blocks = Object.create(null);
+    try {
+      const returned = await body();
+      if (__eta.layout !== before.layout || Object.keys(__eta.blocks ?? {}).length > 0) {
+        throw new Error('cache block: a hit would skip the layout() or block() in it. Call that outside it');
+      }
+      return __eta.res + (returned ?? '');
+    } finally {
+      __eta.res = before.res;
+      if (__eta.blocks) __eta.blocks = Object.assign(Object.create(null), before.blocks);
+    }
   });
 };`;
 

@@ -1,16 +1,14 @@
+// The `{% cache %}` block for Nunjucks.
 import { layOut, runBlock, type BlockArgument, type BlockLayout } from './block';
+import { deliver, watchRender, watchSyncRender, type Callback } from './nunjucks-pending';
+import { checkPlacement, type Lexer, type SourceParser, type SyntaxNode as Node } from './nunjucks-placement';
 
 /** A Nunjucks environment, by the call that we make. */
 export interface NunjucksEnvironment {
   addExtension(name: string, extension: never): unknown;
 }
 
-interface Node {
-  typename: string;
-  value?: unknown;
-}
-
-interface Parser {
+interface Parser extends SourceParser {
   nextToken(): { lineno: number; colno: number; value: string };
   peekToken(): { type: string } | null;
   skip(type: string): boolean;
@@ -27,7 +25,13 @@ interface Nodes {
   CallExtensionAsync: new (extension: object, method: string, args: Node, bodies: Node[]) => Node;
 }
 
-type Callback = (error: Error | null, text?: string) => void;
+type Render = (...args: unknown[]) => unknown;
+
+const NAME = 'cachepage';
+
+// The body has escaped its own values, and the result must not be escaped again. When Nunjucks rewrites a
+// node, it reads this setting from the extension's name, so the name has to carry it.
+const MARKER = { autoescape: false, toString: () => NAME };
 
 function describe({ typename, value }: Node, label: string | undefined): BlockArgument {
   const quoted = typename === 'Literal' && typeof value === 'string';
@@ -36,10 +40,9 @@ function describe({ typename, value }: Node, label: string | undefined): BlockAr
 
 const extension = {
   tags: ['cache'],
-  // The body has escaped its own values, and the result must not be escaped again.
-  autoescape: false,
 
-  parse(parser: Parser, nodes: Nodes): Node {
+  parse(parser: Parser, nodes: Nodes, lexer: Lexer): Node {
+    checkPlacement(parser, lexer, MARKER);
     const { lineno, colno, value: tagName } = parser.nextToken();
     const values: Node[] = [];
     const args: BlockArgument[] = [];
@@ -58,20 +61,39 @@ const extension = {
     // A compiled template is text, so the layout has to travel as a literal.
     const layout = new nodes.Literal(lineno, colno, JSON.stringify(layOut(args)));
     const list = new nodes.NodeList(lineno, colno, [layout, new nodes.Array(lineno, colno, values)]);
-    return new nodes.CallExtensionAsync(this, 'run', list, [body]);
+    return new nodes.CallExtensionAsync(MARKER, 'run', list, [body]);
   },
 
   run(_: unknown, layout: string, values: unknown[], body: (done: Callback) => void, done: Callback): void {
     const render = (): Promise<string> =>
-      new Promise((resolve, reject) => body((error, text = '') => (error ? reject(error) : resolve(text))));
-    runBlock(JSON.parse(layout) as BlockLayout, (place) => values[place], render)
-      // The rest of the template runs inside `done`, and its errors must come out as well.
-      .then((text) => done(null, text))
-      .catch(done);
+      new Promise((resolve, reject) =>
+        watchRender(body, (error, text = '') => (error ? reject(error) : resolve(text))),
+      );
+    const block = JSON.parse(layout) as BlockLayout;
+    deliver(
+      block.name,
+      runBlock(block, (place) => values[place], render),
+      done,
+    );
   },
 };
 
+/** Makes a render method fail where it would leave a block out of its result. */
+function watched(render: Render): Render {
+  return function (this: unknown, ...args) {
+    const at = args.findIndex((argument) => typeof argument === 'function');
+    if (at === -1) return watchSyncRender(() => render.apply(this, args));
+    return watchRender((done) => render.apply(this, args.with(at, done)), args[at] as Callback);
+  };
+}
+
+const extended = new WeakSet<NunjucksEnvironment>();
+
 /** Gives a Nunjucks environment `{% cache 500 sidebar user.name using="alias" %}...{% endcache %}`. */
 export function addNunjucksCache(environment: NunjucksEnvironment): void {
-  environment.addExtension('cachepage', { ...extension } as never);
+  environment.addExtension(NAME, { ...extension } as never);
+  if (extended.has(environment)) return;
+  extended.add(environment);
+  const methods = environment as { render?: Render; renderString?: Render };
+  for (const name of ['render', 'renderString'] as const) methods[name] &&= watched(methods[name]);
 }

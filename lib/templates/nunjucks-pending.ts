@@ -1,0 +1,82 @@
+// Notices a cache block that Nunjucks did not wait for. Across files, that only shows when a template runs.
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { setImmediate } from 'node:timers';
+
+export type Callback = (error: Error | null, text?: string) => void;
+
+interface PendingBlock {
+  name: string;
+  /** Runs the rest of the template. It is set once the block has its result. */
+  resume?: () => void;
+}
+
+/** A render, or the body of a cache block. */
+interface Scope {
+  pending: PendingBlock[];
+  ended: boolean;
+}
+
+const scopes = new AsyncLocalStorage<Scope>();
+
+const ASYNC_ONLY = 'it needs an asynchronous render, so pass a callback';
+const NOT_AWAITED =
+  'Nunjucks did not wait for it, as its file or {% block %} is used inside a plain for or if, or inside ' +
+  'set, filter, call or a macro. Use asyncEach or ifAsync, or put the cache block around that tag';
+
+function end(scope: Scope, problem: string): Error | undefined {
+  scope.ended = true;
+  const [block] = scope.pending.splice(0);
+  return block && new Error(`cache block "${block.name}": ${problem}`);
+}
+
+/** Runs a render, which fails if it ends before one of its blocks has. */
+export function watchRender<T>(render: (done: Callback) => T, done: Callback): T {
+  const scope: Scope = { pending: [], ended: false };
+  return scopes.run(scope, render, (error, text) => {
+    const dropped = end(scope, NOT_AWAITED);
+    if (error ?? dropped) done(error ?? dropped ?? null);
+    else done(null, text);
+  });
+}
+
+/** Runs a render that has no callback, and so cannot have a block. */
+export function watchSyncRender<T>(render: () => T): T {
+  const scope: Scope = { pending: [], ended: false };
+  const text = scopes.run(scope, render);
+  const dropped = end(scope, ASYNC_ONLY);
+  if (dropped) throw dropped;
+  return text;
+}
+
+/**
+ * The newest block goes on first, and each in a turn of its own. So one that nothing waits for is still
+ * pending when its render ends, however quick the store is.
+ */
+function resumeNewest({ pending }: Scope): void {
+  const resume = pending.at(-1)?.resume;
+  if (!resume) return;
+  pending.pop();
+  resume();
+}
+
+/** Hands a block's result to the rest of its template. */
+export function deliver(name: string, result: Promise<string>, done: Callback): void {
+  const current = scopes.getStore();
+  const scope = current && !current.ended ? current : { pending: [], ended: false };
+  const block: PendingBlock = { name };
+  scope.pending.push(block);
+  const schedule = (): unknown => setImmediate(resumeNewest, scope);
+  const ready = (error: Error | null, text?: string): void => {
+    block.resume = () => {
+      try {
+        done(error, text);
+      } catch (thrown) {
+        // The rest of the template runs inside `done`, and its errors must come out as well.
+        if (!error) done(thrown as Error);
+      }
+      if (scope.pending.length > 0) schedule();
+    };
+    schedule();
+  };
+  result.then((text) => ready(null, text), ready);
+}
