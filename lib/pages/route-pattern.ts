@@ -1,3 +1,4 @@
+// Names the route that answers a request, for counters and events.
 import type { IncomingMessage } from 'node:http';
 import { unescape } from 'node:querystring';
 
@@ -8,10 +9,15 @@ interface Route {
 interface Match {
   path?: string;
   params?: Record<string, unknown>;
+  /** What the app passed to `use`. Only recent versions of Express 5 give it. */
+  pattern?: string | RegExp;
 }
 
 interface Layer extends Match {
   route?: Route;
+  /** Express 4 compiles every path to this. */
+  regexp?: RegExp;
+  matchers?: { name: string }[];
   handle?: { stack?: Layer[] };
   match(path: string): boolean | Match;
 }
@@ -24,24 +30,51 @@ interface RoutedRequest {
 
 const NO_ROUTE = '(no route)';
 const MAX_MOUNTS = 50;
+const MAX_MOUNT_SEGMENTS = 16;
 
 const mounts = new WeakMap<Route, Map<string, string>>();
 
-/** The path that a layer has matched, with each parameter's name in place of its value. */
-function masked({ path = '', params = {} }: Match): string {
-  const values = Object.entries(params).flatMap(([name, value]) =>
-    [value]
-      .flat()
-      .flatMap((text) => (typeof text === 'string' ? text.split('/').map((part) => ({ name, part })) : [])),
-  );
-  const segments = path.split('/').map((segment) => {
-    const index = values.findIndex(({ part }) => part !== '' && unescape(segment).includes(part));
-    return index === -1 ? segment.toLowerCase() : `:${values.splice(index, 1)[0]?.name}`;
-  });
-  return segments.join('/').replace(/\/$/, '');
+/** The whole segments that a regular expression spells out, such as `posts` in `^\/posts\/\d+`. */
+function literalsOf({ source }: RegExp): string[] {
+  const found = source.matchAll(/\\\/((?:[\w~%@-]|\\[.-])+)(?=\\\/|\(\?[:=]\\\/|\$|$)/g);
+  return [...found].map(([, text = '']) => text.replaceAll('\\', '').toLowerCase());
 }
 
-/** Express keeps no pattern for a mounted router, and `baseUrl` holds the visitor's values. */
+/** The path that a layer has matched, with a parameter's name or `*` for all that the visitor chose. */
+function masked({ regexp, matchers }: Layer, { path = '', params = {} }: Match): string {
+  if (matchers?.some(({ name }) => name === 'regexpMatcher')) return '/*';
+  const literals = regexp && literalsOf(regexp);
+  const values = Object.entries(params).flatMap(([name, value]) =>
+    [value].flat().flatMap((text) => (typeof text === 'string' ? [{ name, text }] : [])),
+  );
+  const mask = (segment: string): string => {
+    const literal = literals?.indexOf(segment.toLowerCase()) ?? -1;
+    if (literal !== -1) return literals?.splice(literal, 1)[0] ?? '';
+    const given = unescape(segment);
+    const exact = values.findIndex(({ text }) => text === given);
+    const value =
+      exact === -1
+        ? values.find(({ text }) => text.split('/').some((part) => part !== '' && given.includes(part)))
+        : values[exact];
+    // Of two parameters with one value, the other is next.
+    if (exact !== -1) values.push(...values.splice(exact, 1));
+    if (value) return `:${value.name}`;
+    return literals ? '*' : segment.toLowerCase();
+  };
+  const segments = path.split('/').filter(Boolean).map(mask);
+  // A wildcard gives one label, however many segments it has matched.
+  const repeats = (segment: string, index: number): boolean =>
+    /^[:*]/.test(segment) && segment === segments[index - 1];
+  return segments.map((segment, index) => (repeats(segment, index) ? '' : `/${segment}`)).join('');
+}
+
+function patternOf(layer: Layer, match: Match): string {
+  const { pattern } = match;
+  if (pattern === undefined) return masked(layer, match);
+  return typeof pattern === 'string' ? pattern.replace(/\/+$/, '') : String(pattern);
+}
+
+/** Express does not say which mounts a request came through, and `baseUrl` holds the visitor's values. */
 function mountPattern(stack: Layer[], route: Route, base: string): string | undefined {
   if (base === '' && stack.some((layer) => layer.route === route)) return '';
   for (const layer of stack) {
@@ -52,17 +85,30 @@ function mountPattern(stack: Layer[], route: Route, base: string): string | unde
     if (!result) continue;
     const match = result === true ? probe : result;
     const rest = mountPattern(layer.handle.stack, route, base.slice(match.path?.length));
-    if (rest !== undefined) return masked(match) + rest;
+    if (rest !== undefined) return patternOf(layer, match) + rest;
   }
   return undefined;
+}
+
+/** What may be left of `base` after the app's own mount. A wildcard or a regex takes any number of segments. */
+function basesInApp(base: string, appPath: string): string[] {
+  if (appPath === '') return [base];
+  const segments = base.split('/').slice(1);
+  const from = (start: number): string => ['', ...segments.slice(start)].join('/');
+  const length = Math.min(segments.length, MAX_MOUNT_SEGMENTS) + 1;
+  const tails = Array.from({ length }, (_, count) => from(segments.length - count));
+  return [from(appPath.split('/').length - 1), ...tails];
 }
 
 function mountOf({ app }: RoutedRequest, route: Route, base: string): string {
   try {
     const appPath = app?.path().replace(/\/$/, '') ?? '';
-    const inApp = ['', ...base.split('/').slice(appPath.split('/').length)].join('/');
-    const pattern = mountPattern((app?._router ?? app?.router)?.stack ?? [], route, inApp);
-    return appPath + (pattern ?? '/*');
+    const stack = (app?._router ?? app?.router)?.stack ?? [];
+    for (const inApp of basesInApp(base, appPath)) {
+      const pattern = mountPattern(stack, route, inApp);
+      if (pattern !== undefined) return appPath + pattern;
+    }
+    return `${appPath}/*`;
   } catch {
     // A router that is not built as Express's are.
     return '/*';
