@@ -6,6 +6,7 @@ import { invalid } from '../lib/common/errors';
 import type { PageOptions } from '../lib/pages/options';
 import { resolveOptions } from '../lib/pages/settings';
 import { Visit } from '../lib/pages/visit';
+import { expireOnSuccess } from '../lib/pages/writes';
 import { handlerOrTimeout } from './handler-or-timeout';
 import { createWrapper, type AnyHandler, type Handler, type Wrapper } from './wrapper';
 
@@ -27,6 +28,7 @@ function pageWrapper(second: unknown, third: unknown): Wrapper {
   return createWrapper('cachePage', (req, res, passage) => {
     // The error may be a guard's refusal, which the stored page must not replace.
     if (passage.handlesError) return passage.proceed();
+    expireOnSuccess(req, res, settings);
     const visit = new Visit(req, res, settings, passage);
     passage.onLeave = (failed) => visit.leave(failed);
     return visit.start();

@@ -66,9 +66,17 @@ export function handlerOrTimeout(
       role ??= 'handler';
       return next(...given);
     };
-    const result = fn.apply(this, args.with(nextAt, watchedNext));
+    // It cannot pass the request on to the handler that follows, so it may be a timeout that reads what that sets.
+    const mayBeEarly = fn.length === 1 && place === 'followed';
+    let result;
+    try {
+      result = fn.apply(this, args.with(nextAt, watchedNext));
+    } catch (error) {
+      if (!mayBeEarly || hasActed()) throw error;
+    }
 
-    if (!hasActed() && isTimeoutResult(result, fn.length === 2, place)) {
+    const isTimeout = isTimeoutResult(result, fn.length === 2, place) || (mayBeEarly && result === undefined);
+    if (!hasActed() && isTimeout) {
       if (hasTimeout)
         throw new TypeError('cachePage: timeout is given twice, as an argument and as an option');
       role = 'timeout';

@@ -7,7 +7,7 @@ import type { Cache } from './api';
 import type { CacheCore } from './core';
 import { pageName, tagName, treeName } from './names';
 import { allCores, coreResolver } from './registry';
-import { currentScope } from './scope';
+import { noteExpiry } from './scope';
 import { toTags } from './tags';
 
 /** Where an expiry applies. */
@@ -73,6 +73,6 @@ export async function expireTags(tags: string | readonly string[], options?: Exp
   } finally {
     for (const resume of resumes) resume();
   }
-  currentScope()?.noteExpiry(names);
+  noteExpiry(names);
   announce('tags', list);
 }

@@ -126,6 +126,11 @@ export function noteTags(tags: readonly string[]): void {
   state.storage.getStore()?.add(tags);
 }
 
+/** Lets the caller store under tags that it has expired itself. */
+export function noteExpiry(names: readonly string[]): void {
+  state.storage.getStore()?.noteExpiry(names);
+}
+
 /** Tells the caller's page how to check a tagged value that it has been given from a shared store. */
 export function noteSource(isCurrent: () => Promise<boolean>): void {
   state.storage.getStore()?.noteSource(isCurrent);

@@ -45,6 +45,10 @@ export class Flights {
   // Kept in the process and by hash, so that uncacheable URLs cost the store nothing.
   #uncacheable: LRUCache<number, number> | undefined;
 
+  get size(): number {
+    return this.#flights.size;
+  }
+
   find(name: string): Flight | undefined {
     const flight = this.#flights.get(name);
     return flight && performance.now() < flight.deadline ? flight : undefined;

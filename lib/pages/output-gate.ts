@@ -48,11 +48,14 @@ function delayClosing(socket: Socket | null): () => void {
   };
 }
 
+const ENDED = { writableEnded: true, finished: true };
+
 /** Asks `gate` before the first bytes and before the last, and holds the output until its promise resolves. */
 export function gateOutput(res: ServerResponse, gate: () => Promise<void> | undefined): void {
   const target = patchable(res);
   let held: Promise<unknown> | undefined;
   let allowClosing: (() => void) | undefined;
+  let stopPretending: (() => void) | undefined;
   let state: 'new' | 'started' | 'ended' = 'new';
   for (const name of ['write', 'end', 'flushHeaders'] as const) {
     const method = target[name];
@@ -63,16 +66,18 @@ export function gateOutput(res: ServerResponse, gate: () => Promise<void> | unde
       if (!opening && !held) return method.apply(res, args);
       fixHead(res, args, name === 'end');
       allowClosing ??= delayClosing(res.socket);
-      const stopPretending = ends ? override(res, { writableEnded: true, finished: true }) : undefined;
+      if (ends) stopPretending = override(res, ENDED);
       const turn = Promise.all([held, opening])
         .then(() => {
           stopPretending?.();
+          stopPretending = undefined;
           if (held === turn) {
             allowClosing?.();
             held = allowClosing = undefined;
           }
           // The writer was told to wait, so it has to be told to go on.
           if (method.apply(res, args) === true && !held) res.emit('drain');
+          if (state === 'ended' && !res.writableEnded && held) stopPretending = override(res, ENDED);
         })
         .catch((error: Error) => res.destroy(error));
       held = turn;

@@ -9,6 +9,8 @@ const CHUNK_OVERHEAD = 100;
 
 let inUse = 0;
 
+export const recordedBytes = (): number => inUse;
+
 /** Collects a body while it is being sent, within its own limit and the process's. */
 export class Recording {
   /** Why it has given up. */

@@ -9,7 +9,7 @@ import { dropBodyFields } from '../http/response-headers';
 import type { Reason } from '../observe/reasons';
 import { assemblePage, type OwnHead } from './assemble';
 import { withCopies } from './copies';
-import { droppedParameters, responseText } from './echo';
+import { responseText, watchDroppedParameters } from './echo';
 import type { Exchange, Served, Speaker } from './exchange';
 import { editsBetween, restoreHeaders, snapshot } from './header-edits';
 import { hasTrailers, onClose, Tap, type Chunk, type TapListener } from './hooks';
@@ -83,6 +83,7 @@ export class Render implements TapListener, Speaker {
   #ended = false;
   #isFile = false;
   readonly #otherCopies: number;
+  readonly #echoesQuery: ReturnType<typeof watchDroppedParameters>;
 
   constructor(job: Assignment) {
     const { req, res, settings } = job;
@@ -96,6 +97,7 @@ export class Render implements TapListener, Speaker {
     this.#answersConditions = job.answersConditions;
     if (job.answersConditions) askWith(req, job.revalidates?.checkable ?? {});
     if (job.revalidates) beforeSend(res, () => this.renderedInFull());
+    this.#echoesQuery = watchDroppedParameters(req, job.key.url, settings);
     this.#otherCopies = job.exchange.countOtherCopies();
     res.on('pipe', (source) => {
       if (!isSentFile(source)) return;
@@ -257,11 +259,10 @@ export class Render implements TapListener, Speaker {
 
   /** Why the response must not be kept, by what it holds. The body counts once all of it is there. */
   #inspect(head: OwnHead): Reason | undefined {
-    const { res, exchange, key, settings } = this.#job;
+    const { res, exchange, settings } = this.#job;
     if (hasTrailers(res)) return 'stream';
     if (exchange.countOtherCopies() !== this.#otherCopies) return 'other-copy';
-    const dropped = droppedParameters(key.url, settings);
-    const body = dropped.length > 0 ? this.#body() : undefined;
+    const body = this.#echoesQuery && this.#body();
     if (!body) return undefined;
     const text = responseText(
       this.#edits(head),
@@ -269,7 +270,7 @@ export class Render implements TapListener, Speaker {
       fieldText(head.fields['content-encoding']),
       settings.maxBodySize,
     );
-    return !text || dropped.some((value) => text.includes(value)) ? 'query-echo' : undefined;
+    return !text || this.#echoesQuery?.(text) ? 'query-echo' : undefined;
   }
 
   /** Runs when the body has ended and again when the head is final, as either may come first. */

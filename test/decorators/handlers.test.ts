@@ -65,13 +65,23 @@ test('a function that does nothing ahead of a handler ends in an error', async (
     express5()
       .get(
         '/',
-        cachePage((req) => req.ttl),
+        cachePage((req, res) => res.locals.ttl),
         page,
       )
       .use(showError),
   );
   expect((await app.get()).text).toContain('neither answered, called next nor given a duration');
 });
+
+test.each([(req) => req.ttl, (req) => req.post.ttl])(
+  'a timeout may read what the handler sets: %s',
+  async (timeout) => {
+    const handler = (req, res) => Object.assign(req, { ttl: 7, post: { ttl: 7 } }) && res.send('page');
+    const app = await serve(express5().get('/', cachePage(timeout), handler));
+    expect((await app.get()).headers['cache-control']).toBe('max-age=7');
+    expect((await app.get()).cache).toBe('hit');
+  },
+);
 
 describe.each([
   ['Express 5', express5],

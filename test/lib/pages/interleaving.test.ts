@@ -1,4 +1,4 @@
-// Seeded runs of requests, slow renders, changes, expiries and evictions, through two clients of one store.
+// Seeded runs of requests, slow renders, aborts, changes, expiries and evictions, through two clients of one store.
 import fc from 'fast-check';
 import {
   addCacheTags,
@@ -8,14 +8,28 @@ import {
   expirePrefix,
   expireTags,
 } from 'cachepage';
+import { coreResolver } from '../../../lib/cache/registry';
+import { recordedBytes } from '../../../lib/pages/recording';
+import { pagesOf } from '../../../lib/pages/shelves';
 import { backendOf, watched } from '../../support/backends';
-import { site, sleep } from '../../support/http';
+import { site, sleep, until } from '../../support/http';
 import { describeStores } from '../../support/stores';
 
-const PAGES = ['path', 'prefix', 'late', 'fragment'];
+const PAGES = ['path', 'prefix', 'late', 'fragment', 'loaded', 'ahead'];
 
 const step = fc.record({
-  action: fc.constantFrom('request', 'request', 'request', 'request', 'request', 'change', 'evict', 'pause'),
+  action: fc.constantFrom(
+    'request',
+    'request',
+    'request',
+    'request',
+    'request',
+    'request',
+    'abort',
+    'change',
+    'evict',
+    'pause',
+  ),
   page: fc.constantFrom(...PAGES),
   client: fc.nat(1),
   number: fc.nat(1000),
@@ -26,6 +40,8 @@ const EXPIRE = {
   prefix: (cache) => expirePrefix('/prefix', { cache }),
   late: (cache) => expireTags('late', { cache }),
   fragment: (cache) => expireTags('fragment', { cache }),
+  loaded: (cache) => expireTags('loaded', { cache }),
+  ahead: (cache) => expireTags('ahead', { cache }),
 };
 
 describeStores(['memory', 'file', 'SQLite', 'PostgreSQL', 'memcached', 'Redis'], (store) => {
@@ -53,14 +69,25 @@ describeStores(['memory', 'file', 'SQLite', 'PostgreSQL', 'memcached', 'Redis'],
       const apps = await Promise.all(
         caches.map((cache) =>
           site(
-            cacheMiddleware({ cache, timeout: 0.15, staleWhileRevalidate: 60, maxWait: 1 }),
+            [
+              async (req, res, next) => {
+                const load = () => slowly('ahead');
+                if (req.path === '/ahead/page')
+                  req.ahead = await cache.getOrSet('ahead', load, { tags: 'ahead' });
+                if (req.ahead || req.headers['x-leaves']) await sleep(draw());
+                next();
+              },
+              cacheMiddleware({ cache, timeout: 0.15, staleWhileRevalidate: 60, maxWait: 1 }),
+            ],
             async (req, res) => {
               const page = req.path.split('/')[1];
               const inner = () =>
                 cacheFragment('inner', { using: cache, tags: 'fragment' }, () => slowly(page));
-              const body = await (page === 'fragment'
+              let body = await (page === 'fragment'
                 ? cacheFragment('outer', { using: cache }, inner)
-                : slowly(page));
+                : (req.ahead ?? slowly(page)));
+              if (page === 'loaded')
+                body = await cacheFragment('loaded', { using: cache, tags: 'loaded' }, () => body);
               if (page === 'late') addCacheTags(res, 'late');
               res.vary(page === 'prefix' ? 'X-V' : []).end(body);
             },
@@ -77,6 +104,15 @@ describeStores(['memory', 'file', 'SQLite', 'PostgreSQL', 'memcached', 'Redis'],
           if (!(Number(reply.text) >= floor))
             wrong.push({ page, floor, text: reply.text, cache: reply.cache });
           if (reply.cache.startsWith('hit')) hits++;
+        },
+        async abort({ page, client, number }) {
+          const request = apps[client].get(`/${page}/page`, {
+            host: 'site.test',
+            'x-v': number % 2,
+            'x-leaves': 1,
+          });
+          await sleep(number % 15);
+          request.abort();
         },
         async change({ page, client }) {
           const version = ++data[page];
@@ -99,7 +135,16 @@ describeStores(['memory', 'file', 'SQLite', 'PostgreSQL', 'memcached', 'Redis'],
         }
       }
       await Promise.all(underWay);
+      const pendingRenders = () => caches.map((cache) => pagesOf(coreResolver(cache)()).flights.size);
       await sleep(100);
+      await until(() => recordedBytes() === 0 && pendingRenders().join() === '0,0');
+      // A lease that has done its job is left to lapse, after `maxWait`. No other may outlive the run.
+      const leases = swaps.mock.calls
+        .filter(([key, , , ttl]) => key.includes('lease') && ttl > 1000)
+        .map(([key]) => key);
+      await until(
+        async () => leases.length === 0 || !(await real.getMany([...new Set(leases)])).some(Boolean),
+      );
       expect(wrong).toEqual([]);
       // A cache that kept nothing would pass as well.
       expect(hits).toBeGreaterThan(40);

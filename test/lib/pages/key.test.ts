@@ -40,6 +40,7 @@ function keyOf({
   );
   return pageKey(
     { url, headers: { host }, socket: { encrypted: secure } },
+    { getHeader: () => undefined },
     settings,
     core,
     { cookies, id },

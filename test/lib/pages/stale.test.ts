@@ -135,7 +135,7 @@ describe('staleIfError', () => {
         status: 200,
         statusMessage: 'OK',
         text: PAGE,
-        cache: 'hit; ttl=-2; detail=stale-if-error',
+        cache: expect.stringMatching(/^fwd=stale; fwd-status=50\d; ttl=-2; detail=stale-if-error$/),
       });
       expect(reply.headers).toMatchObject({ 'x-old': '1', 'x-id': String(id), 'content-encoding': 'gzip' });
       expect(
