@@ -37,7 +37,7 @@ function delayClosing(socket: Socket | null): () => void {
   const delayed =
     (name: 'destroy' | 'end') =>
     (...args: unknown[]): Socket => {
-      calls.push(() => void Reflect.apply(socket[name], socket, args));
+      calls.push(() => void (socket[name] as (...given: unknown[]) => unknown)(...args));
       return socket;
     };
   const restore = override(socket, { destroy: delayed('destroy'), end: delayed('end') });
