@@ -1,13 +1,14 @@
 // Warns that expiring a memory cache in a cluster worker leaves the other workers' copies alone.
 import cluster from 'node:cluster';
 import type { MemoryBackend } from '../backends/memory';
+import { processWide } from '../common/process-wide';
 import type { Store } from './store';
 
-let warned = false;
+const warning = processWide('cluster warning', () => ({ isGiven: false }));
 
 /** `stores` are those that one expiry applies to. */
 export function warnIfUnshared(stores: readonly Store[]): void {
-  if (warned || !cluster.isWorker) return;
+  if (warning.isGiven || !cluster.isWorker) return;
   const hasShared = stores.some((store) => !store.isLocal);
   const matters = ({ isLocal, backend }: Store): boolean => {
     const { isEmpty } = backend as Partial<MemoryBackend>;
@@ -15,7 +16,7 @@ export function warnIfUnshared(stores: readonly Store[]): void {
     return isLocal && isEmpty !== undefined && !(isEmpty && hasShared);
   };
   if (!stores.some(matters)) return;
-  warned = true;
+  warning.isGiven = true;
   process.emitWarning(
     'A memory cache was expired in a cluster worker, and the other workers keep their old copies. ' +
       'Use a store that they share, such as file://, sqlite://, redis:// or memcached://. ' +

@@ -1,4 +1,5 @@
 // The expiries and deletes that a store has failed to carry out, kept until they have been repeated.
+import { processWide } from '../common/process-wide';
 import type { ExpiryClock } from './expiry-clock';
 import { ALL_VALUES, tagName, tagsAmong, treeName } from './names';
 
@@ -132,7 +133,7 @@ export class ExpiryBacklog {
   }
 }
 
-const byClock = new WeakMap<ExpiryClock, Map<string, ExpiryBacklog>>();
+const byClock = processWide('backlogs', () => new WeakMap<ExpiryClock, Map<string, ExpiryBacklog>>());
 
 /** Caches that share a clock also share the backlog of each server. */
 export function backlogFor(clock: ExpiryClock, server: string): ExpiryBacklog {

@@ -15,6 +15,8 @@ const SAVE_OVERHEAD = 10 * 1024;
 
 let inUse = 0;
 
+export const recordedBytes = (): number => inUse;
+
 const bytesOf = (chunk: string | Uint8Array, encoding: BufferEncoding | undefined): Uint8Array =>
   typeof chunk === 'string' ? Buffer.from(chunk, encoding) : chunk;
 
