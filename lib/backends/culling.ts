@@ -1,3 +1,7 @@
+// Decides when a file or SQL store is culled, and by how much.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { isFull } from './refusals';
+
 export interface CullLimits {
   maxEntries?: number | undefined;
   cullFrequency?: number | undefined;
@@ -12,6 +16,10 @@ export interface Cullable {
 
 // A store of up to this many entries is culled before the write; a larger one beside it, within no deadline.
 const SMALL_STORE = 500;
+// How long a write that found the disk full waits for the cull, in milliseconds.
+const WAIT_FOR_SPACE = 250;
+// While culls do not help, as when other files fill the disk, there is at most one in this time.
+const FUTILE_CULL_PAUSE = 1000;
 
 /** Keeps a store near `maxEntries`. Counting visits every entry, so it is spread over many writes. */
 export class Culler {
@@ -21,6 +29,7 @@ export class Culler {
   readonly #frequency: number;
   #writesUntilCount = 0;
   #running: Promise<void> | undefined;
+  #nextCullForSpace = 0;
 
   constructor(store: Cullable, limits: CullLimits, report: (error: unknown) => void) {
     this.#store = store;
@@ -37,13 +46,31 @@ export class Culler {
     this.#writesUntilCount--;
   }
 
+  /** Runs a write. If it finds the disk full, the store is culled, and the write is tried once more. */
+  async withSpace<T>(write: () => Promise<T>): Promise<T> {
+    try {
+      return await write();
+    } catch (error) {
+      if (!isFull(error) || (!this.#running && performance.now() < this.#nextCullForSpace)) throw error;
+    }
+    await Promise.race([this.#start(() => this.#freeSpace()), sleep(WAIT_FOR_SPACE, 0, { ref: false })]);
+    const result = await write();
+    this.#nextCullForSpace = 0;
+    return result;
+  }
+
   /** Resolves when no cull is under way. */
   async idle(): Promise<void> {
     await this.#running;
   }
 
-  #start(): Promise<void> {
-    return (this.#running ??= this.#makeRoom().finally(() => (this.#running = undefined)));
+  #start(cull = () => this.#makeRoom()): Promise<void> {
+    return (this.#running ??= cull().finally(() => (this.#running = undefined)));
+  }
+
+  async #freeSpace(): Promise<void> {
+    await this.#store.cull((live) => Math.ceil(live / (this.#frequency || 1))).catch(this.#report);
+    this.#nextCullForSpace = performance.now() + FUTILE_CULL_PAUSE;
   }
 
   async #makeRoom(): Promise<void> {

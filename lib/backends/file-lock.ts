@@ -1,13 +1,17 @@
-import { mkdir, readdir, rename, rm, rmdir, unlink, writeFile } from 'node:fs/promises';
-import { join } from 'node:path';
+// Replaces and removes files atomically, among processes that may die at any point.
+import { mkdir, open, readdir, rename, rm, rmdir, unlink } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { noop } from '../common/async';
 import { codeOf } from '../common/errors';
 import { uniqueId } from '../common/hash';
+import { handOver, makeDirectory, ownerToKeep } from './ownership';
+import { isFull } from './refusals';
 
 // A holder needs about a millisecond. Taking the lock from one that is merely slow makes it start again.
 const PATIENCE = 250;
 const MAX_WAIT = 10_000;
+const REMOVAL_ROUNDS = 10;
 // What renaming onto a directory gives when that is in use; EPERM on Windows.
 const TAKEN: unknown[] = ['ENOTEMPTY', 'EEXIST', 'EPERM'];
 
@@ -41,6 +45,44 @@ async function acquire(draft: string, lock: string): Promise<void> {
   }
 }
 
+/** Makes the directory that will become the lock. Gives `false` if there is nothing to do. */
+async function writeDraft(
+  path: string,
+  draft: string,
+  id: string,
+  content: Buffer | undefined,
+): Promise<boolean> {
+  if (!(await existed(mkdir(draft, { mode: 0o700 })))) {
+    // A removal makes no cache directory: it might be the wrong user who made it.
+    if (!content) return false;
+    makeDirectory(dirname(path));
+    await mkdir(draft, { mode: 0o700 });
+  }
+  const owner = ownerToKeep(dirname(path), path);
+  const file = await open(join(draft, id), 'wx', 0o600);
+  try {
+    if (content) await file.writeFile(content);
+  } finally {
+    await file.close();
+  }
+  for (const made of [join(draft, id), draft]) handOver(made, owner);
+  return true;
+}
+
+/**
+ * Removes a file from a disk that has no room for a lock. A writer that read the file before it went could
+ * put it back, so each removal is followed by breaking the lock, and by another look.
+ */
+async function removeWithoutLock(path: string, condition: () => Promise<boolean>): Promise<boolean> {
+  const lock = `${path}.lock`;
+  for (let round = 0; round < REMOVAL_ROUNDS; round++) {
+    if (!(await condition()) || !(await existed(unlink(path)))) return round > 0;
+    for (const holder of (await unlessMissing(readdir(lock))) ?? [])
+      await existed(unlink(join(lock, holder)));
+  }
+  throw new Error('the disk is full, and the entry is written again as fast as it is removed');
+}
+
 /**
  * Replaces a file, or removes it if there is no `content`, provided that `condition` holds; one process
  * at a time. Gives whether it wrote or removed something.
@@ -60,8 +102,7 @@ export async function replaceFile(
     const draft = `${path}.${id}.tmp`;
     const held = join(lock, id);
     try {
-      await mkdir(draft, { recursive: true, mode: 0o700 });
-      await writeFile(join(draft, id), content ?? '', { mode: 0o600 });
+      if (!(await writeDraft(path, draft, id, content))) return removed;
       await acquire(draft, lock);
       const holds = await condition();
       if (holds && !content) removed = (await existed(unlink(path))) || removed;
@@ -69,7 +110,8 @@ export async function replaceFile(
       if (await existed(writes ? rename(held, path) : unlink(held))) return writes || removed;
     } catch (error) {
       await Promise.all([draft, held].map((left) => rm(left, { recursive: true, force: true }).catch(noop)));
-      throw error;
+      if (content || !isFull(error)) throw error;
+      return (await removeWithoutLock(path, condition)) || removed;
     } finally {
       // Fails, as it should, when the next holder has already moved in.
       await rmdir(lock).catch(noop);

@@ -1,9 +1,11 @@
+// The backend that keeps each entry in a file.
 import { createHash } from 'node:crypto';
 import { open, readdir, readFile, rm, stat, unlink } from 'node:fs/promises';
 import { join } from 'node:path';
 import { KeyedQueue, mapLimit, noop } from '../common/async';
 import { sameBytes } from '../common/bytes';
 import { LOCK_PREFIX, type Backend } from './backend';
+import { CullOrder, FIRST_READ, headLength } from './cull-order';
 import { Culler, type CullLimits } from './culling';
 import { envelop, ENVELOPE_SIZE, isLive, unwrap } from './envelope';
 import { existed, replaceFile, unlessMissing } from './file-lock';
@@ -22,12 +24,21 @@ const hex = (text: string, length: number): string =>
 
 const namespaceOf = (key: string): string => /^[^:]*:[^:]*:/.exec(key)?.[0] ?? '';
 
-async function inspect(path: string): Promise<{ path: string; live: boolean; written: number } | undefined> {
+/** Reads what a cull needs to know of an entry. */
+async function inspect(path: string): Promise<{ live: boolean; written: number; head: Buffer } | undefined> {
   const file = await unlessMissing(open(path));
   if (!file) return undefined;
+  const read = async (length: number): Promise<Buffer> => {
+    const { buffer, bytesRead } = await file.read(Buffer.allocUnsafe(ENVELOPE_SIZE + length), {
+      position: 0,
+    });
+    return buffer.subarray(0, bytesRead);
+  };
   try {
-    const { buffer, bytesRead } = await file.read(Buffer.alloc(ENVELOPE_SIZE), 0, ENVELOPE_SIZE, 0);
-    return { path, live: isLive(buffer.subarray(0, bytesRead)), written: (await file.stat()).mtimeMs };
+    const start = await read(FIRST_READ);
+    const length = headLength(start.subarray(ENVELOPE_SIZE));
+    const head = (length > FIRST_READ ? await read(length) : start).subarray(ENVELOPE_SIZE);
+    return { live: isLive(start), written: (await file.stat()).mtimeMs, head };
   } finally {
     await file.close();
   }
@@ -102,7 +113,9 @@ export class FileBackend implements Backend {
   ): Promise<boolean> {
     return this.#writes.run(key, async () => {
       if (value && !key.startsWith(LOCK_PREFIX)) await this.#culler.beforeWrite();
-      return replaceFile(this.#path(key), value && envelop(value, ttl), condition);
+      const replace = (): Promise<boolean> =>
+        replaceFile(this.#path(key), value && envelop(value, ttl), condition);
+      return value ? this.#culler.withSpace(replace) : replace();
     });
   }
 
@@ -133,11 +146,14 @@ export class FileBackend implements Backend {
   }
 
   async #cull(surplus: (live: number) => number): Promise<number> {
-    const found = await mapLimit(this.#paths(await this.#names(), ENTRY), OPEN_FILES, inspect);
-    const entries = found.filter((entry) => entry !== undefined);
-    const live = entries.filter((entry) => entry.live).sort((a, b) => a.written - b.written);
-    const doomed = [...entries.filter((entry) => !entry.live), ...live.slice(0, surplus(live.length))];
-    await mapLimit(doomed, OPEN_FILES, ({ path }) => existed(unlink(path)));
-    return entries.length - doomed.length;
+    const order = new CullOrder();
+    await mapLimit(this.#paths(await this.#names(), ENTRY), OPEN_FILES, async (path) => {
+      const entry = await inspect(path);
+      if (entry?.live) order.add(path, entry.written, entry.head);
+      else if (entry) await existed(unlink(path));
+    });
+    const doomed = order.oldest(surplus(order.size));
+    await mapLimit(doomed, OPEN_FILES, (path) => existed(unlink(path)));
+    return order.size - doomed.length;
   }
 }

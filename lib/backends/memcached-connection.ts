@@ -1,3 +1,4 @@
+// One connection to memcached, with the faults of memjs worked around.
 import type { Socket } from 'node:net';
 import { Server, Utils } from 'memjs';
 
@@ -38,6 +39,7 @@ export class MemcachedConnection {
   #socket: Socket | undefined;
   #sequence: number;
   #failure: Error | undefined;
+  #onDestroy: (() => void) | undefined;
 
   constructor(address: MemcachedAddress, login: MemcachedLogin, options: object, sequence = 0) {
     this.#sequence = sequence;
@@ -49,6 +51,12 @@ export class MemcachedConnection {
     this.#server.error = (error) => {
       this.destroy(typeof error === 'string' ? new Error(error) : (error as Error));
     };
+  }
+
+  /** Calls back when the handshake is over, whether or not it has succeeded. */
+  afterHandshake(callback: () => void): void {
+    this.#server.once('authenticated', callback);
+    this.#onDestroy = callback;
   }
 
   get usable(): boolean {
@@ -81,6 +89,7 @@ export class MemcachedConnection {
   destroy(failure = new Error('the connection was closed')): void {
     this.#failure ??= failure;
     this.#socket?.destroy();
+    this.#onDestroy?.();
     for (const reject of this.#pending) reject(this.#failure);
     this.#pending.clear();
   }

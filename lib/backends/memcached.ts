@@ -1,6 +1,8 @@
+// The backend for one memcached server, over its binary protocol.
 import { sameBytes } from '../common/bytes';
 import type { Backend } from './backend';
 import { envelop, unwrap } from './envelope';
+import { Handshakes, type TimeLimits } from './handshakes';
 import {
   MemcachedConnection,
   type MemcachedAddress,
@@ -32,10 +34,16 @@ export class MemcachedBackend implements Backend {
   // Half the default item limit: memjs takes quadratic time to receive a value.
   readonly maxValueSize = 500_000;
   readonly #connect: () => MemcachedConnection;
+  readonly #handshakes: Handshakes;
   #connection: MemcachedConnection | undefined;
 
-  constructor(address: MemcachedAddress, login: MemcachedLogin, options: object) {
-    this.#connect = () => new MemcachedConnection(address, login, options);
+  constructor(address: MemcachedAddress, login: MemcachedLogin, options: object, limits: TimeLimits) {
+    this.#handshakes = new Handshakes(limits);
+    this.#connect = () => {
+      const connection = new MemcachedConnection(address, login, options);
+      connection.afterHandshake(this.#handshakes.begin((error) => connection.destroy(error)));
+      return connection;
+    };
   }
 
   async getMany(keys: readonly string[]): Promise<(Buffer | undefined)[]> {
@@ -70,7 +78,7 @@ export class MemcachedBackend implements Backend {
   }
 
   abandon(): void {
-    this.#connection?.destroy(new Error('the connection stalled'));
+    if (!this.#handshakes.delayedCalls) this.#connection?.destroy(new Error('the connection stalled'));
   }
 
   close(): Promise<void> {

@@ -13,6 +13,7 @@ declare module 'memjs' {
     password: string | undefined;
     _socket?: Socket;
     onResponse(seq: number, callback: (response: Response) => void): void;
+    once(event: 'authenticated', listener: () => void): void;
     error(error: unknown): void;
     write(request: Buffer): void;
   }

@@ -1,8 +1,10 @@
+// The PostgreSQL dialect, on a pool of our own or on the pool or client of the app.
 import type * as Pg from 'pg';
-import { noop } from '../common/async';
 import { codeOf } from '../common/errors';
 import { BULK_DEADLINE } from './backend';
+import type { TimeLimits } from './handshakes';
 import { loadPeer } from './peer';
+import { isPool, OwnPool, queryPool } from './postgres-pool';
 import type { SqlDriver, SqlRow, SqlValue } from './sql';
 
 /** A pg `Pool` or `Client`, by the call that we make. */
@@ -14,6 +16,11 @@ export function isPostgresPool(value: unknown): value is PostgresPool {
   return typeof (value as Partial<PostgresPool> | null | undefined)?.query === 'function';
 }
 
+// Every column that we select is text, and is read without the parsers that the app may have set.
+const AS_TEXT = { getTypeParser: () => String };
+// A serialization failure and a deadlock. Both undo the statement, so it is safe to run it again.
+const CONFLICTS: unknown[] = ['40001', '40P01'];
+
 /** PostgreSQL, through the user's pool or through one that is opened on use. */
 export class PostgresDriver implements SqlDriver {
   readonly now = '(extract(epoch from statement_timestamp()) * 1000)::bigint';
@@ -21,20 +28,26 @@ export class PostgresDriver implements SqlDriver {
   readonly bytesType = 'BYTEA';
   readonly #pool: () => PostgresPool;
   readonly #deadline: number;
-  #owned: Pg.Pool | undefined;
+  #owned: OwnPool | undefined;
 
-  constructor(source: PostgresPool | { url: string; options: object }, deadline: number) {
-    this.#deadline = deadline;
+  constructor(source: PostgresPool | { url: string; options: object }, limits: TimeLimits) {
+    this.#deadline = limits.deadline;
     if (isPostgresPool(source)) {
       this.#pool = () => source;
       return;
     }
-    const { Pool } = loadPeer('pg', 'a PostgreSQL cache') as typeof Pg;
-    const defaults = { allowExitOnIdle: true, connectionTimeoutMillis: deadline };
-    // An idle connection that breaks is an 'error' event, which would end the process if nobody listened.
-    const open = (): Pg.Pool =>
-      new Pool({ connectionString: source.url, ...defaults, ...source.options }).on('error', noop);
-    this.#pool = () => (this.#owned ??= open());
+    const library = loadPeer('pg', 'a PostgreSQL cache') as typeof Pg;
+    const config = { connectionString: source.url, ...source.options };
+    this.#pool = () => (this.#owned ??= new OwnPool(library, config, limits.connect)).pool;
+  }
+
+  /** As text, because pg damages bytes in its binary mode. */
+  selectBytes(expression: string): string {
+    return `encode(${expression}, 'hex')`;
+  }
+
+  readBytes(column: unknown): Buffer {
+    return Buffer.from(column as string, 'hex');
   }
 
   async select(sql: string, values: SqlValue[], bulk = false): Promise<SqlRow[]> {
@@ -56,17 +69,24 @@ export class PostgresDriver implements SqlDriver {
   async close(): Promise<void> {
     const pool = this.#owned;
     this.#owned = undefined;
-    await pool?.end();
+    await pool?.close();
   }
 
-  #query(sql: string, values: SqlValue[], bulk: boolean): ReturnType<PostgresPool['query']> {
+  async #query(sql: string, values: SqlValue[], bulk: boolean): ReturnType<PostgresPool['query']> {
     let place = 0;
-    // The timeout makes the pool discard a connection that is stuck.
-    const query = {
-      text: sql.replaceAll('?', () => `$${++place}`),
-      values,
-      query_timeout: bulk ? BULK_DEADLINE : this.#deadline,
-    };
-    return this.#pool().query(query);
+    const config = { text: sql.replaceAll('?', () => `$${++place}`), values, types: AS_TEXT };
+    const limit = bulk ? BULK_DEADLINE : this.#deadline;
+    const giveUp = performance.now() + limit;
+    const pool = this.#pool();
+    for (;;) {
+      try {
+        if (isPool(pool)) return await queryPool(pool, { config, limit, wait: this.#deadline });
+        // A single client is one connection at most, and may be in a transaction whose settings are the app's.
+        const timed = { ...config, query_timeout: limit };
+        return await pool.query(timed);
+      } catch (error) {
+        if (!CONFLICTS.includes(codeOf(error)) || performance.now() > giveUp) throw error;
+      }
+    }
   }
 }

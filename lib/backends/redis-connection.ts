@@ -1,4 +1,10 @@
+// Opens, watches and replaces the ioredis client of a cache that is given by its URL.
+import { lookup } from 'node:dns';
+import { isIP } from 'node:net';
+import { checkServerIdentity, type ConnectionOptions } from 'node:tls';
 import type * as IORedis from 'ioredis';
+import { noop } from '../common/async';
+import { Handshakes, type TimeLimits } from './handshakes';
 import { loadPeer } from './peer';
 import type { RedisClient, RedisSource } from './redis';
 
@@ -7,6 +13,8 @@ export interface RedisTarget {
   cluster: boolean;
   tls: boolean;
   db: number;
+  family?: number | undefined;
+  connectionName?: string | undefined;
   username?: string | undefined;
   password?: string | undefined;
 }
@@ -19,9 +27,30 @@ const NO_RETRIES = {
   disconnectTimeout: 0,
 };
 
-/** The deadline's timer keeps the process alive during a call; an idle socket should not. */
-function unrefWhenConnected(node: IORedis.Redis): void {
-  node.on('connect', () => node.stream.unref());
+// The shortest time between two attempts to get from a replica to the primary, in milliseconds.
+const RECONNECT_PAUSE = 400;
+
+/** One client, and what we know of it. */
+interface Link {
+  client: IORedis.Redis | IORedis.Cluster;
+  handshakes: Handshakes;
+  /** Why it could not connect. */
+  error?: unknown;
+}
+
+/**
+ * Sends a server name, which Node leaves out by default. A cluster's nodes are mostly known by address, so
+ * a certificate may be for the node itself or for a name in the URL.
+ */
+function tlsFor(host: string, target: RedisTarget, given: ConnectionOptions): ConnectionOptions {
+  const inUrl = target.nodes.flatMap((node) => ('host' in node ? [node.host] : []));
+  const names = [host, ...inUrl].filter((name) => name !== '' && !isIP(name));
+  if (given.servername !== undefined || names.length === 0) return given;
+  const checks: ConnectionOptions['checkServerIdentity'] = (_, certificate) => {
+    const errors = [...names, host].map((name) => checkServerIdentity(name, certificate));
+    return errors.includes(undefined) ? undefined : errors[0];
+  };
+  return { servername: names[0], ...(target.cluster && { checkServerIdentity: checks }), ...given };
 }
 
 /** An ioredis client that we own: opened on use, and replaced when it has ended. */
@@ -29,41 +58,97 @@ export class RedisConnection implements RedisSource {
   readonly #library = loadPeer('ioredis', 'a Redis cache') as typeof IORedis;
   readonly #target: RedisTarget;
   readonly #options: Record<string, unknown>;
-  #client: IORedis.Redis | IORedis.Cluster | undefined;
-  #lastError: unknown;
+  readonly #limits: TimeLimits;
+  #link: Link | undefined;
+  #successor: Link | undefined;
+  #nextReconnect = 0;
 
-  constructor(target: RedisTarget, options: Record<string, unknown>) {
+  constructor(target: RedisTarget, options: Record<string, unknown>, limits: TimeLimits) {
     this.#target = target;
     this.#options = options;
+    this.#limits = limits;
   }
 
   client(): RedisClient {
-    if (!this.#client || this.#client.status === 'end') {
-      this.#lastError = undefined;
-      this.#client = this.#target.cluster ? this.#openCluster() : this.#openServer();
-      this.#client.on('error', (error) => (this.#lastError ??= error));
-    }
-    return this.#client;
+    if (!this.#link || this.#link.client.status === 'end') this.#link = this.#open();
+    return this.#link.client;
   }
 
   explain(error: unknown): unknown {
-    return this.#client?.status === 'ready' ? error : this.#lastError;
+    return this.#link?.client.status === 'ready' ? error : this.#link?.error;
+  }
+
+  abandon(): void {
+    if (!this.#link?.handshakes.delayedCalls) this.drop();
+  }
+
+  /** After a failover the address may lead to the new primary. The old client serves reads until then. */
+  reconnect(): void {
+    const isConnecting = this.#successor && this.#successor.client.status !== 'end';
+    if (!this.#link || isConnecting || performance.now() < this.#nextReconnect) return;
+    this.#nextReconnect = performance.now() + RECONNECT_PAUSE;
+    const successor = (this.#successor = this.#open());
+    successor.client.once('ready', () => {
+      if (this.#successor !== successor) return;
+      const old = this.#link?.client;
+      [this.#link, this.#successor] = [successor, undefined];
+      setTimeout(() => old?.disconnect(), this.#limits.deadline).unref();
+    });
+    if (successor.client.status === 'wait') successor.client.connect().catch(noop);
   }
 
   drop(): void {
-    this.#client?.disconnect();
-    this.#client = undefined;
+    for (const link of [this.#link, this.#successor]) link?.client.disconnect();
+    this.#link = this.#successor = undefined;
+  }
+
+  #open(): Link {
+    const client = this.#target.cluster ? this.#openCluster() : this.#openServer();
+    const link: Link = { client, handshakes: new Handshakes(this.#limits) };
+    const note = (error: unknown): void => void (link.error ??= error);
+    const limitHandshake = (connection: Link['client']): void => {
+      connection.once('connecting', () => {
+        const end = link.handshakes.begin((error) => {
+          note(error);
+          connection.disconnect();
+        });
+        connection.once('ready', end).once('end', end);
+      });
+    };
+    const watchNode = (node: IORedis.Redis): void => {
+      const { host = '', tls } = node.options;
+      if (typeof tls === 'object') node.options.tls = tlsFor(host, this.#target, tls);
+      // The deadline's timer keeps the process alive during a call; an idle socket should not.
+      node.on('connect', () => node.stream.unref());
+      limitHandshake(node);
+    };
+    client.on('error', note);
+    if (this.#target.cluster) limitHandshake(client.on('node error', note).on('+node', watchNode));
+    else {
+      watchNode(client as IORedis.Redis);
+      client.connect().catch(noop);
+    }
+    return link;
   }
 
   #nodeOptions(): IORedis.RedisOptions {
-    const { username, password, tls } = this.#target;
-    return { ...NO_RETRIES, username, password, ...(tls && { tls: {} }) };
+    const { username, password, tls, family, connectionName } = this.#target;
+    const connectTimeout = this.#limits.connect;
+    return {
+      ...NO_RETRIES,
+      username,
+      password,
+      family,
+      connectionName,
+      connectTimeout,
+      ...(tls && { tls: {} }),
+    };
   }
 
   #openServer(): IORedis.Redis {
     const { nodes, db } = this.#target;
-    const client = new this.#library.Redis({ ...this.#nodeOptions(), ...nodes[0], db, ...this.#options });
-    unrefWhenConnected(client);
+    const options = { ...this.#nodeOptions(), ...nodes[0], db, ...this.#options, lazyConnect: true };
+    const client = new this.#library.Redis(options);
     // ioredis would carry on in database 0.
     client.on('error', (error: { command?: { name: string } }) => {
       if (error.command?.name === 'select') client.disconnect();
@@ -72,15 +157,18 @@ export class RedisConnection implements RedisSource {
   }
 
   #openCluster(): IORedis.Cluster {
-    const cluster = new this.#library.Cluster(this.#target.nodes as IORedis.ClusterNode[], {
+    const { nodes, family = 0 } = this.#target;
+    return new this.#library.Cluster(nodes as IORedis.ClusterNode[], {
       clusterRetryStrategy: () => null,
       // These retries resend a command that may have been carried out.
       retryDelayOnFailover: 0,
       retryDelayOnClusterDown: 0,
-      lazyConnect: true,
+      // Asking for the slots takes a connection of its own.
+      slotsRefreshTimeout: this.#limits.connect,
+      dnsLookup: (host, callback) => lookup(host, { family }, callback),
       ...this.#options,
+      lazyConnect: true,
       redisOptions: { ...this.#nodeOptions(), ...(this.#options.redisOptions as object | undefined) },
     });
-    return cluster.on('+node', unrefWhenConnected);
   }
 }

@@ -1,4 +1,7 @@
+// The backend for Redis: the commands that it sends, on any client.
+import { noop } from '../common/async';
 import type { Backend } from './backend';
+import { isFull, isReadOnly } from './refusals';
 
 /** An ioredis `Redis` or `Cluster`, by the calls that we make. */
 export interface RedisClient {
@@ -13,12 +16,16 @@ export interface RedisSource {
   client(): RedisClient;
   /** The cause behind an error, which ioredis reports only as an event. */
   explain?(error: unknown): unknown;
+  /** A call has missed its deadline. */
+  abandon?(): void;
+  /** The server has turned out to be a replica. */
+  reconnect?(): void;
   drop?(): void;
 }
 
 interface ClientDetails {
   options?: { keyPrefix?: string };
-  nodes?(role: 'master'): RedisClient[];
+  nodes?(role: 'master'): RedisClient[] | Promise<RedisClient[]>;
 }
 
 export function isRedisClient(value: unknown): value is RedisClient {
@@ -31,6 +38,12 @@ if #ARGV == 1 then redis.call('DEL', KEYS[1]) else redis.call('SET', KEYS[1], un
 return 1`;
 
 const expiry = (ttl: number): (string | number)[] => (ttl === Infinity ? [] : ['PX', ttl]);
+
+async function primariesOf(client: RedisClient): Promise<RedisClient[]> {
+  // A cluster lists its nodes only once it has connected.
+  await client.call('ping');
+  return (client as ClientDetails).nodes?.('master') ?? [client];
+}
 
 /** Redis or Valkey, alone or as a cluster. */
 export class RedisBackend implements Backend {
@@ -50,7 +63,13 @@ export class RedisBackend implements Backend {
   }
 
   async set(key: string, value: Buffer, ttl: number): Promise<boolean> {
-    return (await this.#call('set', key, value, ...expiry(ttl))) === 'OK';
+    try {
+      return (await this.#call('set', key, value, ...expiry(ttl))) === 'OK';
+    } catch (error) {
+      // A miss is better than the value that this one was to replace.
+      if (isFull(error)) await this.delete(key).catch(noop);
+      throw error;
+    }
   }
 
   async swap(
@@ -74,9 +93,7 @@ export class RedisBackend implements Backend {
       // A client adds its own prefix to keys, but not to a pattern.
       const own = details.options?.keyPrefix ?? '';
       const pattern = `${(own + namespace).replace(/[\\*?[\]]/g, '\\$&')}*`;
-      // A cluster lists its nodes only once it has connected.
-      await client.call('ping');
-      for (const node of details.nodes?.('master') ?? [client]) {
+      for (const node of await primariesOf(client)) {
         let cursor = '0';
         do {
           const [next, keys] = (await node.call('scan', cursor, 'MATCH', pattern, 'COUNT', 1000)) as [
@@ -90,8 +107,15 @@ export class RedisBackend implements Backend {
     });
   }
 
+  /** What each primary answers to `INFO memory`. */
+  memoryInfo(): Promise<string[]> {
+    return this.#use(async (client) =>
+      Promise.all((await primariesOf(client)).map(async (node) => String(await node.call('info', 'memory')))),
+    );
+  }
+
   abandon(): void {
-    this.#source.drop?.();
+    this.#source.abandon?.();
   }
 
   close(): Promise<void> {
@@ -107,6 +131,7 @@ export class RedisBackend implements Backend {
     try {
       return await work(this.#source.client());
     } catch (error) {
+      if (isReadOnly(error)) this.#source.reconnect?.();
       throw this.#source.explain?.(error) ?? error;
     }
   }

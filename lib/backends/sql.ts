@@ -1,6 +1,11 @@
+// The backend for SQL databases: the statements that both dialects share.
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { noop } from '../common/async';
 import { invalid } from '../common/errors';
 import { LOCK_PREFIX, type Backend } from './backend';
+import { CullOrder, FIRST_READ, headLength } from './cull-order';
 import { Culler, type CullLimits } from './culling';
+import { isFull } from './refusals';
 
 export type SqlValue = string | number | Buffer | null;
 export type SqlRow = Record<string, unknown>;
@@ -11,6 +16,9 @@ export interface SqlDriver {
   readonly now: string;
   readonly keyType: string;
   readonly bytesType: string;
+  /** How to select an expression whose value is bytes, and how to read the column that results. */
+  selectBytes(expression: string): string;
+  readBytes(column: unknown): Buffer;
   /** `bulk` marks a statement that visits the whole table, and may take longer than the deadline. */
   select(sql: string, values: SqlValue[], bulk?: boolean): Promise<SqlRow[]>;
   /** Gives the number of rows changed. */
@@ -43,6 +51,8 @@ export function checkTableName(name: unknown, what: string): string {
 
 const startsWith = (length: number): string => `substr(cache_key, 1, ${length})`;
 const NOT_A_LOCK = `${startsWith(LOCK_PREFIX.length)} <> '${LOCK_PREFIX}'`;
+const ROWS_AT_ONCE = 250;
+const marks = (values: readonly unknown[]): string => values.map(() => '?').join();
 const lifetime = (ttl: number): number | null => (ttl === Infinity ? null : ttl);
 
 /** One row per entry, in PostgreSQL or SQLite. */
@@ -98,8 +108,14 @@ export class SqlBackend implements Backend {
     return this.#read(this.#driver, keys);
   }
 
-  set(key: string, value: Buffer, ttl: number): Promise<boolean> {
-    return this.#upsert(key, value, ttl, '');
+  async set(key: string, value: Buffer, ttl: number): Promise<boolean> {
+    try {
+      return await this.#upsert(key, value, ttl, '');
+    } catch (error) {
+      // A miss is better than the value that this one was to replace.
+      if (isFull(error)) await this.delete(key).catch(noop);
+      throw error;
+    }
   }
 
   async swap(
@@ -113,7 +129,7 @@ export class SqlBackend implements Backend {
     const unchanged = `cache_key = ? AND value = ? AND ${this.#live}`;
     if (!value) return (await this.#remove(unchanged, [key, expected])) === 1;
     const update = `UPDATE ${this.#table} AS entry SET written_at = ${now}, expires_at = ${now} + ?, value = ?`;
-    return (await this.#change(`${update} WHERE ${unchanged}`, [lifetime(ttl), value, key, expected])) === 1;
+    return this.#write(`${update} WHERE ${unchanged}`, [lifetime(ttl), value, key, expected]);
   }
 
   async delete(key: string): Promise<boolean> {
@@ -131,17 +147,11 @@ export class SqlBackend implements Backend {
 
   async #read(driver: SqlDriver, keys: readonly string[]): Promise<(Buffer | undefined)[]> {
     if (keys.length === 0) return [];
-    const sql = `SELECT cache_key, value FROM ${this.#table} AS entry
-      WHERE cache_key IN (${keys.map(() => '?').join()}) AND ${this.#live}`;
+    const sql = `SELECT cache_key, ${driver.selectBytes('value')} AS value FROM ${this.#table} AS entry
+      WHERE cache_key IN (${marks(keys)}) AND ${this.#live}`;
     const rows = await this.#explained(driver.select(sql, [...keys]));
     const found = new Map(rows.map((row) => [row.cache_key, row.value]));
-    return keys.map((key) => {
-      const bytes = found.get(key);
-      if (bytes === undefined) return undefined;
-      // SQLite lets a column hold any type. What is not bytes reads as a damaged record.
-      if (!ArrayBuffer.isView(bytes)) return Buffer.alloc(0);
-      return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
-    });
+    return keys.map((key) => (found.has(key) ? driver.readBytes(found.get(key)) : undefined));
   }
 
   async #upsert(key: string, value: Buffer, ttl: number, condition: string): Promise<boolean> {
@@ -151,11 +161,15 @@ export class SqlBackend implements Backend {
       VALUES (?, ${now}, ${now} + ?, ?) ON CONFLICT (cache_key) DO UPDATE
       SET written_at = excluded.written_at, expires_at = excluded.expires_at, value = excluded.value
       ${condition}`;
-    return (await this.#change(sql, [key, lifetime(ttl), value])) === 1;
+    return this.#write(sql, [key, lifetime(ttl), value]);
+  }
+
+  async #write(sql: string, values: SqlValue[]): Promise<boolean> {
+    return (await this.#culler.withSpace(() => this.#change(sql, values))) === 1;
   }
 
   async #count(): Promise<number> {
-    const sql = `SELECT count(*) AS total FROM ${this.#table} WHERE ${NOT_A_LOCK}`;
+    const sql = `SELECT CAST(count(*) AS TEXT) AS total FROM ${this.#table} WHERE ${NOT_A_LOCK}`;
     // Lapsed locks are not counted, so they would never bring on a cull.
     await this.#remove(`NOT ${this.#live} AND NOT ${NOT_A_LOCK}`, [], true);
     return Number((await this.#explained(this.#driver.select(sql, [], true)))[0]?.total);
@@ -163,9 +177,43 @@ export class SqlBackend implements Backend {
 
   async #cull(surplus: (live: number) => number): Promise<number> {
     await this.#remove(`NOT ${this.#live}`, [], true);
-    const live = await this.#count();
-    const oldest = `SELECT cache_key FROM ${this.#table} WHERE ${NOT_A_LOCK} ORDER BY written_at LIMIT ?`;
-    return live - (await this.#remove(`cache_key IN (${oldest})`, [surplus(live)], true));
+    const order = new CullOrder();
+    for (let after: string | undefined = ''; after !== undefined;) after = await this.#survey(after, order);
+    const doomed = order.oldest(surplus(order.size));
+    for (let start = 0; start < doomed.length; start += ROWS_AT_ONCE) {
+      const keys = doomed.slice(start, start + ROWS_AT_ONCE);
+      await this.#remove(`cache_key IN (${marks(keys)})`, keys, true);
+      await nextTurn();
+    }
+    return order.size - doomed.length;
+  }
+
+  /** Adds the next rows after a key to `order`, and gives the last of their keys if more may follow. */
+  async #survey(after: string, order: CullOrder): Promise<string | undefined> {
+    const next = `cache_key > ? AND ${NOT_A_LOCK} ORDER BY cache_key LIMIT ${ROWS_AT_ONCE}`;
+    const rows = await this.#heads(FIRST_READ, next, [after]);
+    const long = rows.filter(({ head }) => headLength(head) > FIRST_READ);
+    const length = Math.max(...long.map(({ head }) => headLength(head)));
+    const keys = long.map(({ key }) => key);
+    const again = keys.length > 0 ? await this.#heads(length, `cache_key IN (${marks(keys)})`, keys) : [];
+    const heads = new Map(again.map(({ key, head }) => [key, head]));
+    for (const { key, written, head } of rows) order.add(key, written, heads.get(key) ?? head);
+    if (rows.length < ROWS_AT_ONCE) return undefined;
+    // SQLite answers at once, and would keep the event loop for the whole table.
+    await nextTurn();
+    return rows.at(-1)?.key;
+  }
+
+  async #heads(length: number, condition: string, values: SqlValue[]) {
+    const driver = this.#driver;
+    const head = driver.selectBytes('substr(value, 1, CAST(? AS INTEGER))');
+    const sql = `SELECT cache_key, CAST(written_at AS TEXT) AS written, ${head} AS head
+      FROM ${this.#table} WHERE ${condition}`;
+    return (await driver.select(sql, [length, ...values], true)).map((row) => ({
+      key: row.cache_key as string,
+      written: Number(row.written),
+      head: driver.readBytes(row.head),
+    }));
   }
 
   #remove(condition: string, values: SqlValue[], bulk = false): Promise<number> {

@@ -1,7 +1,9 @@
-import { closeSync, existsSync, mkdirSync, openSync } from 'node:fs';
+// The SQLite dialect, on a file that we open or on a database of the app.
+import { closeSync, existsSync, openSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../common/errors';
+import { handOver, makeDirectory, ownerToKeep } from './ownership';
 import { loadPeer } from './peer';
 import type { SqlDriver, SqlRow, SqlValue } from './sql';
 
@@ -47,6 +49,16 @@ export class SqliteDriver implements SqlDriver {
     this.#deadline = deadline;
   }
 
+  selectBytes(expression: string): string {
+    return expression;
+  }
+
+  readBytes(column: unknown): Buffer {
+    // SQLite lets a column hold any type. What is not bytes reads as a damaged record.
+    if (!ArrayBuffer.isView(column)) return Buffer.alloc(0);
+    return Buffer.from(column.buffer, column.byteOffset, column.byteLength);
+  }
+
   select(sql: string, values: SqlValue[]): Promise<SqlRow[]> {
     return this.#whenFree(() => this.#prepare(sql).all(...values));
   }
@@ -56,10 +68,13 @@ export class SqliteDriver implements SqlDriver {
   }
 
   async define(sql: string): Promise<void> {
-    if (!isSqliteDatabase(this.#source)) {
-      mkdirSync(dirname(this.#source.path), { recursive: true, mode: 0o700 });
-      // Opening and closing a file would drop the locks that SQLite holds on it.
-      if (!existsSync(this.#source.path)) closeSync(openSync(this.#source.path, 'a', 0o600));
+    // Opening and closing a file that exists would drop the locks that SQLite holds on it.
+    if (!isSqliteDatabase(this.#source) && !existsSync(this.#source.path)) {
+      const { path } = this.#source;
+      makeDirectory(dirname(path));
+      closeSync(openSync(path, 'a', 0o600));
+      // SQLite itself gives the -wal and -shm files the owner of the database.
+      handOver(path, ownerToKeep(dirname(path)));
     }
     await this.#whenFree(() => this.#database().exec(sql));
   }

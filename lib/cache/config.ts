@@ -1,4 +1,6 @@
+// A cache's settings: their types, their checks and their defaults.
 import type { Backend } from '../backends/backend';
+import type { NodeRedisClient } from '../backends/node-redis';
 import type { PostgresPool } from '../backends/postgres';
 import type { RedisClient } from '../backends/redis';
 import { checkTableName } from '../backends/sql';
@@ -10,8 +12,8 @@ import { CacheUrl } from './url';
 
 /** A cache's settings. All but the functions and objects can also be query arguments of its URL. */
 export interface CacheConfig {
-  /** A URL, a `Backend`, an ioredis client, a pg pool or a SQLite database. */
-  backend: string | Backend | RedisClient | PostgresPool | SqliteDatabase;
+  /** A URL, a `Backend`, an ioredis or node-redis client, a pg pool or a SQLite database. */
+  backend: string | Backend | RedisClient | NodeRedisClient | PostgresPool | SqliteDatabase;
   /** How long values are kept when a call does not say. Default 300 seconds. */
   timeout?: Duration;
   /** Keeps this cache apart from others on the same store. */
@@ -52,17 +54,28 @@ const URL_SETTINGS = [
 /** Query arguments that are PostgreSQL's own, and go to pg. */
 export const POSTGRES_ARGUMENTS = [
   ...['host', 'port', 'user', 'password', 'application_name', 'channel_binding', 'uselibpqcompat'],
-  ...['ssl', 'sslmode', 'sslcert', 'sslkey', 'sslrootcert'],
+  ...['ssl', 'sslmode', 'sslcert', 'sslkey', 'sslrootcert', 'sslnegotiation'],
+  ...['options', 'client_encoding', 'fallback_application_name'],
+  ...['statement_timeout', 'lock_timeout', 'idle_in_transaction_session_timeout'],
 ];
+const REDIS_ARGUMENTS = ['db', 'family', 'username', 'password', 'connectionName', 'connectTimeout'];
+
+/** The query arguments that are about the connection, and are read where it is opened. */
+function driverArguments({ scheme }: CacheUrl): string[] {
+  if (scheme.startsWith('postgres')) return ['connect_timeout', ...POSTGRES_ARGUMENTS];
+  if (scheme.startsWith('redis')) return ['connect_timeout', ...REDIS_ARGUMENTS];
+  return scheme === 'memcached' ? ['connect_timeout'] : [];
+}
 
 function settingsIn(url: CacheUrl): Record<string, string> {
   const settings: Record<string, string> = {};
   for (const [spelling, value] of url.query) {
-    if (url.scheme.startsWith('postgres') && POSTGRES_ARGUMENTS.includes(spelling)) continue;
+    if (driverArguments(url).includes(spelling)) continue;
     const camel = spelling.replace(/_([a-z])/g, (_, letter: string) => letter.toUpperCase());
     const name = camel === 'cullPercentage' ? 'cullFrequency' : camel;
     if (!URL_SETTINGS.includes(name)) {
-      throw url.error(`unknown setting "${spelling}"; the settings are ${URL_SETTINGS.join(', ')}`);
+      const known = [...URL_SETTINGS, ...driverArguments(url)].join(', ');
+      throw url.error(`unknown setting "${spelling}"; the settings are ${known}`);
     }
     if (name in settings) throw url.error(`${name} is given twice`);
     settings[name] = value;

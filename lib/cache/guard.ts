@@ -1,4 +1,7 @@
+// The deadline and the circuit breaker of one server.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { LOCK_PREFIX } from '../backends/backend';
+import { isRefusal } from '../backends/refusals';
 import { noop } from '../common/async';
 import { CacheError, codeOf, messageOf } from '../common/errors';
 import { backendStats, countCall, type BackendStats } from '../observe/stats';
@@ -7,8 +10,13 @@ import type { Server } from './servers';
 const FAILURES_TO_OPEN = 3;
 const FIRST_PROBE = 50;
 const SLOWEST_PROBE = 500;
+// Named as a lock, which is not counted against `maxEntries`.
+const WRITE_PROBE_KEY = `${LOCK_PREFIX}probe`;
 
-/** Holds every call to one server to its deadline, and skips a server that keeps failing. */
+/**
+ * Holds every call to one server to its deadline, and skips a server that keeps failing. A server that only
+ * refuses writes is not skipped: reads and deletes may still work, and expiry needs them.
+ */
 export class Guard {
   /** The latest failure. A new one is a new object. */
   lastFailure: CacheError | undefined;
@@ -18,6 +26,8 @@ export class Guard {
   #failures = 0;
   #pending = 0;
   #probe: NodeJS.Timeout | undefined;
+  /** Set from a refused write until a test write succeeds. A delete that succeeds would prove nothing. */
+  #writeProbe: NodeJS.Timeout | undefined;
 
   constructor(server: Server, report: (error: unknown) => void) {
     this.#server = server;
@@ -32,7 +42,7 @@ export class Guard {
   }
 
   write<T>(work: () => Promise<T>, deadline = this.#server.deadline): Promise<T> {
-    if (!this.#probe) return this.#attempt(work, deadline, this.#report);
+    if (!this.#probe) return this.#attempt(work, deadline, this.#report, true);
     this.#report(this.lastFailure);
     return Promise.reject(this.lastFailure as CacheError);
   }
@@ -49,12 +59,23 @@ export class Guard {
 
   /** Stops probing, and lets the next call try the server. */
   reset(): void {
+    clearTimeout(this.#writeProbe);
+    this.#writeProbe = undefined;
+    this.#closeBreaker();
+  }
+
+  #closeBreaker(): void {
     clearTimeout(this.#probe);
     this.#probe = undefined;
     this.#failures = 0;
   }
 
-  #attempt<T>(work: () => Promise<T>, deadline: number, report: (error: unknown) => void): Promise<T> {
+  #attempt<T>(
+    work: () => Promise<T>,
+    deadline: number,
+    report: (error: unknown) => void,
+    writes = false,
+  ): Promise<T> {
     return new Promise((resolve, reject) => {
       const started = performance.now();
       let settled = false;
@@ -69,6 +90,8 @@ export class Guard {
       const fail = (error: unknown): void => {
         if (!settle()) return;
         const failure = this.#failed(error);
+        if (writes && isRefusal(error)) this.#refused();
+        else if (++this.#failures >= FAILURES_TO_OPEN && !this.#probe) this.#probeAfter(FIRST_PROBE);
         report(failure);
         reject(failure);
       };
@@ -81,8 +104,8 @@ export class Guard {
       const timer = setTimeout(() => setImmediate(giveUp), deadline);
       new Promise<T>((done) => done(work())).then((value) => {
         if (!settle()) return;
-        this.#stats.healthy = true;
-        this.reset();
+        this.#stats.healthy = this.#stats.writable = !this.#writeProbe;
+        this.#closeBreaker();
         resolve(value);
       }, fail);
     });
@@ -95,8 +118,28 @@ export class Guard {
     const cause = secrets.length > 0 ? Object.assign(new Error(problem), { code: codeOf(error) }) : error;
     this.lastFailure = new CacheError('CACHEPAGE_STORE_FAILED', `cachepage: ${name}: ${problem}`, { cause });
     Object.assign(this.#stats, { healthy: false, lastError: problem, errors: this.#stats.errors + 1 });
-    if (++this.#failures >= FAILURES_TO_OPEN && !this.#probe) this.#probeAfter(FIRST_PROBE);
     return this.lastFailure;
+  }
+
+  #refused(): void {
+    this.#stats.writable = false;
+    if (this.#writeProbe) return;
+    const { backend, deadline } = this.#server;
+    const write = async (): Promise<void> => {
+      await backend.set(WRITE_PROBE_KEY, Buffer.alloc(1), SLOWEST_PROBE);
+      await backend.delete(WRITE_PROBE_KEY);
+    };
+    const probe = setTimeout(() => {
+      this.#attempt(write, deadline, noop, true).then(
+        () => {
+          if (this.#writeProbe !== probe) return;
+          this.#writeProbe = undefined;
+          this.#stats.healthy = this.#stats.writable = true;
+        },
+        () => this.#writeProbe === probe && probe.refresh(),
+      );
+    }, SLOWEST_PROBE);
+    this.#writeProbe = probe.unref();
   }
 
   #probeAfter(delay: number): void {

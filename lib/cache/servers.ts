@@ -1,9 +1,12 @@
+// Turns a cache's settings into the backends that it is kept in.
 import { isBackend, type Backend } from '../backends/backend';
 import { DummyBackend } from '../backends/dummy';
 import { FileBackend } from '../backends/file';
+import { CONNECT_LIMIT, type TimeLimits } from '../backends/handshakes';
 import { MemcachedBackend } from '../backends/memcached';
 import type { MemcachedAddress } from '../backends/memcached-connection';
 import { memoryBackend } from '../backends/memory';
+import { adaptNodeRedis, isNodeRedisClient } from '../backends/node-redis';
 import { isPostgresPool, PostgresDriver } from '../backends/postgres';
 import { isRedisClient, RedisBackend } from '../backends/redis';
 import { RedisConnection } from '../backends/redis-connection';
@@ -41,6 +44,18 @@ function server(backend: Backend, name: string, { settings }: Context, deadline 
   return { backend, name, deadline: settings.deadline ?? deadline, secrets: secretsOf(settings.backend) };
 }
 
+/** `connect_timeout` is in seconds, as libpq has it, and `connectTimeout` in milliseconds, as ioredis has it. */
+export function connectLimit(source: unknown, deadline: number): number {
+  const url = source instanceof CacheUrl ? source : undefined;
+  const given = (url?.integer('connect_timeout') ?? 0) * 1000 || url?.integer('connectTimeout');
+  return given || Math.max(CONNECT_LIMIT, deadline);
+}
+
+function limitsOf(source: unknown, { settings }: Context, usualDeadline = NETWORK_DEADLINE): TimeLimits {
+  const deadline = settings.deadline ?? usualDeadline;
+  return { deadline, connect: connectLimit(source, deadline) };
+}
+
 function memory(url: CacheUrl, context: Context): Server[] {
   const name = (url.hosts + url.path).replace(/\/$/, '');
   return [server(memoryBackend(name, context.settings), `locmem://${name}`, context)];
@@ -53,7 +68,7 @@ function memcached(url: CacheUrl, context: Context): Server[] {
   if (hasPath && url.hosts !== '') throw url.error('give either servers or the path of a socket');
   const addresses: MemcachedAddress[] = hasPath ? [{ path: url.decode(url.path) }] : url.addresses(11211);
   return addresses.map((address) => {
-    const backend = new MemcachedBackend(address, login, context.settings.options);
+    const backend = new MemcachedBackend(address, login, context.settings.options, limitsOf(url, context));
     if ('path' in address) return server(backend, `memcached://${address.path}`, context);
     const host = address.host.includes(':') ? `[${address.host}]` : address.host;
     return server(backend, `memcached://${host}:${address.port}`, context);
@@ -64,13 +79,26 @@ function redis(url: CacheUrl, context: Context): Server[] {
   const cluster = url.scheme.endsWith('+cluster');
   const socket = !cluster && url.hosts === '' && url.path.length > 1;
   const nodes = socket ? [{ path: url.decode(url.path) }] : url.addresses(6379);
-  const db = socket ? '' : url.path.slice(1);
-  if (!/^\d*$/.test(db)) throw url.error('the path must be the number of a database');
-  if (cluster && Number(db) !== 0) throw url.error('a cluster has only database 0');
+  const path = socket ? '' : url.path.slice(1);
+  if (!/^\d*$/.test(path)) throw url.error('the path must be the number of a database');
+  const db = url.integer('db') ?? Number(path);
+  if (path !== '' && Number(path) !== db) throw url.error('the path and db name different databases');
+  const family = url.integer('family');
+  if (family !== undefined && ![0, 4, 6].includes(family))
+    throw url.error('family must be 4, 6, or 0 for both');
+  if (cluster && db !== 0) throw url.error('a cluster has only database 0');
   if (!cluster && nodes.length > 1) throw url.error('for several servers, use redis+cluster://');
-  const target = { nodes, cluster, tls: url.scheme.startsWith('rediss'), db: Number(db), ...url.login() };
-  const backend = new RedisBackend(new RedisConnection(target, context.settings.options));
-  return [server(backend, url.location, context)];
+  const login = url.login();
+  const target = {
+    ...{ nodes, cluster, db, family, tls: url.scheme.startsWith('rediss') },
+    username: login.username ?? url.query.get('username') ?? undefined,
+    password: login.password ?? url.query.get('password') ?? undefined,
+    connectionName: url.query.get('connectionName') ?? undefined,
+  };
+  const connection = new RedisConnection(target, context.settings.options, limitsOf(url, context));
+  // Two databases must not share a name, which also stands for the store within this process.
+  const name = path === '' && db !== 0 ? `${url.location}?db=${db}` : url.location;
+  return [server(new RedisBackend(connection), name, context)];
 }
 
 function file(url: CacheUrl, context: Context): Server[] {
@@ -81,7 +109,8 @@ function file(url: CacheUrl, context: Context): Server[] {
 const sqlDeadline = ({ settings }: Context): number => settings.deadline ?? DISK_DEADLINE;
 
 function postgresDriver(source: unknown, context: Context): PostgresDriver {
-  if (isPostgresPool(source)) return new PostgresDriver(source, sqlDeadline(context));
+  const limits = limitsOf(source, context, DISK_DEADLINE);
+  if (isPostgresPool(source)) return new PostgresDriver(source, limits);
   if (!(source instanceof CacheUrl) || !source.scheme.startsWith('postgres')) {
     throw invalid(`${context.settings.what}: readPool`, 'a postgres:// URL or a pg pool', source);
   }
@@ -91,7 +120,7 @@ function postgresDriver(source: unknown, context: Context): PostgresDriver {
   }
   const own = new URLSearchParams([...source.query].filter(([name]) => POSTGRES_ARGUMENTS.includes(name)));
   const url = `${source.scheme}://${source.authority}${source.path}?${own.toString()}`;
-  return new PostgresDriver({ url, options: context.settings.options }, sqlDeadline(context));
+  return new PostgresDriver({ url, options: context.settings.options }, limits);
 }
 
 function sql(driver: SqlDriver, location: string, context: Context): Server[] {
@@ -138,8 +167,9 @@ export function openServers(context: Context): Server[] {
     return open(backend, context);
   }
   if (isBackend(backend)) return [server(backend, `custom:${backend.constructor?.name}`, context)];
-  if (isRedisClient(backend)) {
-    return [server(new RedisBackend({ client: () => backend }), 'redis://(own client)', context)];
+  if (isRedisClient(backend) || isNodeRedisClient(backend)) {
+    const client = isRedisClient(backend) ? backend : adaptNodeRedis(backend);
+    return [server(new RedisBackend({ client: () => client }), 'redis://(own client)', context)];
   }
   if (isSqliteDatabase(backend)) {
     return sql(new SqliteDriver(backend, sqlDeadline(context)), 'sqlite:///PATH', context);

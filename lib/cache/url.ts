@@ -1,3 +1,4 @@
+// Parses a cache's URL.
 import { fileURLToPath } from 'node:url';
 import { redact } from '../common/errors';
 
@@ -51,6 +52,14 @@ export class CacheUrl {
       username: this.decode(username) || undefined,
       password: this.decode(password.join(':')) || undefined,
     };
+  }
+
+  /** A query argument that has to be a whole number. */
+  integer(name: string): number | undefined {
+    const text = this.query.get(name);
+    if (text !== null && !/^\d{1,6}$/.test(text))
+      throw this.error(`${name} must be a whole number below a million`);
+    return text === null ? undefined : Number(text);
   }
 
   addresses(defaultPort: number): Address[] {

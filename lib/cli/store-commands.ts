@@ -1,11 +1,11 @@
+// The commands that work on a store: expire, clear, check and createcachetable.
 import { SqlBackend } from '../backends/sql';
 import { ValueCache } from '../cache/cache';
-import { CacheCore, type Shard } from '../cache/core';
+import { CacheCore } from '../cache/core';
 import { expirePage, expirePrefix, expireTags } from '../cache/expire';
-import { encodeRecord, Kind } from '../cache/record';
 import { noop } from '../common/async';
-import { messageOf, show } from '../common/errors';
-import { uniqueId } from '../common/hash';
+import { show } from '../common/errors';
+import { checkServer } from './check';
 import { asUsage, print, UsageError, type Command, type Invocation } from './command';
 
 const CACHE_OPTION = { cache: { type: 'string' } } as const;
@@ -16,10 +16,11 @@ const DEADLINE = 5;
 async function withCache(
   { values }: Invocation,
   work: (core: CacheCore) => Promise<boolean>,
+  { appDeadline = false } = {},
 ): Promise<boolean> {
   const backend = (values.cache as string | undefined) ?? process.env.CACHE_URL;
   if (!backend) throw new UsageError('which cache? Give --cache URL, or set CACHE_URL');
-  const deadline = /[?&]deadline=/.test(backend) ? undefined : DEADLINE;
+  const deadline = appDeadline || /[?&]deadline=/.test(backend) ? undefined : DEADLINE;
   // Culling is left to the app, whose limits may be set in its code.
   const maxEntries = Number.MAX_SAFE_INTEGER;
   const core = asUsage(() => new CacheCore({ backend, deadline, maxEntries, onError: noop }, '--cache'));
@@ -99,27 +100,6 @@ export const clear: Command = {
     }),
 };
 
-async function probe({ store }: Shard, namespace: string): Promise<{ ok: boolean; line: string }> {
-  if (store.isLocal)
-    return { ok: true, line: `ok      ${store.name}: inside the process, with no server to reach` };
-  const key = `${namespace}check:${uniqueId()}`;
-  const record = encodeRecord(key, Kind.lock, { id: key });
-  try {
-    await store.write(key, record, 60_000);
-    const started = performance.now();
-    const [stored] = await store.read([key]);
-    const took = (performance.now() - started).toFixed(1);
-    if (!stored?.record || !(await store.swap(key, record, undefined, 1)))
-      throw new Error('it lost what it was given');
-    return { ok: true, line: `ok      ${store.name}: wrote, read (${took} ms) and removed an entry` };
-  } catch (error) {
-    return {
-      ok: false,
-      line: `FAILED  ${store.name}: ${messageOf(error).replace(`cachepage: ${store.name}: `, '')}`,
-    };
-  }
-}
-
 export const check: Command = {
   usage: 'check [--cache URL]',
   summary: 'Write, read and remove an entry on each server, and report.',
@@ -127,11 +107,15 @@ export const check: Command = {
   options: CACHE_OPTION,
   operands: [0, 0],
   run: (invocation) =>
-    withCache(invocation, async ({ shards, namespace }) => {
-      const results = await Promise.all(shards.map((shard) => probe(shard, namespace)));
-      for (const { line } of results) print(line);
-      return results.every(({ ok }) => ok);
-    }),
+    withCache(
+      invocation,
+      async (core) => {
+        const results = await Promise.all(core.shards.map(({ store }) => checkServer(core, store)));
+        for (const line of results.flatMap(({ lines }) => lines)) print(line);
+        return results.every(({ ok }) => ok);
+      },
+      { appDeadline: true },
+    ),
 };
 
 export const createCacheTable: Command = {

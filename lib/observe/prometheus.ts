@@ -50,8 +50,14 @@ export function toPrometheus({ routes, backends }: CacheStats): string {
     family(
       'store_up',
       'gauge',
-      'Whether the last call to a store succeeded.',
+      'Whether the last call to a store succeeded, and it takes writes.',
       byStore(({ healthy }) => Number(healthy)),
+    ),
+    family(
+      'store_writable',
+      'gauge',
+      'Zero while a store refuses writes.',
+      byStore(({ writable }) => Number(writable)),
     ),
     family('store_call_seconds', 'histogram', 'How long calls to a store took.', backends.flatMap(histogram)),
   ].join('');

@@ -26,8 +26,10 @@ export interface PageStats {
 export interface BackendStats {
   /** Where it is, without credentials. */
   name: string;
-  /** Whether its last call succeeded. */
+  /** Whether its last call succeeded, and it takes writes. */
   healthy: boolean;
+  /** `false` while it refuses writes, as when it is full or read-only. */
+  writable: boolean;
   calls: number;
   errors: number;
   lastError: string | undefined;
@@ -79,7 +81,16 @@ export const routeStats = boundedRegistry(routes, emptyStats);
 
 export const backendStats = boundedRegistry(backends, (name): BackendStats => {
   const latency = LATENCY_BOUNDS.map((le) => ({ le, count: 0 }));
-  return { name, healthy: true, calls: 0, errors: 0, lastError: undefined, seconds: 0, latency };
+  return {
+    name,
+    healthy: true,
+    writable: true,
+    calls: 0,
+    errors: 0,
+    lastError: undefined,
+    seconds: 0,
+    latency,
+  };
 });
 
 export function countCall(stats: BackendStats, seconds: number): void {

@@ -73,7 +73,8 @@ function show(stats) {
     reason, number(count), meaning.replaceAll('\`', ''), advice.replaceAll('\`', ''),
   ]), 'None: all that reached the cache could be cached.');
   fill('stores', stats.backends.map((store) => [
-    store.name, store.healthy ? ['Up', 'good'] : ['Failing', 'bad'], number(store.calls), number(store.errors),
+    store.name, store.healthy ? ['Up', 'good'] : [store.writable ? 'Failing' : 'Refuses writes', 'bad'],
+    number(store.calls), number(store.errors),
     store.calls > 0 ? time(store.seconds / store.calls) : '–', store.lastError ?? '–',
   ]), 'No store has been used yet.');
 }

@@ -1,8 +1,15 @@
 import { once } from 'node:events';
 import net from 'node:net';
+import { getCacheStats } from 'cachepage';
 import { ValueCache } from '../../lib/cache/cache';
 
 export const backendOf = (cache) => ValueCache.coreOf(cache).shards[0].store.backend;
+
+export function healthOf(cache) {
+  const { store } = ValueCache.coreOf(cache).shards[0];
+  const { healthy, writable } = getCacheStats().backends.find(({ name }) => name === store.name);
+  return { healthy, writable };
+}
 
 /** A backend in front of another. `before` sees each call, and may delay or fail it. */
 export function watched(backend, before = () => {}) {
@@ -24,12 +31,15 @@ export function watched(backend, before = () => {}) {
   return wrapper;
 }
 
-/** A TCP proxy on loopback. Set `tamper` to take over the next reply. */
+/**
+ * A TCP proxy on loopback. Set `tamper` to take over the next reply, `target` to send new connections
+ * to another port, and `handshakeDelay` to hold up each new connection for that many milliseconds.
+ */
 export async function proxyTo(port) {
   const sockets = new Set();
-  const proxy = { tamper: undefined, trips: 0 };
+  const proxy = { tamper: undefined, trips: 0, connections: 0, target: port, handshakeDelay: 0 };
   const server = net.createServer({ noDelay: true }, (client) => {
-    const upstream = net.connect({ port, host: '127.0.0.1', noDelay: true });
+    const upstream = net.connect({ port: proxy.target, host: '127.0.0.1', noDelay: true });
     let answered = true;
     for (const socket of [client, upstream]) {
       sockets.add(socket.on('error', () => {}));
@@ -40,6 +50,11 @@ export async function proxyTo(port) {
       answered = false;
       upstream.write(data);
     });
+    proxy.connections++;
+    if (proxy.handshakeDelay > 0) {
+      client.pause();
+      setTimeout(() => client.resume(), proxy.handshakeDelay).unref();
+    }
     upstream.on('data', (data) => {
       const { tamper } = proxy;
       answered = true;
@@ -57,4 +72,13 @@ export async function proxyTo(port) {
       for (const socket of sockets) socket.destroy();
     },
   });
+}
+
+/** Gives a function that takes a server, a proxy or a client, and ends it after the test. */
+export function endAfterEach() {
+  const endings = [];
+  afterEach(async () => {
+    for (const end of endings.splice(0).reverse()) await end();
+  });
+  return (thing, method = thing.stop ? 'stop' : 'close') => (endings.push(() => thing[method]()), thing);
 }

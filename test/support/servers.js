@@ -160,12 +160,20 @@ async function startMemcachedRing() {
   return group(members, `memcached://${members.map(({ port }) => `127.0.0.1:${port}`).join(';')}/`);
 }
 
-async function startRedisCluster(attempts = 3) {
+async function startRedisCluster({ certificate } = {}, attempts = 3) {
+  const tls = certificate ? [...certificate.redisArgs, '--tls-cluster', 'yes'] : [];
   const buses = [await freePort(), await freePort(), await freePort()];
   const members = await Promise.all(
-    buses.map((bus) => startRedis({ args: ['--cluster-enabled', 'yes', '--cluster-port', String(bus)] })),
+    buses.map((bus) =>
+      startRedis({
+        tls: Boolean(certificate),
+        args: ['--cluster-enabled', 'yes', '--cluster-port', String(bus), ...tls],
+      }),
+    ),
   );
-  const cli = ({ port }, ...args) => succeeds(findProgram('redis-cli'), ['-p', port, ...args].map(String));
+  const flags = certificate ? ['--tls', '--cacert', certificate.file] : [];
+  const cli = ({ port }, ...args) =>
+    succeeds(findProgram('redis-cli'), [...flags, '-p', port, ...args].map(String));
   members.forEach((member, index) => {
     cli(member, 'cluster', 'set-config-epoch', index + 1);
     cli(member, 'cluster', 'addslotsrange', index * 5462, Math.min(index * 5462 + 5461, 16_383));
@@ -180,7 +188,7 @@ async function startRedisCluster(attempts = 3) {
     // A node accepts connections before it has started in full, so one that then exits shows only here.
     await Promise.all(members.map((member) => member.stop()));
     if (attempts === 1) throw error;
-    return startRedisCluster(attempts - 1);
+    return startRedisCluster({ certificate }, attempts - 1);
   }
   return group(members, `redis+cluster://${members.map(({ port }) => `127.0.0.1:${port}`).join(';')}`, ready);
 }
@@ -227,6 +235,50 @@ async function startPostgres({ fsync = false } = {}) {
   }).start();
 }
 
+/** PgBouncer in transaction mode, in front of a server from `startPostgres`. */
+async function startPgBouncer(postgres) {
+  const [port, dir] = [await freePort(), tempDir()];
+  const settings = `[databases]
+postgres = host=127.0.0.1 port=${postgres.port} user=cache
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = ${port}
+unix_socket_dir =
+auth_type = any
+pool_mode = transaction
+`;
+  fs.chmodSync(dir, 0o755);
+  fs.writeFileSync(path.join(dir, 'pgbouncer.ini'), settings, { mode: 0o644 });
+  return new Daemon({
+    program: 'pgbouncer',
+    args: [...(isRoot ? ['-u', 'nobody'] : []), path.join(dir, 'pgbouncer.ini')],
+    ready: () => accepts({ host: '127.0.0.1', port }),
+    port,
+    dir,
+    url: `postgres://cache@127.0.0.1:${port}/postgres`,
+  }).start();
+}
+
+/** memcached with SASL and one user, `ann`, whose password is `p@ss:word`. Its files go in `dir`. */
+function startMemcachedWithLogin(dir) {
+  const users = path.join(dir, 'users.db');
+  fs.writeFileSync(path.join(dir, 'memcached.conf'), `mech_list: plain\nsasldb_path: ${users}\n`);
+  const args = ['-p', '-c', '-a', 'memcached', '-u', os.hostname(), '-f', users, 'ann'];
+  execFileSync(findProgram('saslpasswd2'), args, { input: 'p@ss:word' });
+  return startMemcached({ args: ['-S'], env: { SASL_CONF_PATH: dir } });
+}
+
+/** A self-signed certificate in `dir`, for a name such as `DNS:localhost` or `IP:127.0.0.1`. */
+function makeCertificate(dir, name) {
+  const [keyFile, file] = [path.join(dir, 'key.pem'), path.join(dir, 'cert.pem')];
+  const key = ['-newkey', 'ec', '-pkeyopt', 'ec_paramgen_curve:P-256', '-nodes', '-keyout', keyFile];
+  const subject = ['-subj', '/CN=test', '-addext', `subjectAltName=${name}`];
+  execFileSync('openssl', ['req', '-x509', ...key, '-out', file, ...subject], { stdio: 'ignore' });
+  const files = ['--tls-cert-file', file, '--tls-key-file', keyFile, '--tls-ca-cert-file', file];
+  const redisArgs = [...files, '--tls-auth-clients', 'no'];
+  return { file, cert: fs.readFileSync(file), key: fs.readFileSync(keyFile), redisArgs };
+}
+
 const BIN = path.join(__dirname, '../../dist/lib/cli/bin.js');
 
 function createTable(url) {
@@ -243,8 +295,11 @@ module.exports = {
   findProgram,
   firstMessage,
   freePort,
+  makeCertificate,
   startMemcached,
   startMemcachedRing,
+  startMemcachedWithLogin,
+  startPgBouncer,
   startPostgres,
   startRedis,
   startRedisCluster,

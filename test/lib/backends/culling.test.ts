@@ -1,4 +1,5 @@
-import { sleep } from '../../support/http';
+import { cachePage } from 'cachepage';
+import { site, sleep, until } from '../../support/http';
 import { describeStores } from '../../support/stores';
 
 const range = (from, to) => Array.from({ length: to - from }, (_, index) => `k${from + index}`);
@@ -28,6 +29,22 @@ describeStores(['file', 'SQLite', 'PostgreSQL'], (store) => {
     await fill(cache, range(4, 6), 0.005);
     await fill(cache, range(6, 8));
     expect(await present(cache, 8)).toEqual([...range(0, 4), 'k6', 'k7']);
+  });
+
+  test.each([
+    ['short', 1],
+    ['long', 3000],
+  ])('the newest pages stay through every cull, with %s headers', async (_, length) => {
+    const cache = store.open({ maxEntries: 40 });
+    const app = await site(cachePage(60, { cache }), (req, res) =>
+      res.set('X-Pad', 'x'.repeat(length)).send('page'),
+    );
+    const isHit = async (page) => (await app.get(`/blog/${page}`)).cache.startsWith('hit');
+    for (let page = 0; page < 25; page++) {
+      await until(() => isHit(page));
+      if (page > 1) expect([page, await isHit(page - 1), await isHit(page - 2)]).toEqual([page, true, true]);
+    }
+    expect(await isHit(0)).toBe(false);
   });
 
   test('a cull frees no lock', async () => {

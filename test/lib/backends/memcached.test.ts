@@ -1,12 +1,10 @@
-import { execFileSync } from 'node:child_process';
-import { rmSync, writeFileSync } from 'node:fs';
-import { hostname } from 'node:os';
+import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { cachePage, createCache, expirePage } from 'cachepage';
 import { CacheCore } from '../../../lib/cache/core';
 import { backendOf, proxyTo } from '../../support/backends';
 import { site, times, until } from '../../support/http';
-import { findProgram, startMemcached, tempDir } from '../../support/servers';
+import { startMemcached, startMemcachedWithLogin, tempDir } from '../../support/servers';
 import { describeStores, describeWith } from '../../support/stores';
 
 const KEYS = Array.from({ length: 300 }, (_, index) => `key${index}`);
@@ -130,14 +128,7 @@ describeWith(['memcached', 'saslpasswd2'], 'other ways to reach memcached', () =
   });
 
   test('SASL', async () => {
-    const users = join(dir, 'users.db');
-    writeFileSync(join(dir, 'memcached.conf'), `mech_list: plain\nsasldb_path: ${users}\n`);
-    execFileSync(
-      findProgram('saslpasswd2'),
-      ['-p', '-c', '-a', 'memcached', '-u', hostname(), '-f', users, 'ann'],
-      { input: 'p@ss:word' },
-    );
-    server = await startMemcached({ args: ['-S'], env: { SASL_CONF_PATH: dir } });
+    server = await startMemcachedWithLogin(dir);
     const as = (login) =>
       createCache({ backend: server.url.replace('//', `//${login}`), deadline: 10, onError() {} });
     const cache = as('ann:p%40ss%3Aword@');

@@ -1,0 +1,48 @@
+// Gives connecting its own time limit, since a handshake takes several round trips and a call only one.
+
+/** A server's time limits, in milliseconds. */
+export interface TimeLimits {
+  /** For one call. */
+  deadline: number;
+  /** For opening a connection, TLS and the login included. */
+  connect: number;
+}
+
+/** The default limit for connecting, in milliseconds. */
+export const CONNECT_LIMIT = 5000;
+
+/** Watches the handshakes of one client. */
+export class Handshakes {
+  readonly #limits: TimeLimits;
+  #underWay = 0;
+  #lastEnded = -Infinity;
+
+  constructor(limits: TimeLimits) {
+    this.#limits = limits;
+  }
+
+  /** Whether a call that misses its deadline now has waited for a handshake, so the connection may be sound. */
+  get delayedCalls(): boolean {
+    // A little less than the deadline, because a timer may fire early.
+    return this.#underWay > 0 || performance.now() - this.#lastEnded < this.#limits.deadline * 0.9;
+  }
+
+  /** Calls `giveUp` at the limit, unless the function that it returns is called first. */
+  begin(giveUp: (error: Error) => void): () => void {
+    const { connect } = this.#limits;
+    let ended = false;
+    const end = (): void => {
+      if (ended) return;
+      ended = true;
+      clearTimeout(timer);
+      this.#underWay--;
+      this.#lastEnded = performance.now();
+    };
+    const timer = setTimeout(() => {
+      end();
+      giveUp(new Error(`could not connect within ${connect} ms`));
+    }, connect).unref();
+    this.#underWay++;
+    return end;
+  }
+}

@@ -1,0 +1,113 @@
+// Runs one statement on a pg pool, in such a way that it cannot stay on the server past its time limit.
+import type * as Pg from 'pg';
+import { noop } from '../common/async';
+import { isReadOnly } from './refusals';
+
+/** A statement, with its limits in milliseconds. */
+export interface LimitedQuery {
+  config: Pg.QueryConfig;
+  /** For the whole statement. */
+  limit: number;
+  /** For a free connection, and for each lock. */
+  wait: number;
+}
+
+/** The part of pg's `Query` that writes to the connection. */
+interface Query extends Pg.Submittable {
+  prepare?(connection: Record<'parse' | 'bind' | 'execute', (message: object) => void>): void;
+}
+
+type QueryClass = new (config: object) => Query;
+type Results = Pg.QueryResult | Pg.QueryResult[];
+
+// Gives no row. Both settings end with the transaction, so neither the app nor PgBouncer's other clients
+// ever see them.
+const SET_LIMITS = `SELECT WHERE set_config('statement_timeout', $1, true) || set_config('lock_timeout', $2, true) IS NULL`;
+// The server should cancel first. The client's timeout only discards a connection that has gone silent.
+const GRACE = 1000;
+
+export function isPool(value: object): value is Pg.Pool {
+  return 'totalCount' in value && typeof (value as Partial<Pg.Pool>).connect === 'function';
+}
+
+/** A connection that comes too late goes back to the pool, where the next call finds it ready. */
+function checkOut(pool: Pg.Pool, wait: number): Promise<Pg.PoolClient> {
+  return new Promise((resolve, reject) => {
+    let late = false;
+    const timer = setTimeout(() => {
+      late = true;
+      reject(new Error(`no connection within the deadline of ${wait} ms`));
+    }, wait);
+    pool
+      .connect()
+      .then((client) => (late ? client.release() : resolve(client)), reject)
+      .finally(() => clearTimeout(timer));
+  });
+}
+
+/** Sends the limits and the statement before one Sync message: one round trip, and one transaction. */
+function send(client: Pg.PoolClient, { config, limit, wait }: LimitedQuery): Promise<Results> {
+  const { Query } = client.constructor as { Query?: QueryClass };
+  const timeout = { query_timeout: limit + GRACE };
+  // pg-native writes no messages of its own.
+  if (!(Query?.prototype as Query | undefined)?.prepare) return client.query({ ...config, ...timeout });
+  return new Promise((resolve, reject) => {
+    const callback = (error: Error | null, results: Results): void =>
+      error ? reject(error) : resolve(results);
+    const query = new Query!({ ...config, callback });
+    const prepare = query.prepare!.bind(query);
+    query.prepare = (connection) => {
+      connection.parse({ text: SET_LIMITS });
+      connection.bind({ values: [limit, wait].map((ms) => String(Math.ceil(ms))) });
+      connection.execute({});
+      prepare(connection);
+    };
+    client.query(Object.assign(query, timeout, { requiresPreparation: () => true }));
+  });
+}
+
+export async function queryPool(pool: Pg.Pool, query: LimitedQuery): Promise<Pg.QueryResult> {
+  const client = await checkOut(pool, query.wait);
+  // A connection that breaks also emits an error, which would end the process if nobody listened.
+  client.on('error', noop);
+  let discard = false;
+  try {
+    return [await send(client, query)].flat().at(-1) as Pg.QueryResult;
+  } catch (error) {
+    // After a failover, a new connection may reach the new primary.
+    discard = (error as Partial<Pg.DatabaseError>).severity !== 'ERROR' || isReadOnly(error);
+    throw error;
+  } finally {
+    client.off('error', noop).release(discard);
+  }
+}
+
+/** A pool of our own. No socket of it keeps the process alive: during a call, the deadline's timer does. */
+export class OwnPool {
+  readonly pool: Pg.Pool;
+  readonly #connecting = new Set<Pg.Client>();
+
+  constructor(library: typeof Pg, config: Pg.PoolConfig, connectLimit: number) {
+    const connecting = this.#connecting;
+    // The limit is the client's, because the pool's timer for it would keep a script alive.
+    class Client extends library.Client {
+      constructor(options?: Pg.ClientConfig) {
+        // The pool hides the password from a spread.
+        super({ connectionTimeoutMillis: connectLimit, ...options, password: options?.password });
+        connecting.add(this);
+        for (const event of ['connect', 'end']) this.once(event as 'end', () => connecting.delete(this));
+        this.connection.stream.once('connect', () => (this as { unref?(): void }).unref?.());
+      }
+    }
+    this.pool = new library.Pool({ allowExitOnIdle: true, Client, ...config });
+    // An idle connection that breaks is an 'error' event too.
+    this.pool.on('error', noop);
+  }
+
+  async close(): Promise<void> {
+    const alive = setInterval(noop, GRACE);
+    const ended = this.pool.end();
+    for (const client of this.#connecting) client.connection.stream.destroy();
+    await ended.finally(() => clearInterval(alive));
+  }
+}

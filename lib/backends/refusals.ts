@@ -1,0 +1,26 @@
+// Tells a store that answers, but will not take a write, from one that is down.
+import { codeOf, messageOf } from '../common/errors';
+
+// The codes are those of the file system and of PostgreSQL. Redis, memcached and SQLite are told by message.
+const FULL_CODES: unknown[] = ['ENOSPC', 'EDQUOT', '53100'];
+const FULL = /\bOOM command|^memcached answered: Out of memory|database or disk is full/;
+const READ_ONLY_CODES: unknown[] = ['EROFS', '25006'];
+const READ_ONLY = /\bREADONLY |readonly database/;
+const FORBIDDEN_CODES: unknown[] = ['EACCES', 'EFBIG', '42501'];
+const FORBIDDEN = /\b(MISCONF|NOREPLICAS|NOPERM) /;
+
+/** Whether a write failed for want of memory or disk space. */
+export function isFull(error: unknown): boolean {
+  return FULL_CODES.includes(codeOf(error)) || FULL.test(messageOf(error));
+}
+
+/** Whether a write failed because the store is read-only, as a former primary is after a failover. */
+export function isReadOnly(error: unknown): boolean {
+  return READ_ONLY_CODES.includes(codeOf(error)) || READ_ONLY.test(messageOf(error));
+}
+
+/** Whether a write failed in a way that says nothing against reading from the store. */
+export function isRefusal(error: unknown): boolean {
+  const forbidden = FORBIDDEN_CODES.includes(codeOf(error)) || FORBIDDEN.test(messageOf(error));
+  return forbidden || isFull(error) || isReadOnly(error);
+}

@@ -1,0 +1,95 @@
+// Tries one server as the app would use it, and looks for settings that will cause trouble later.
+import { statSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { RedisBackend } from '../backends/redis';
+import type { CacheCore } from '../cache/core';
+import { encodeRecord, Kind } from '../cache/record';
+import { connectLimit } from '../cache/servers';
+import type { Store } from '../cache/store';
+import type { CacheUrl } from '../cache/url';
+import { messageOf } from '../common/errors';
+import { uniqueId } from '../common/hash';
+
+/** The app's first calls may miss their deadline while it connects, and that is no fault. */
+async function connect(store: Store, key: string, limit: number): Promise<void> {
+  const giveUp = performance.now() + limit;
+  for (;;) {
+    try {
+      return void (await store.read([key]));
+    } catch (error) {
+      if (!messageOf(error).includes('within the deadline') || performance.now() > giveUp) throw error;
+    }
+    await sleep(50);
+  }
+}
+
+/** Gives the time that the read took, in milliseconds. */
+async function roundTrip(store: Store, key: string): Promise<number> {
+  const record = encodeRecord(key, Kind.lock, { id: key });
+  await store.write(key, record, 60_000);
+  const started = performance.now();
+  const [stored] = await store.read([key]);
+  const took = performance.now() - started;
+  if (!stored?.record || !(await store.swap(key, record, undefined, 1))) {
+    throw new Error('it lost what it was given');
+  }
+  return took;
+}
+
+function ownerWarnings(url: CacheUrl): string[] {
+  if (url.scheme !== 'file' && url.scheme !== 'sqlite') return [];
+  const path = url.filePath();
+  const user = process.geteuid?.();
+  const paths = url.scheme === 'file' ? [path] : [path, dirname(path)];
+  const warnings = paths.flatMap((each) => {
+    const stats = statSync(each, { throwIfNoEntry: false });
+    if (!stats) return url.scheme === 'file' ? `${each} did not exist; see that the app's user owns it` : [];
+    if (user === undefined || stats.uid === user) return [];
+    return `${each} belongs to user ${stats.uid}, and this check ran as user ${user}; run it as the app's user`;
+  });
+  return warnings.slice(0, 1);
+}
+
+function evictionWarning(info: string): string[] {
+  const field = (name: string): string | undefined => new RegExp(`^${name}:(\\S+)`, 'm').exec(info)?.[1];
+  const advice = 'set maxmemory, and maxmemory-policy to allkeys-lru';
+  if (field('maxmemory') === '0') return [`Redis cannot evict, as it has no memory limit; ${advice}`];
+  if (field('maxmemory_policy') !== 'noeviction') return [];
+  return [`Redis cannot evict under noeviction, and will refuse writes when it is full; ${advice}`];
+}
+
+async function evictionWarnings(url: CacheUrl, { backend, guard }: Store): Promise<string[]> {
+  if (!url.scheme.startsWith('redis')) return [];
+  try {
+    const infos = await guard.read(() => (backend as RedisBackend).memoryInfo());
+    return [...new Set(infos.flatMap(evictionWarning))];
+  } catch (error) {
+    return messageOf(error).includes('NOPERM')
+      ? ['cannot tell whether Redis can evict: INFO is not allowed']
+      : [];
+  }
+}
+
+/** Gives whether the server works, and the lines to print. A warning does not fail the check. */
+export async function checkServer(core: CacheCore, store: Store): Promise<{ ok: boolean; lines: string[] }> {
+  const line = (verdict: string, text: string): string => `${verdict.padEnd(8)}${store.name}: ${text}`;
+  if (store.isLocal) return { ok: true, lines: [line('ok', 'inside the process, with no server to reach')] };
+  const url = core.settings.backend as CacheUrl;
+  const key = `${core.namespace}check:${uniqueId()}`;
+  const warnings: string[] = [];
+  const result = (ok: boolean, text: string) => ({
+    ok,
+    lines: [line(ok ? 'ok' : 'FAILED', text), ...warnings.map((warning) => line('warning', warning))],
+  });
+  try {
+    warnings.push(...ownerWarnings(url));
+    await connect(store, key, connectLimit(url, core.settings.deadline ?? 0));
+    const took = await roundTrip(store, key).finally(async () => {
+      warnings.push(...(await evictionWarnings(url, store)));
+    });
+    return result(true, `wrote, read (${took.toFixed(1)} ms) and removed an entry`);
+  } catch (error) {
+    return result(false, messageOf(error).replace(`cachepage: ${store.name}: `, ''));
+  }
+}

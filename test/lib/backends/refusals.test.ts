@@ -1,0 +1,155 @@
+// Stores that answer, but take no writes: full ones, and former primaries.
+import { spawnSync } from 'node:child_process';
+import { rmSync } from 'node:fs';
+import { Redis } from 'ioredis';
+import { createCache } from 'cachepage';
+import { backendOf, endAfterEach, healthOf, proxyTo } from '../../support/backends';
+import { until } from '../../support/http';
+import { run } from '../../support/processes';
+import { freePort, startMemcached, startRedis, tempDir } from '../../support/servers';
+import { describeStores, describeWith } from '../../support/stores';
+
+const later = endAfterEach();
+const admin = ({ url }) => later(new Redis(url), 'disconnect');
+const REFUSING = { healthy: false, writable: false };
+const open = (backend) => later(createCache({ backend, deadline: 10, onError() {} }));
+
+describeStores(['Redis', 'Redis Cluster'], (store) => {
+  test('a full server still reads and deletes, and is unhealthy until it takes writes', async () => {
+    const nodes = (store.server.members ?? [store.server]).map(admin);
+    const limit = (bytes) => Promise.all(nodes.map((node) => node.config('SET', 'maxmemory', bytes)));
+    const cache = store.open({ onError() {} });
+    await cache.setMany({ kept: 1, deleted: 2, replaced: 3 });
+    await limit(1);
+    for (let i = 0; i < 5; i++) expect(await cache.set('replaced', 4)).toBe(false);
+    expect([await cache.get('kept'), await cache.delete('deleted'), await cache.get('replaced')]).toEqual([
+      1,
+      true,
+      undefined,
+    ]);
+    await backendOf(cache).clear(`cp:${store.keyPrefix}:`);
+    expect([await cache.get('kept'), healthOf(cache)]).toEqual([undefined, REFUSING]);
+    await limit(0);
+    await until(() => healthOf(cache).healthy);
+    expect(healthOf(cache).writable).toBe(true);
+  });
+});
+
+describeStores(['Redis'], (store) => {
+  test('after a failover, writes follow the address to the new primary', async () => {
+    const [old, promoted] = [later(await startRedis()), store.server];
+    const proxy = later(await proxyTo(old.port));
+    const cache = open(`redis://127.0.0.1:${proxy.port}`);
+    await cache.set('k', 'old');
+    await admin(old).replicaof('127.0.0.1', await freePort());
+    for (let i = 0; i < 20; i++)
+      expect([await cache.set('k', 'new'), await cache.get('k')]).toEqual([false, 'old']);
+    expect(healthOf(cache)).toEqual(REFUSING);
+    expect(proxy.connections).toBeLessThan(10);
+    proxy.target = promoted.port;
+    await until(() => healthOf(cache).healthy);
+    expect([await cache.set('k', 'new'), await open(promoted.url).get('k')]).toEqual([true, 'new']);
+  });
+});
+
+describeStores(['Redis Cluster'], (store) => {
+  const replicas = [];
+  afterAll(() => Promise.all(replicas.map((replica) => replica.stop())));
+
+  test.each(['demoted', 'killed'])(
+    'writes reach the replica that takes over from a %s primary',
+    async (fate) => {
+      const bus = await freePort();
+      const args = ['--cluster-enabled', 'yes', '--cluster-port', String(bus)];
+      const replica = await startRedis({ args });
+      const { members } = store.server;
+      const primary = members[fate === 'demoted' ? 1 : 2];
+      replicas.push(replica);
+      const [from, to] = [admin(primary), admin(replica)];
+      const id = await from.cluster('MYID');
+      await from.cluster('MEET', '127.0.0.1', replica.port, bus);
+      await until(() => to.cluster('REPLICATE', id).catch(() => false));
+      const replicaId = await to.cluster('MYID');
+      const first = admin(members[0]);
+      await until(async () => (await first.cluster('NODES')).includes(replicaId));
+
+      const cache = store.open({ onError() {} });
+      const entries = [...'abcdefghijkl'].map((key) => [key, 1]);
+      const allWritten = async () =>
+        (await Promise.all(entries.map((entry) => cache.set(...entry)))).every(Boolean);
+      await until(allWritten);
+      await to.cluster('FAILOVER', 'TAKEOVER');
+      if (fate === 'killed') {
+        from.disconnect();
+        await primary.kill();
+      }
+      await until(async () => (await to.flushall(), await allWritten()) && (await to.dbsize()) > 0);
+      expect((await cache.getMany(entries.map(([key]) => key))).size).toBe(entries.length);
+    },
+  );
+});
+
+describeWith(['memcached'], 'a full memcached that may not evict', () => {
+  test('still reads and deletes', async () => {
+    const cache = open(later(await startMemcached({ args: ['-M', '-m', '2'] })).url);
+    await cache.set('kept', 1);
+    const written = [];
+    for (let i = 0; i < 40; i++) written.push(await cache.set(`k${i}`, Buffer.alloc(200_000)));
+    expect([written.at(-1), await cache.get('kept'), await cache.delete('kept')]).toEqual([false, 1, true]);
+  });
+});
+
+describeStores(['SQLite'], (store) => {
+  test('a database that has reached its size is culled, and takes writes', async () => {
+    const Database = process.getBuiltinModule?.('node:sqlite')?.DatabaseSync ?? require('better-sqlite3');
+    const database = later(new Database(store.server.url.replace('sqlite://', '')));
+    database.exec('PRAGMA max_page_count = 60');
+    const cache = open(database);
+    for (let i = 0; i < 60; i++) expect(await cache.set(`k${i}`, Buffer.alloc(10_000))).toBe(true);
+    expect([await cache.has('k0'), await cache.has('k59')]).toEqual([false, true]);
+  });
+});
+
+// A small disk is mounted in a namespace of the test's own, which some containers do not allow.
+const canMount = spawnSync('unshare', ['-rm', 'true']).status === 0;
+
+describeWith([canMount ? 'unshare' : 'a mount namespace'], 'a file store on a full disk', () => {
+  async function onDisk(limits, body) {
+    const dir = tempDir();
+    const script = `const fs = require('node:fs');
+      const dir = ${JSON.stringify(dir)};
+      const cache = require('cachepage').createCache({ backend: 'file://' + dir, deadline: 10, onError() {} });
+      (async () => { ${body} })().then((result) => console.log(JSON.stringify(result)));`;
+    const shell = 'mount -t tmpfs -o "$1" tmpfs "$2" && exec "$0" -e "$3"';
+    const { stdout, stderr } = await run('unshare', [
+      '-rm',
+      'sh',
+      '-c',
+      shell,
+      process.execPath,
+      limits,
+      dir,
+      script,
+    ]);
+    rmSync(dir, { recursive: true });
+    expect(stderr).toBe('');
+    return JSON.parse(stdout);
+  }
+
+  test('is culled, and keeps the newest entries', async () => {
+    const body = `for (let i = 0; i < 60; i++) await cache.set('k' + i, Buffer.alloc(20000));
+      return [await cache.has('k0'), await cache.has('k59')];`;
+    expect(await onDisk('size=400k', body)).toEqual([false, true]);
+  });
+
+  test('deletes and clears, though there is no room for a lock', async () => {
+    const body = `await cache.setMany({ a: 1, b: 2 });
+      const fill = () => { try { for (;;) fs.mkdtempSync(dir + '/other'); } catch (error) { return error.code; } };
+      const full = fill();
+      const deleted = [await cache.delete('a'), await cache.has('a'), await cache.has('b')];
+      fill();
+      await cache.clear();
+      return [full, deleted, await cache.has('b')];`;
+    expect(await onDisk('nr_inodes=20', body)).toEqual(['ENOSPC', [true, false, true], false]);
+  });
+});
