@@ -27,6 +27,7 @@ function authorshipOf(res: ServerResponse): Authorship {
 
 /** Call it before a helper changes Cache-Control to `text`. */
 export function notePatch(res: ServerResponse, patch: DirectivePatch, text: string): void {
+  noteProxiedFile(res);
   const known = authorshipOf(res);
   if (known.bySend === cacheControlOf(res)) known.bySend = text;
   for (const [name, value] of patch)
@@ -46,6 +47,13 @@ export function noteSentFile(res: ServerResponse): void {
   if (!isOwn && SEND_FORMAT.test(cacheControlOf(res))) authorshipOf(res).bySend = cacheControlOf(res);
 }
 
+/** Through a proxy, only the ETag that `send` makes of a file's size and time gives it away. */
+function noteProxiedFile(res: ServerResponse): void {
+  const etag = res.getHeader('etag');
+  const isSends = typeof etag === 'string' && /^W\/"[\da-f]+-[\da-f]+"$/.test(etag);
+  if (isSends && res.hasHeader('accept-ranges') && !authorships.get(res)?.bySend) noteSentFile(res);
+}
+
 /** Which of the directives that allow sharing would be the app's own word. */
 export interface Consent {
   public: boolean;
@@ -54,6 +62,7 @@ export interface Consent {
 
 /** Frameworks send `s-maxage` for pages that they gate themselves, so it counts only from our helpers. */
 export function consentOf(res: ServerResponse): Consent {
+  noteProxiedFile(res);
   const known = authorships.get(res);
   const isSends = known?.bySend !== undefined && cacheControlOf(res).includes(known.bySend);
   return { public: !isSends || known.public === true, sMaxage: known?.['s-maxage'] === true };

@@ -6,7 +6,7 @@ import { nameMatcher } from './fields';
 const PER_REQUEST_HEADERS = [
   ...['*request-id', '*requestid', '*correlation-id', '*trace-id', '*trace-context', 'x-b3-*', 'b3'],
   ...['traceparent', 'tracestate', 'traceresponse', 'ratelimit*', 'x-ratelimit-*', 'x-rate-limit-*'],
-  ...['retry-after', 'server-timing', 'x-response-time', 'x-runtime'],
+  ...['retry-after', 'server-timing', 'x-response-time', 'x-runtime', 'cf-ray', 'sentry-trace'],
 ];
 
 /** Reads a `perRequestHeaders` option, and gives a test for a header's name. */

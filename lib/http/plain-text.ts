@@ -54,7 +54,19 @@ function plain(text: string): string {
 
 // A shorter value is part of many words, so it counts only where it stands alone.
 const DISTINCTIVE = 6;
-const isLetter = (character: string): boolean => /[\p{L}\p{N}]/u.test(character);
+// The start of a long value is enough, as a page may cut it short.
+const LONGEST = 16;
+
+const joins = (a: string, b: string): boolean => /^(\p{L}{2}|\p{N}{2})$/u.test(a + b);
+
+/** What a value looks like inside a longer text in Base64, at each of its three possible offsets. */
+function base64Forms(value: string): string[] {
+  return [0, 1, 2].flatMap((offset) => {
+    const bytes = Buffer.from(value).subarray(offset, offset + LONGEST);
+    const whole = bytes.subarray(0, bytes.length - (bytes.length % 3));
+    return whole.length < DISTINCTIVE ? [] : [whole.toString('base64'), whole.toString('base64url')];
+  });
+}
 
 /** A text to look for values in. */
 export class PlainText {
@@ -67,9 +79,14 @@ export class PlainText {
   includes(value: string): boolean {
     const [text, wanted] = [this.#text, plain(value).trim()];
     if (wanted === '') return false;
-    if (wanted.length >= DISTINCTIVE) return text.includes(wanted);
+    if (wanted.length >= DISTINCTIVE)
+      return [wanted.slice(0, LONGEST), ...base64Forms(value).map(plain)].some((form) => text.includes(form));
     for (let at = text.indexOf(wanted); at !== -1; at = text.indexOf(wanted, at + 1)) {
-      if (!isLetter(text.charAt(at - 1)) && !isLetter(text.charAt(at + wanted.length))) return true;
+      if (
+        !joins(text.charAt(at - 1), wanted.charAt(0)) &&
+        !joins(wanted.slice(-1), text.charAt(at + wanted.length))
+      )
+        return true;
     }
     return false;
   }

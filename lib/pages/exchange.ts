@@ -73,9 +73,17 @@ export class Exchange {
     return (res as Marked)[EXCHANGE];
   }
 
-  /** Stops the renders of unlike copies of the package, which would else store a page from behind a guard. */
-  displaceOtherCopies(): void {
-    for (const other of foreignStates(this.#res, EXCHANGE)) other.takeOver?.();
+  /**
+   * Stops the renders of unlike copies of the package, which would else store a page from behind a guard
+   * where a look-up ahead of it finds it. Gives how many look-ups they have made.
+   */
+  displaceOtherCopies(): number {
+    let lookups = 0;
+    for (const other of foreignStates(this.#res, EXCHANGE)) {
+      other.takeOver?.();
+      lookups += other.layers ?? 0;
+    }
+    return lookups;
   }
 
   /** How many times unlike copies of the package have come to this request. */
@@ -127,6 +135,8 @@ export class Bypass implements Speaker {
   }
 
   speak(): void {
+    const exchange = Exchange.find(this.#res);
+    if (exchange?.layers) exchange.displaceOtherCopies();
     setCacheStatus(this.#res, traceBypass(this.#req, routePattern(this.#req), this.ending));
   }
 }

@@ -34,3 +34,7 @@ export function languageOf(req: AppRequest, res: ServerResponse): Language | und
     ? undefined
     : { name: JSON.stringify(labelled), headers: ['Accept-Language'] };
 }
+
+/** Whether middleware has detected a language for the request. */
+export const hasLanguage = (req: AppRequest): boolean =>
+  nameOf((req as Localised).language ?? (req as Localised).locale) !== '';

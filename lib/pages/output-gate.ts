@@ -48,11 +48,28 @@ function delayClosing(socket: Socket | null): () => void {
   };
 }
 
+/** Gives a way to emit `drain` that also reaches the listeners which `compression` moves to its own stream. */
+function drainer(res: ServerResponse): () => void {
+  const listeners = new Set<() => void>();
+  const on = res.on.bind(res);
+  res.on = ((event: string, listener: () => void) => {
+    if (event === 'drain') listeners.add(listener);
+    return on(event, listener);
+  }) as typeof res.on;
+  return () => {
+    const ordinary = res.rawListeners('drain');
+    const moved = [...listeners].filter((listener) => !ordinary.includes(listener));
+    res.emit('drain');
+    for (const listener of moved) listener.call(res);
+  };
+}
+
 const ENDED = { writableEnded: true, finished: true };
 
 /** Asks `gate` before the first bytes and before the last, and holds the output until its promise resolves. */
 export function gateOutput(res: ServerResponse, gate: () => Promise<void> | undefined): void {
   const target = patchable(res);
+  const drain = drainer(res);
   let held: Promise<unknown> | undefined;
   let allowClosing: (() => void) | undefined;
   let stopPretending: (() => void) | undefined;
@@ -76,7 +93,7 @@ export function gateOutput(res: ServerResponse, gate: () => Promise<void> | unde
             held = allowClosing = undefined;
           }
           // The writer was told to wait, so it has to be told to go on.
-          if (method.apply(res, args) === true && !held) res.emit('drain');
+          if (method.apply(res, args) === true && !held) drain();
           if (state === 'ended' && !res.writableEnded && held) stopPretending = override(res, ENDED);
         })
         .catch((error: Error) => res.destroy(error));

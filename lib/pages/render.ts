@@ -14,6 +14,7 @@ import type { Exchange, Served, Speaker } from './exchange';
 import { editsBetween, restoreHeaders, snapshot } from './header-edits';
 import { hasTrailers, onClose, Tap, type Chunk, type TapListener } from './hooks';
 import type { PageKey } from './key';
+import { hasLanguage } from './language';
 import type { HeaderEdit, Page, Terms } from './page';
 import { isFailure, isStillAllowed } from './policy';
 import { Recording } from './recording';
@@ -100,9 +101,8 @@ export class Render implements TapListener, Speaker {
     this.#echoesQuery = watchDroppedParameters(req, job.key.url, settings);
     this.#otherCopies = job.exchange.countOtherCopies();
     res.on('pipe', (source) => {
-      if (!isSentFile(source)) return;
-      this.#isFile = true;
-      noteSentFile(res);
+      this.#isFile = isSentFile(source);
+      if (this.#isFile) noteSentFile(res);
     });
     onClose(req, res, () => this.#state !== 'saving' && this.#settle('incomplete'));
   }
@@ -142,7 +142,8 @@ export class Render implements TapListener, Speaker {
 
   head(): void {
     if (this.#state !== 'rendering') return;
-    const { req, res, fallback, revalidates } = this.#job;
+    const { req, res, exchange, fallback, revalidates } = this.#job;
+    exchange.displaceOtherCopies();
     if (this.#answersConditions) giveValidatorsBack(req, this.#request);
     if (res.statusCode >= 500 && fallback && Date.now() < fallback.terms.rescueUntil)
       return this.#rescue(fallback);
@@ -228,6 +229,7 @@ export class Render implements TapListener, Speaker {
       hasPrincipal: visitor.principal !== '' || hasPrincipal(req),
       readsCookies: readsCookies(req),
       languageHeaders: this.#job.key.language?.headers ?? [],
+      detectsLanguageLate: !this.#job.key.language && hasLanguage(req),
       consent: this.#consent(final),
       now,
       renderSeconds: (performance.now() - this.#started) / 1000,

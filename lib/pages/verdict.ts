@@ -26,6 +26,8 @@ export interface Facts {
   readsCookies: boolean;
   /** The request headers that the language in the page's key may have come from. */
   languageHeaders: readonly string[];
+  /** Middleware behind the look-up has detected a language. Such middleware seldom adds to Vary. */
+  detectsLanguageLate: boolean;
   consent: Consent;
   now: number;
   renderSeconds: number;
@@ -143,6 +145,7 @@ function varyToAdd(facts: Facts, settings: PageSettings, shared: boolean, compre
   const names = facts.visitor.id === undefined ? [] : facts.visitor.credentials.map(titleCase);
   if (settings.cookies.varies || (facts.readsCookies && !shared)) names.push('Cookie');
   names.push(...facts.languageHeaders);
+  if (facts.detectsLanguageLate) names.push('Accept-Language');
   if (compress) names.push('Accept-Encoding');
   return names.length === 0 ? '' : mergeVary(undefined, names.join());
 }
@@ -170,7 +173,8 @@ function varyOf({ own, final }: Facts): { vary: readonly string[]; appCompresses
 export function judge(facts: Facts, settings: PageSettings): Terms | Reason {
   const { final, visitor } = facts;
   const told = instructionsOf(final, settings.targetedHeaders, facts.now);
-  const { vary, appCompresses, unsaid } = varyOf(facts);
+  const { vary: named, appCompresses, unsaid } = varyOf(facts);
+  const vary = facts.detectsLanguageLate ? parseVary([...named, 'accept-language']) : named;
   const isPersonal = visitor.id !== undefined;
   const shared = {
     isPublic: !isPersonal && isPublic(told.directives, facts.consent),

@@ -66,9 +66,8 @@ export class Visit {
     const req = this.#req;
     const settings = this.#settings;
     if (this.#res.headersSent) return this.#onward.proceed();
-    const layer = this.#exchange.layers++;
+    const layer = this.#exchange.layers++ + this.#exchange.displaceOtherCopies();
     this.#outer = this.#exchange.takeOver();
-    this.#exchange.displaceOtherCopies();
 
     const reason = hasFinalHead(this.#res) ? bypassReason(req, settings, this.#wishes) : 'unsupported';
     if (reason) return this.#pass(reason);

@@ -1,5 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import { expirePaths, pathsIn } from '../cache/expire';
+import { isThenable } from '../common/checks';
 import { CacheError, messageOf } from '../common/errors';
 import { fieldText } from '../http/fields';
 import { pathOf } from '../http/url';
@@ -37,7 +38,14 @@ function furtherPaths(req: AppRequest, res: ServerResponse, settings: PageSettin
       return [];
     }
   };
-  const given = attempt(() => [expireOnWrite(req, res) ?? []].flat());
+  const given = attempt(() => {
+    const paths = expireOnWrite(req, res) ?? [];
+    if (!isThenable(paths)) return [paths].flat();
+    paths.then(undefined, settings.core().report);
+    throw new TypeError(
+      `${caller}: expireOnWrite must not be async; have the handler leave the paths on res.locals`,
+    );
+  });
   return given.flatMap((path) => attempt(() => pathsIn(path, `${caller}: expireOnWrite()`)));
 }
 

@@ -1,5 +1,6 @@
 // The cache must not hang a request, lose a reply or lock a visitor out.
 import { connect } from 'node:net';
+import { Readable } from 'node:stream';
 import compression from 'compression';
 import { rateLimit } from 'express-rate-limit';
 import { cacheControl, cacheMiddleware, cachePage, warmPages } from 'cachepage';
@@ -32,6 +33,13 @@ test('nor does a pipelined request whose connection closes', async () => {
 });
 
 describeStores(['Redis'], (store) => {
+  test('a piped answer to a write gets through compression', async () => {
+    const app = await site([compression(), cacheMiddleware({ cache: store.open() })], (req, res) =>
+      Readable.from(['a', 'b']).pipe(res.type('text')),
+    );
+    expect((await app.send('POST', '/', { 'accept-encoding': 'gzip' })).text).toBe('ab');
+  });
+
   test.each([
     ['ends again unless it has', (res) => (res.json('done'), res.writableEnded || res.end('again'))],
     ['ends again', (res) => (res.json('done'), res.end())],

@@ -1,5 +1,6 @@
 // Ways in which real libraries, at their defaults, could make one visitor's page reach another.
 import { cpSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { get } from 'node:http';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import compression from 'compression';
@@ -71,6 +72,17 @@ describe.each([
     await app.get();
     expect((await app.get()).cache).toBe('hit');
     expect((await app.get('/', as('ann'))).text).toBe('bill of ann');
+  });
+
+  test("nor does send's public share a file that comes through a proxy", async () => {
+    const { port } = await bills([], download({}));
+    const app = await site(cacheMiddleware(), (req, res) =>
+      get({ host: '127.0.0.1', port, headers: req.headers }, (reply) =>
+        reply.pipe(res.writeHead(reply.statusCode, reply.headers)),
+      ),
+    );
+    await app.get('/', as('ann'));
+    expect((await app.get('/', as('bob'))).text).toBe('bill of bob');
   });
 
   test('a hit keeps a Latin-1 file name', async () => {
@@ -158,6 +170,12 @@ describe('a dropped parameter', () => {
       (req, res) => ([...req.url].forEach((letter) => res.write(letter)), res.end()),
     ],
     ['when it is short', '7', (req, res) => res.send(`id ${req.query.fbclid}`)],
+    [
+      'in Base64',
+      'IwAR0abcdefg',
+      (req, res) => res.send(`?next=${Buffer.from(req.url).toString('base64url')}`),
+    ],
+    ['cut short', 'IwAR0'.repeat(9), (req, res) => res.send(`${req.query.fbclid?.slice(0, 20)}...`)],
     ['in a header', 'IwAR0abc', (req, res) => res.links({ next: req.url }).send('page')],
   ])('that is echoed %s is not stored', async (_, value, handler) => {
     const app = await site([cacheMiddleware(options), compression({ threshold: 0 })], handler);
@@ -199,6 +217,14 @@ test('a language that i18next sets ahead of the look-up is in the key, at the fr
     'Hallo de hit',
     'Hello en hit',
   ]);
+});
+
+test('a language that is detected behind the look-up makes the page vary', async () => {
+  const detect = doing((req) => (req.language = req.acceptsLanguages('en', 'de')));
+  const app = await site([cacheMiddleware(), detect], (req, res) => res.send(req.language));
+  for (const language of ['de', 'en', 'de'])
+    expect((await app.get('/', { 'accept-language': language })).text).toBe(language);
+  expect(app.renders).toBe(2);
 });
 
 test.each([

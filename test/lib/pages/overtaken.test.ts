@@ -193,6 +193,8 @@ describe('expireOnWrite', () => {
     configureCaches({ default: { backend: 'locmem://', onError } });
     expect(await expiredBy(() => ['posts', '/posts'])).toHaveLength(3);
     expect(onError.mock.calls[0][0].message).toContain('expireOnWrite(): path must be');
+    expect(await expiredBy(() => Promise.reject(new Error('late')))).toHaveLength(2);
+    expect(onError.mock.calls[1][0].message).toContain('must not be async');
     expect(() => cacheMiddleware({ expireOnWrite: ['/'] })).toThrow('expireOnWrite must be true, false or');
   });
 });
