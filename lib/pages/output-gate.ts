@@ -64,37 +64,35 @@ function drainer(res: ServerResponse): () => void {
   };
 }
 
-const ENDED = { writableEnded: true, finished: true };
-
 /** Asks `gate` before the first bytes and before the last, and holds the output until its promise resolves. */
 export function gateOutput(res: ServerResponse, gate: () => Promise<void> | undefined): void {
   const target = patchable(res);
   const drain = drainer(res);
   let held: Promise<unknown> | undefined;
   let allowClosing: (() => void) | undefined;
-  let stopPretending: (() => void) | undefined;
   let state: 'new' | 'started' | 'ended' = 'new';
   for (const name of ['write', 'end', 'flushHeaders'] as const) {
     const method = target[name];
     target[name] = (...args) => {
+      const isFirst = state === 'new';
       const ends = name === 'end' && state !== 'ended';
-      const opening = state === 'new' || ends ? gate() : undefined;
+      const opening = isFirst || ends ? gate() : undefined;
       if (state !== 'ended') state = ends ? 'ended' : 'started';
       if (!opening && !held) return method.apply(res, args);
       fixHead(res, args, name === 'end');
       allowClosing ??= delayClosing(res.socket);
-      if (ends) stopPretending = override(res, ENDED);
+      // Node itself reads `finished`, and would refuse earlier chunks that are still on their way.
+      const looksEnded = { writableEnded: true, ...(isFirst && { finished: true }) };
+      const stopPretending = ends ? override(res, looksEnded) : undefined;
       const turn = Promise.all([held, opening])
         .then(() => {
           stopPretending?.();
-          stopPretending = undefined;
           if (held === turn) {
             allowClosing?.();
             held = allowClosing = undefined;
           }
           // The writer was told to wait, so it has to be told to go on.
           if (method.apply(res, args) === true && !held) drain();
-          if (state === 'ended' && !res.writableEnded && held) stopPretending = override(res, ENDED);
         })
         .catch((error: Error) => res.destroy(error));
       held = turn;
