@@ -39,6 +39,8 @@ export class Culler {
   }
 
   async beforeWrite(): Promise<void> {
+    // With no limit there is nothing to count for.
+    if (this.#max >= Number.MAX_SAFE_INTEGER) return;
     // Writes that get far ahead of a cull wait as well, or the store could outgrow every cull.
     const lead = this.#max <= SMALL_STORE ? 0 : this.#max / 2;
     while (this.#writesUntilCount <= -lead) await this.#start();

@@ -120,6 +120,9 @@ export class RedisConnection implements RedisSource {
       if (typeof tls === 'object') node.options.tls = tlsFor(host, this.#target, tls);
       // The deadline's timer keeps the process alive during a call; an idle socket should not.
       node.on('connect', () => node.stream.unref());
+      // A cluster asks for its slots on a copy of a node, and would hide why that could not connect.
+      const duplicate = node.duplicate.bind(node) as (options?: object) => IORedis.Redis;
+      Object.assign(node, { duplicate: (options?: object) => duplicate(options).on('error', note) });
       limitHandshake(node);
     };
     client.on('error', note);

@@ -67,11 +67,13 @@ describeStores(['Redis Cluster'], (store) => {
       replicas.push(replica);
       const [from, to] = [admin(primary), admin(replica)];
       const id = await from.cluster('MYID');
-      await from.cluster('MEET', '127.0.0.1', replica.port, bus);
+      // Gossip would take seconds, so every node is introduced to the replica.
+      const nodes = [...members, ...replicas.slice(0, -1)].map(admin);
+      for (const node of nodes) await node.cluster('MEET', '127.0.0.1', replica.port, bus);
+      await until(async () => (await to.cluster('INFO')).includes('cluster_state:ok'));
       await until(() => to.cluster('REPLICATE', id).catch(() => false));
       const replicaId = await to.cluster('MYID');
-      const first = admin(members[0]);
-      await until(async () => (await first.cluster('NODES')).includes(replicaId));
+      for (const node of nodes) await until(async () => (await node.cluster('NODES')).includes(replicaId));
 
       const cache = store.open({ onError() {} });
       const entries = [...'abcdefghijkl'].map((key) => [key, 1]);
@@ -80,7 +82,7 @@ describeStores(['Redis Cluster'], (store) => {
       await until(allWritten);
       await to.cluster('FAILOVER', 'TAKEOVER');
       if (fate === 'killed') {
-        from.disconnect();
+        for (const client of [from, nodes[2]]) client.disconnect();
         await primary.kill();
       }
       await until(async () => (await to.flushall(), await allWritten()) && (await to.dbsize()) > 0);
