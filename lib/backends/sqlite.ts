@@ -1,5 +1,5 @@
 // The SQLite dialect, on a file that we open or on a database of the app.
-import { closeSync, existsSync, openSync } from 'node:fs';
+import { closeSync, existsSync, openSync, statfsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../common/errors';
@@ -32,6 +32,11 @@ function loadSqlite(): Opener {
   return builtIn ?? (loadPeer('better-sqlite3', 'SQLite before Node 22.13', 'better-sqlite3@12') as Opener);
 }
 
+// Bytes of the disk that the database leaves free. Even a delete is first written to SQLite's log, which
+// grows to about 4 MB, and copying that into the database may take as much again.
+const RESERVE = 16 * 1024 * 1024;
+const NO_PAGE_LIMIT = 2 ** 32 - 2;
+
 class MissingDatabase extends Error {}
 
 /** SQLite, through the user's database or through a file that is opened on use. */
@@ -43,6 +48,7 @@ export class SqliteDriver implements SqlDriver {
   readonly #deadline: number;
   readonly #statements = new Map<string, Statement>();
   #owned: SqliteDatabase | undefined;
+  #isCapped = false;
 
   constructor(source: SqliteDatabase | string, deadline: number) {
     this.#source = typeof source === 'string' ? { path: source, Database: loadSqlite() } : source;
@@ -64,7 +70,11 @@ export class SqliteDriver implements SqlDriver {
   }
 
   change(sql: string, values: SqlValue[]): Promise<number> {
-    return this.#whenFree(() => Number(this.#prepare(sql).run(...values).changes));
+    return this.#whenFree(() => {
+      const statement = this.#prepare(sql);
+      if (values.some((value) => Buffer.isBuffer(value))) this.#keepReserve();
+      return Number(statement.run(...values).changes);
+    });
   }
 
   async define(sql: string): Promise<void> {
@@ -103,6 +113,20 @@ export class SqliteDriver implements SqlDriver {
       throw error;
     }
     return (this.#owned = database);
+  }
+
+  /** Caps the size of our own database on a disk that is filling up, while there is still room to cull. */
+  #keepReserve(): void {
+    if (isSqliteDatabase(this.#source)) return;
+    const { bavail, blocks, bsize } = statfsSync(dirname(this.#source.path));
+    const spare = bavail * bsize - Math.min(RESERVE, (blocks * bsize) / 2);
+    // Some file systems give no size.
+    const isTight = blocks > 0 && spare < 4 * RESERVE;
+    if (!isTight && !this.#isCapped) return;
+    const pragma = (name: string): number => Number(this.#prepare(`PRAGMA ${name}`).all()[0]?.[name]);
+    const pages = pragma('page_count') + Math.max(0, Math.floor(spare / pragma('page_size')));
+    this.#database().exec(`PRAGMA max_page_count = ${isTight ? pages : NO_PAGE_LIMIT}`);
+    this.#isCapped = isTight;
   }
 
   #prepare(sql: string): Statement {

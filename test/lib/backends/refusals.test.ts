@@ -115,14 +115,17 @@ describeStores(['SQLite'], (store) => {
 // A small disk is mounted in a namespace of the test's own, which some containers do not allow.
 const canMount = spawnSync('unshare', ['-rm', 'true']).status === 0;
 
-describeWith([canMount ? 'unshare' : 'a mount namespace'], 'a file store on a full disk', () => {
-  async function onDisk(limits, body) {
+describeWith([canMount ? 'unshare' : 'a mount namespace'], 'a full disk', () => {
+  async function onDisk(limits, body, scheme = 'file') {
     const dir = tempDir();
+    const url = `${scheme}://${dir}${scheme === 'file' ? '' : '/cache.db'}`;
     const script = `const fs = require('node:fs');
       const dir = ${JSON.stringify(dir)};
-      const cache = require('cachepage').createCache({ backend: 'file://' + dir, deadline: 10, onError() {} });
+      const backend = ${JSON.stringify(url)};
+      if (backend.startsWith('sqlite')) require('./test/support/servers').createTable(backend);
+      const cache = require('cachepage').createCache({ backend, deadline: 10, onError() {} });
       (async () => { ${body} })().then((result) => console.log(JSON.stringify(result)));`;
-    const shell = 'mount -t tmpfs -o "$1" tmpfs "$2" && exec "$0" -e "$3"';
+    const shell = 'mount -t tmpfs -o "$1" tmpfs "$2" && exec "$0" --no-warnings -e "$3"';
     const { stdout, stderr } = await run('unshare', [
       '-rm',
       'sh',
@@ -138,13 +141,21 @@ describeWith([canMount ? 'unshare' : 'a mount namespace'], 'a file store on a fu
     return JSON.parse(stdout);
   }
 
-  test('is culled, and keeps the newest entries', async () => {
+  describeWith(['SQLite'], 'SQLite', () => {
+    test('is culled while it still has room to delete', async () => {
+      const body = `for (let i = 0; i < 400; i++) await cache.set('k' + i, Buffer.alloc(100000));
+        return [await cache.has('k0'), await cache.delete('k399')];`;
+      expect(await onDisk('size=24m', body, 'sqlite')).toEqual([false, true]);
+    });
+  });
+
+  test('a file store is culled, and keeps the newest entries', async () => {
     const body = `for (let i = 0; i < 60; i++) await cache.set('k' + i, Buffer.alloc(20000));
       return [await cache.has('k0'), await cache.has('k59')];`;
     expect(await onDisk('size=400k', body)).toEqual([false, true]);
   });
 
-  test('deletes and clears, though there is no room for a lock', async () => {
+  test('a file store deletes and clears, though there is no room for a lock', async () => {
     const body = `await cache.setMany({ a: 1, b: 2 });
       const fill = () => { try { for (;;) fs.mkdtempSync(dir + '/other'); } catch (error) { return error.code; } };
       const full = fill();
