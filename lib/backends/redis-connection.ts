@@ -121,7 +121,7 @@ export class RedisConnection implements RedisSource {
       // The deadline's timer keeps the process alive during a call; an idle socket should not.
       node.on('connect', () => node.stream.unref());
       // A cluster asks for its slots on a copy of a node, and would hide why that could not connect.
-      const duplicate = node.duplicate.bind(node) as (options?: object) => IORedis.Redis;
+      const duplicate: (options?: object) => IORedis.Redis = node.duplicate.bind(node);
       Object.assign(node, { duplicate: (options?: object) => duplicate(options).on('error', note) });
       limitHandshake(node);
     };
