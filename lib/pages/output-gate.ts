@@ -48,36 +48,51 @@ function delayClosing(socket: Socket | null): () => void {
   };
 }
 
-const ENDED = { writableEnded: true, finished: true };
+/** Gives a way to emit `drain` that also reaches the listeners which `compression` moves to its own stream. */
+function drainer(res: ServerResponse): () => void {
+  const listeners = new Set<() => void>();
+  const on = res.on.bind(res);
+  res.on = ((event: string, listener: () => void) => {
+    if (event === 'drain') listeners.add(listener);
+    return on(event, listener);
+  }) as typeof res.on;
+  return () => {
+    const ordinary = res.rawListeners('drain');
+    const moved = [...listeners].filter((listener) => !ordinary.includes(listener));
+    res.emit('drain');
+    for (const listener of moved) listener.call(res);
+  };
+}
 
 /** Asks `gate` before the first bytes and before the last, and holds the output until its promise resolves. */
 export function gateOutput(res: ServerResponse, gate: () => Promise<void> | undefined): void {
   const target = patchable(res);
+  const drain = drainer(res);
   let held: Promise<unknown> | undefined;
   let allowClosing: (() => void) | undefined;
-  let stopPretending: (() => void) | undefined;
   let state: 'new' | 'started' | 'ended' = 'new';
   for (const name of ['write', 'end', 'flushHeaders'] as const) {
     const method = target[name];
     target[name] = (...args) => {
+      const isFirst = state === 'new';
       const ends = name === 'end' && state !== 'ended';
-      const opening = state === 'new' || ends ? gate() : undefined;
+      const opening = isFirst || ends ? gate() : undefined;
       if (state !== 'ended') state = ends ? 'ended' : 'started';
       if (!opening && !held) return method.apply(res, args);
       fixHead(res, args, name === 'end');
       allowClosing ??= delayClosing(res.socket);
-      if (ends) stopPretending = override(res, ENDED);
+      // Node itself reads `finished`, and would refuse earlier chunks that are still on their way.
+      const looksEnded = { writableEnded: true, ...(isFirst && { finished: true }) };
+      const stopPretending = ends ? override(res, looksEnded) : undefined;
       const turn = Promise.all([held, opening])
         .then(() => {
           stopPretending?.();
-          stopPretending = undefined;
           if (held === turn) {
             allowClosing?.();
             held = allowClosing = undefined;
           }
           // The writer was told to wait, so it has to be told to go on.
-          if (method.apply(res, args) === true && !held) res.emit('drain');
-          if (state === 'ended' && !res.writableEnded && held) stopPretending = override(res, ENDED);
+          if (method.apply(res, args) === true && !held) drain();
         })
         .catch((error: Error) => res.destroy(error));
       held = turn;
