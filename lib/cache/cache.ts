@@ -35,7 +35,7 @@ async function put(call: Call, slot: ValueSlot, bytes: Buffer): Promise<boolean>
   noteTags(tags);
   const keeps = expiresAt > createdAt;
   const seal = keeps ? await slot.seal(tags, expiresAt) : undefined;
-  if (seal && !(await isOutdated(slot.core, tags))) return slot.write({ bytes, createdAt, expiresAt, seal });
+  if (seal && !(await isOutdated(slot, tags))) return slot.write({ bytes, createdAt, expiresAt, seal });
   await slot.remove();
   return !keeps;
 }
@@ -49,7 +49,7 @@ async function putIfAbsent(call: Call, slot: ValueSlot, bytes: Buffer): Promise<
   const expiresAt = call.expiresAt(createdAt);
   if (expiresAt <= createdAt) return true;
   const seal = await slot.seal(tags, expiresAt);
-  if (!seal || (await isOutdated(slot.core, tags))) return false;
+  if (!seal || (await isOutdated(slot, tags))) return false;
   const entry = { bytes, createdAt, expiresAt, seal };
   if (await slot.replace(reading, entry)) return true;
   // A dead entry that was in the way may have left the store since it was read.

@@ -8,6 +8,7 @@ import { clockFor, type ExpiryClock } from './expiry-clock';
 import { namespaceOf, ValueKeys } from './keys';
 import { LocalLedger, type Ledger } from './ledger';
 import { createReporter } from './reporter';
+import { watchRequests } from './request-scope';
 import { openServers } from './servers';
 import { Store } from './store';
 import { TokenLedger } from './token-ledger';
@@ -39,6 +40,7 @@ export class CacheCore {
 
   constructor(config: string | CacheConfig, what: string) {
     const settings = (this.settings = resolveConfig(config, what));
+    watchRequests();
     this.report = createReporter(settings.onError);
     this.namespace = namespaceOf(settings.keyPrefix);
     this.keys = new ValueKeys(settings, this.namespace);

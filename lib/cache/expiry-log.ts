@@ -60,6 +60,8 @@ export class LogKeeper {
   #refusedAt = -Infinity;
   #appending: Promise<void> | undefined;
   #next: Append | undefined;
+  /** When this process first saw each of the log's latest counts, on the clock of `performance.now()`. */
+  #sightings: { id: string; count: number; at: number }[] = [];
 
   constructor(store: Store, namespace: string) {
     this.key = `${namespace}log`;
@@ -67,7 +69,28 @@ export class LogKeeper {
   }
 
   async read(): Promise<Stored | undefined> {
-    return (await this.#store.read([this.key]))[0];
+    const [stored] = await this.#store.read([this.key]);
+    this.#noteSighting(logIn(stored));
+    return stored;
+  }
+
+  /**
+   * Whether one of the names may have been expired after `time`, for work that did not read the log when it
+   * began. An expiry is known to be older only if this process had seen it by then.
+   */
+  async mayHaveExpiredAfter(time: number, names: readonly string[]): Promise<boolean> {
+    const log = logIn(await this.read());
+    const last = log ? lastLogged(log, names) : 0;
+    return (
+      last > 0 && !this.#sightings.some(({ id, count, at }) => id === log?.id && count >= last && at <= time)
+    );
+  }
+
+  #noteSighting(log: ExpiryLog | undefined): void {
+    const latest = this.#sightings.at(-1);
+    if (!log || (latest?.id === log.id && latest.count >= log.count)) return;
+    if (this.#sightings.push({ id: log.id, count: log.count, at: performance.now() }) > KEPT)
+      this.#sightings = this.#sightings.slice(KEPT / 2);
   }
 
   /** The log in `stored`, or else a new one: a render cannot tell "never there" from "lost in between". */
@@ -121,7 +144,7 @@ export class LogKeeper {
       const recent = Buffer.concat([log.recent, added]).subarray(-KEPT * 4);
       const next = { id: log.id, count: log.count + hashes.length, recent };
       const outcome = await orIfDown(this.#replace(stored, next), 'refused' as const);
-      if (outcome === true) return;
+      if (outcome === true) return this.#noteSighting(next);
       if (outcome === 'refused') break;
       await backOff(Math.min(attempt, 4));
     }

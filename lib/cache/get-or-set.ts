@@ -111,7 +111,7 @@ class Getter {
       const expiresAt = this.#recipe.expiresAt();
       const keeps = ready && expiresAt > Date.now();
       const seal = keeps ? await this.#seal(outcome.tags, expiresAt, ready.mark) : undefined;
-      if (await isOutdated(this.#slot.core, outcome.tags)) return { ...outcome, isOutdated: true };
+      if (await isOutdated(this.#slot, outcome.tags)) return { ...outcome, isOutdated: true };
       if (!seal || !ready) return outcome;
       // This leaves alone a value that someone has set in the meantime.
       await orIfDown(this.#slot.replace(ready.reading, { ...outcome, expiresAt, seal }), false);
@@ -142,7 +142,7 @@ class Getter {
     const scope = new TagScope();
     scope.parent = currentScope();
     scope.add(this.#recipe.tags);
-    scope.watch(mark && ((names) => ledger.mayHaveExpired(names, mark)));
+    scope.watch(mark?.log && ((names) => ledger.mayHaveExpired(names, mark)));
     const output = { writableEnded: false };
     scope.output = output;
     try {

@@ -43,8 +43,8 @@ export interface Ledger {
   seal(names: readonly string[], ttl: number, mark?: Mark): Promise<Seal | undefined>;
   /** `current` holds tokens that have just been read. */
   holds(seal: Seal, current?: Seal): Promise<boolean>;
-  /** Whether another process may have expired one of the names since `mark`. */
-  mayHaveExpired(names: readonly string[], mark: Mark): Promise<boolean>;
+  /** Whether another process may have expired one of the names since a mark, or a time of `performance.now()`. */
+  mayHaveExpired(names: readonly string[], since: Mark | number): Promise<boolean>;
   /** The tokens that the names have now. */
   tokens(names: readonly string[]): Promise<Seal>;
   /** Changes when one of the names is expired, so that work begun before that is not waited for. */

@@ -5,6 +5,7 @@ import type { Cache } from './api';
 import { ValueCache } from './cache';
 import type { CacheConfig } from './config';
 import { CacheCore } from './core';
+import { watchRequests } from './request-scope';
 
 const DEFAULT = 'default';
 
@@ -81,6 +82,7 @@ export function allCores(): CacheCore[] {
 
 /** Reads a `cache` option. Routes may be defined before `configureCaches` runs; an alias then waits for it. */
 export function coreResolver(choice: unknown, what: string): () => CacheCore {
+  watchRequests();
   if (choice instanceof ValueCache) return () => ValueCache.coreOf(choice);
   if (typeof choice !== 'string') throw invalid(what, 'an alias or a Cache', choice);
   if (registry.isConfigured) coreNamed(choice, what);

@@ -2,13 +2,19 @@
 // and whether one of them has been expired since it began.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { processWide } from '../common/process-wide';
-import type { CacheCore } from './core';
-import { currentTick } from './expiry-clock';
+import { currentTick, type ExpiryClock } from './expiry-clock';
+import type { Ledger } from './ledger';
 import { tagName } from './names';
 import { MAX_TAGS } from './tags';
 
 /** Asks a shared store whether another process may have expired one of the names since some moment. */
 export type ExpiryCheck = (names: readonly string[]) => Promise<boolean>;
+
+/** Where a value is to be stored. */
+interface Place {
+  core: { clock: ExpiryClock };
+  shard: { ledger: Ledger };
+}
 
 // A timer or a connection that a request has set up inherits its scope, which must not count for ever.
 const MAX_AGE = 60_000;
@@ -104,13 +110,15 @@ export class TagScope {
   }
 
   /** Whether one of the names may have been expired since this scope began, or one around it. */
-  async predates(core: CacheCore, names: readonly string[]): Promise<boolean> {
+  async predates(place: Place, names: readonly string[]): Promise<boolean> {
     if (this.output?.writableEnded || performance.now() - this.#began > MAX_AGE) return false;
     const own = this.#ownExpiries;
-    if (names.some((name) => core.clock.lastExpiry([name]) > (own?.get(name) ?? this.tick))) return true;
+    if (names.some((name) => place.core.clock.lastExpiry([name]) > (own?.get(name) ?? this.tick)))
+      return true;
     const others = names.filter((name) => !own?.has(name));
-    if (others.length > 0 && (await this.#check?.(others).catch(() => true))) return true;
-    return (await this.parent?.predates(core, names)) ?? false;
+    const check = this.#check ?? ((unsure) => place.shard.ledger.mayHaveExpired(unsure, this.#began));
+    if (others.length > 0 && (await check(others).catch(() => true))) return true;
+    return (await this.parent?.predates(place, names)) ?? false;
   }
 }
 
@@ -140,6 +148,6 @@ export function noteSource(isCurrent: () => Promise<boolean>): void {
  * Whether a value with these tags must not be kept. It may be made of anything that its request has loaded,
  * so it is as old as that request. Ask after its tokens have been taken.
  */
-export async function isOutdated(core: CacheCore, tags: readonly string[]): Promise<boolean> {
-  return tags.length > 0 && ((await currentScope()?.predates(core, tags.map(tagName))) ?? false);
+export async function isOutdated(place: Place, tags: readonly string[]): Promise<boolean> {
+  return tags.length > 0 && ((await currentScope()?.predates(place, tags.map(tagName))) ?? false);
 }

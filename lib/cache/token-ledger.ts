@@ -79,8 +79,9 @@ export class TokenLedger implements Ledger {
     return names.every((name) => (current[name] ?? others[name]) === seal[name]);
   }
 
-  async mayHaveExpired(names: readonly string[], { log }: Mark): Promise<boolean> {
-    return log !== undefined && !provesUntouched(log, logIn(await this.log.read()), names);
+  async mayHaveExpired(names: readonly string[], since: Mark | number): Promise<boolean> {
+    if (typeof since === 'number') return this.log.mayHaveExpiredAfter(since, names);
+    return !provesUntouched(since.log, logIn(await this.log.read()), names);
   }
 
   generation(names: readonly string[], { log }: Mark): number {

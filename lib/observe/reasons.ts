@@ -69,7 +69,7 @@ export const REASONS = {
     'Tag it with the collection, not with each member.',
   ],
   busy: [
-    'Too many large responses were being recorded at once.',
+    'Too many large responses were being recorded at once, or the store could not keep up with the saves.',
     'Nothing: a later request fills the cache.',
   ],
   incomplete: ['The client left, or the handler failed in mid-body.', "Check the app's error log."],

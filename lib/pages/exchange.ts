@@ -10,7 +10,7 @@ import type { PageKey } from './key';
 import { foreignStates } from './other-copies';
 import type { Page } from './page';
 import type { AppRequest } from './request';
-import { scopeOf } from './request-scope';
+import { scopeOf } from '../cache/request-scope';
 import { routePattern } from './route-pattern';
 import type { PageSettings } from './settings';
 import { shareShapes } from './shapes';

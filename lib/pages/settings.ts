@@ -18,7 +18,6 @@ import { isToken, nameMatcher } from '../http/fields';
 import { perRequestMatcher } from '../http/per-request';
 import { filterQuery } from '../http/url';
 import { PAGE_OPTIONS, type PageOptions } from './options';
-import { watchRequests } from './request-scope';
 
 export const DEFAULT_TIMEOUT = 600;
 
@@ -147,7 +146,6 @@ export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: 
   if (typeof expireOnWrite !== 'boolean' && typeof expireOnWrite !== 'function') {
     throw invalid(what('expireOnWrite'), 'true, false or a function that gives paths', expireOnWrite);
   }
-  watchRequests();
   const bodyLimit = toBytes(maxBodySize, what('maxBodySize'));
   const needsApp = [options.key, options.skip, options.user, options.refresh].some(Boolean);
 

@@ -46,6 +46,29 @@ describeStores(['memory', 'file', 'Redis'], (store) => {
     await until(async () => (await app.get()).cache === 'hit');
   });
 
+  test('nor is a fragment on a route that has no page cache', async () => {
+    const cache = store.open();
+    await cache.set('tagged', 1, { tags: 'other' });
+    const [loaded, expired] = [gate(), gate()];
+    let posts = 'old';
+    const app = await site(express.Router(), async (req, res) => {
+      const data = posts;
+      loaded.open();
+      await expired;
+      res.send(await cacheFragment('list', { using: cache, tags: 'posts' }, () => data));
+    });
+    await cache.getOrSet('logged', 1);
+    const slow = app.get();
+    await loaded;
+    posts = 'new';
+    await expireTags('posts', { cache: elsewhere(cache) });
+    expired.open();
+    await slow;
+    expect((await app.get()).text).toBe('new');
+    posts = 'not expired';
+    expect((await app.get()).text).toBe('new');
+  });
+
   test('a request that expires a tag may store under it again', async () => {
     const cache = store.open();
     await cache.set('list', 'old', { tags: 'posts' });

@@ -2,8 +2,8 @@
 // load the page's data, so tags and expiries have to count from there, and not from the look-up.
 import { subscribe } from 'node:diagnostics_channel';
 import type { ServerResponse } from 'node:http';
-import { currentTick } from '../cache/expiry-clock';
-import { isFollowing, TagScope } from '../cache/scope';
+import { currentTick } from './expiry-clock';
+import { isFollowing, TagScope } from './scope';
 import { processWide } from '../common/process-wide';
 
 const START = processWide('request start', () => Symbol('cachepage start'));
