@@ -19,9 +19,9 @@ export {
 } from './lib/http/response-headers';
 export type { Middleware } from './lib/http/handler';
 
-export { addCacheTags } from './lib/pages/exchange';
-export type { PageOptions } from './lib/pages/options';
-export { warmPages, type Warming, type WarmOptions, type WarmResult } from './lib/pages/warm';
+export { addCacheTags } from './lib/pages/response/request-state';
+export type { PageOptions } from './lib/pages/model/options';
+export { warmPages, type Warming, type WarmOptions, type WarmResult } from './lib/pages/background/warm';
 
 export { cache, caches, configureCaches, createCache } from './lib/cache/registry';
 export { expirePage, expirePrefix, expireTags, type ExpireOptions } from './lib/cache/expire';
@@ -33,8 +33,8 @@ export type {
   LockOptions,
   VersionOptions,
   WriteOptions,
-} from './lib/cache/api';
-export type { CacheConfig } from './lib/cache/config';
+} from './lib/cache/values/api';
+export type { CacheConfig } from './lib/cache/config/config';
 export type { Backend } from './lib/backends/backend';
 
 export { ejsWithCache } from './lib/templates/ejs';

@@ -3,10 +3,10 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isObject } from '../lib/common/checks';
 import type { Duration } from '../lib/common/duration';
 import { invalid } from '../lib/common/errors';
-import type { PageOptions } from '../lib/pages/options';
-import { resolveOptions } from '../lib/pages/settings';
-import { Visit } from '../lib/pages/visit';
-import { expireOnSuccess } from '../lib/pages/writes';
+import type { PageOptions } from '../lib/pages/model/options';
+import { resolveOptions } from '../lib/pages/model/settings';
+import { Visit } from '../lib/pages/engine';
+import { expireOnSuccess } from '../lib/pages/expire-on-write';
 import { handlerOrTimeout } from './handler-or-timeout';
 import { createWrapper, type AnyHandler, type Handler, type Wrapper } from './wrapper';
 

@@ -5,7 +5,7 @@ import { checkFunction, checkOptions, isThenable, optionalFunction } from '../li
 import { invalid } from '../lib/common/errors';
 import { evaluatePreconditions, type Validators } from '../lib/http/conditional';
 import { formatHttpDate, parseHttpDate } from '../lib/http/date';
-import { beforeHead } from '../lib/pages/hooks';
+import { beforeHead } from '../lib/internals/hooks';
 import { createWrapper, type Passage, type Wrapper } from './wrapper';
 
 /** Gives one of a resource's validators, or nothing if the resource does not exist. */

@@ -1,5 +1,5 @@
 import type { ServerResponse } from 'node:http';
-import { toTags } from '../lib/cache/tags';
+import { toTags } from '../lib/cache/expiry/tags';
 import {
   addNeverCacheHeaders,
   addVary,
@@ -8,8 +8,8 @@ import {
   toHeaderNames,
   type CacheControlDirectives,
 } from '../lib/http/response-headers';
-import { addCacheTags } from '../lib/pages/exchange';
-import { beforeHead } from '../lib/pages/hooks';
+import { addCacheTags } from '../lib/pages/response/request-state';
+import { beforeHead } from '../lib/internals/hooks';
 import { createWrapper, type Wrapper } from './wrapper';
 
 /** Acts when the head is written, and so merges with whatever the handler has set. */

@@ -3,7 +3,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isThenable } from '../lib/common/checks';
 import { invalid } from '../lib/common/errors';
 import type { Next } from '../lib/http/handler';
-import type { Onward } from '../lib/pages/visit';
+import type { Onward } from '../lib/pages/engine';
 import { readCall } from './call';
 import { copyMetadata } from './metadata';
 

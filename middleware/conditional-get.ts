@@ -3,8 +3,8 @@ import { parseCacheControl } from '../lib/http/cache-control';
 import { etagOf, evaluatePreconditions, validatorsOf } from '../lib/http/conditional';
 import type { Middleware } from '../lib/http/handler';
 import { dropBodyFields } from '../lib/http/response-headers';
-import { Exchange } from '../lib/pages/exchange';
-import { Tap, type Chunk, type TapListener } from '../lib/pages/hooks';
+import { Exchange } from '../lib/pages/response/request-state';
+import { Tap, type Chunk, type TapListener } from '../lib/internals/hooks';
 
 class ConditionalResponse implements TapListener {
   readonly #req: IncomingMessage;

@@ -1,7 +1,7 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import { checkFunction, checkOptions } from '../lib/common/checks';
 import { perRequestMatcher } from '../lib/http/per-request';
-import { FrontDoor } from '../lib/pages/front-door';
+import { FrontDoor } from '../lib/pages/front-door/front-door';
 
 /** How the front door replays headers. */
 export interface FrontDoorOptions {

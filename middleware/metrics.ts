@@ -2,7 +2,7 @@ import type { RequestListener } from 'node:http';
 import { addNeverCacheHeaders } from '../lib/http/response-headers';
 import { toPrometheus } from '../lib/observe/prometheus';
 import { getCacheStats } from '../lib/observe/stats';
-import { Exchange } from '../lib/pages/exchange';
+import { Exchange } from '../lib/pages/response/request-state';
 
 /** A handler that serves this process's counters to Prometheus: `app.get('/metrics', cacheMetrics())`. */
 export function cacheMetrics(): RequestListener {

@@ -1,12 +1,12 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isDeepStrictEqual } from 'node:util';
 import type { Middleware } from '../lib/http/handler';
-import { Bypass, Exchange } from '../lib/pages/exchange';
-import { hasFinalHead } from '../lib/pages/hooks';
-import type { PageOptions } from '../lib/pages/options';
-import { resolveOptions, type PageSettings } from '../lib/pages/settings';
-import { Visit } from '../lib/pages/visit';
-import { expireOnSuccess, isWrite } from '../lib/pages/writes';
+import { Bypass, Exchange } from '../lib/pages/response/request-state';
+import { hasFinalHead } from '../lib/internals/hooks';
+import type { PageOptions } from '../lib/pages/model/options';
+import { resolveOptions, type PageSettings } from '../lib/pages/model/settings';
+import { Visit } from '../lib/pages/engine';
+import { expireOnSuccess, isWrite } from '../lib/pages/expire-on-write';
 
 /** `app.use(updateCache)` would otherwise fail on each request, with a word about options. */
 function siteSettings(options: unknown, caller: string): PageSettings {

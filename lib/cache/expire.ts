@@ -4,13 +4,13 @@ import { checkOptions } from '../common/checks';
 import { invalid } from '../common/errors';
 import { pathOf } from '../http/url';
 import { channels, debug } from '../observe/events';
-import type { Cache } from './api';
-import { warnIfUnshared } from './cluster-warning';
-import type { CacheCore, Shard } from './core';
-import { pageName, tagName, treeName } from './names';
+import type { Cache } from './values/api';
+import { warnIfUnshared } from './core/cluster-warning';
+import type { CacheCore, Shard } from './core/core';
+import { pageName, tagName, treeName } from './expiry/names';
 import { allCores, coreResolver } from './registry';
-import { noteExpiry } from './scope';
-import { toTags } from './tags';
+import { noteExpiry } from './expiry/tag-scope';
+import { toTags } from './expiry/tags';
 
 /** Where an expiry applies. */
 export interface ExpireOptions {

@@ -3,8 +3,8 @@ import { checkFunction, checkOptions } from '../common/checks';
 import { toSeconds, type Duration } from '../common/duration';
 import { invalid } from '../common/errors';
 import { digest } from '../common/hash';
-import type { Cache } from './api';
-import { ValueCache } from './cache';
+import type { Cache } from './values/api';
+import { ValueCache } from './values/cache';
 import { caches, coreResolver } from './registry';
 
 /** How a fragment is cached. */

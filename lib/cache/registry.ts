@@ -1,11 +1,11 @@
 import { isObject } from '../common/checks';
 import { CacheError, invalid, show } from '../common/errors';
 import { processWide } from '../common/process-wide';
-import type { Cache } from './api';
-import { ValueCache } from './cache';
-import type { CacheConfig } from './config';
-import { CacheCore } from './core';
-import { watchRequests } from './request-scope';
+import type { Cache } from './values/api';
+import { ValueCache } from './values/cache';
+import type { CacheConfig } from './config/config';
+import { CacheCore } from './core/core';
+import { watchRequests } from './expiry/request-scope';
 
 const DEFAULT = 'default';
 

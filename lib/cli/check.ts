@@ -3,11 +3,11 @@ import { statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { RedisBackend } from '../backends/redis';
-import type { CacheCore } from '../cache/core';
-import { encodeRecord, Kind } from '../cache/record';
-import { connectLimit } from '../cache/servers';
-import type { Store } from '../cache/store';
-import type { CacheUrl } from '../cache/url';
+import type { CacheCore } from '../cache/core/core';
+import { encodeRecord, Kind } from '../cache/store/record';
+import { connectLimit } from '../cache/config/servers';
+import type { Store } from '../cache/store/store';
+import type { CacheUrl } from '../cache/config/url';
 import { messageOf } from '../common/errors';
 import { uniqueId } from '../common/hash';
 

@@ -1,7 +1,7 @@
 // The commands that work on a store: expire, clear, check and createcachetable.
 import { SqlBackend } from '../backends/sql';
-import { ValueCache } from '../cache/cache';
-import { CacheCore } from '../cache/core';
+import { ValueCache } from '../cache/values/cache';
+import { CacheCore } from '../cache/core/core';
 import { expirePage, expirePrefix, expireTags } from '../cache/expire';
 import { noop } from '../common/async';
 import { show } from '../common/errors';

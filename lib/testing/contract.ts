@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isBackend, type Backend } from '../backends/backend';
-import type { Cache } from '../cache/api';
-import { ValueCache } from '../cache/cache';
-import type { CacheConfig } from '../cache/config';
+import type { Cache } from '../cache/values/api';
+import { ValueCache } from '../cache/values/cache';
+import type { CacheConfig } from '../cache/config/config';
 import { expireTags } from '../cache/expire';
 import { createCache } from '../cache/registry';
 import { uniqueId } from '../common/hash';

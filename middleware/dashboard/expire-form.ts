@@ -1,9 +1,9 @@
 import type { IncomingMessage } from 'node:http';
-import type { Cache } from '../../lib/cache/api';
+import type { Cache } from '../../lib/cache/values/api';
 import { expirePage, expirePrefix, expireTags } from '../../lib/cache/expire';
 import { isObject } from '../../lib/common/checks';
 import { isStoreFailure, messageOf } from '../../lib/common/errors';
-import { hostOf } from '../../lib/pages/request';
+import { hostOf } from '../../lib/pages/model/request';
 
 export interface Answer {
   status: number;

@@ -1,5 +1,5 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import type { Cache } from '../../lib/cache/api';
+import type { Cache } from '../../lib/cache/values/api';
 import { coreResolver } from '../../lib/cache/registry';
 import { checkOptions } from '../../lib/common/checks';
 import { invalid } from '../../lib/common/errors';
@@ -7,7 +7,7 @@ import type { Middleware } from '../../lib/http/handler';
 import { addNeverCacheHeaders } from '../../lib/http/response-headers';
 import { explain } from '../../lib/observe/reasons';
 import { getCacheStats } from '../../lib/observe/stats';
-import { Exchange } from '../../lib/pages/exchange';
+import { Exchange } from '../../lib/pages/response/request-state';
 import { expireFromForm, type Answer } from './expire-form';
 import { PAGE, STYLE } from './page';
 import { SCRIPT } from './script';

@@ -2,7 +2,7 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import * as cachepage from 'cachepage';
 import { REASONS } from '../../lib/observe/reasons';
-import { PAGE_OPTIONS } from '../../lib/pages/options';
+import { PAGE_OPTIONS } from '../../lib/pages/model/options';
 import { ROOT } from '../support/processes';
 import { compile, errorsOf } from '../support/typescript';
 

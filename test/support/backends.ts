@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import { getCacheStats } from 'cachepage';
-import { ValueCache } from '../../lib/cache/cache';
+import { ValueCache } from '../../lib/cache/values/cache';
 
 export const backendOf = (cache) => ValueCache.coreOf(cache).shards[0].store.backend;
 

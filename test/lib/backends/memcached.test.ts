@@ -1,7 +1,7 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { cachePage, createCache, expirePage } from 'cachepage';
-import { CacheCore } from '../../../lib/cache/core';
+import { CacheCore } from '../../../lib/cache/core/core';
 import { backendOf, proxyTo } from '../../support/backends';
 import { site, times, until } from '../../support/http';
 import { startMemcached, startMemcachedWithLogin, tempDir } from '../../support/servers';

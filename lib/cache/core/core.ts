@@ -1,0 +1,101 @@
+// A cache's settings and servers, and the expiries that apply to all of them.
+import { allOrThrow } from '../../common/async';
+import { quickHash } from '../../common/hash';
+import { warnIfUnshared } from './cluster-warning';
+import { resolveConfig, type CacheConfig, type CacheSettings } from '../config/config';
+import { backlogFor, EVERYTHING, ROOT_NAMES } from '../expiry/expiry-backlog';
+import { clockFor, type ExpiryClock } from '../expiry/expiry-clock';
+import { namespaceOf, ValueKeys } from '../config/keys';
+import { LocalLedger, type Ledger } from '../expiry/expiry-tracker';
+import { createReporter } from '../store/reporter';
+import { watchRequests } from '../expiry/request-scope';
+import { openServers } from '../config/servers';
+import { Store } from '../store/store';
+import { TokenLedger } from '../expiry/shared-expiry-tracker';
+import { CacheUrl } from '../config/url';
+
+/** One server. It keeps the tokens for its own entries, so losing it loses no other server's. */
+export interface Shard {
+  store: Store;
+  ledger: Ledger;
+  seed: number;
+}
+
+/** MurmurHash3's finaliser. */
+function mix(value: number): number {
+  let hash = Math.imul(value ^ (value >>> 16), 0x85ebca6b);
+  hash = Math.imul(hash ^ (hash >>> 13), 0xc2b2ae35);
+  return (hash ^ (hash >>> 16)) >>> 0;
+}
+
+/** What stands behind a `Cache`: its settings and its servers. Values and pages both build on it. */
+export class CacheCore {
+  readonly settings: CacheSettings;
+  readonly namespace: string;
+  readonly keys: ValueKeys;
+  readonly clock: ExpiryClock;
+  readonly shards: readonly [Shard, ...Shard[]];
+  readonly report: (error: unknown) => void;
+  readonly isLocal: boolean;
+
+  constructor(config: string | CacheConfig, what: string) {
+    const settings = (this.settings = resolveConfig(config, what));
+    watchRequests();
+    this.report = createReporter(settings.onError);
+    this.namespace = namespaceOf(settings.keyPrefix);
+    this.keys = new ValueKeys(settings, this.namespace);
+
+    const stores = openServers(this).map((server) => new Store(server, this.namespace, this.report));
+    this.isLocal = stores.every((store) => store.isLocal);
+    if (settings.near && this.isLocal) {
+      throw new TypeError(`${what}: near is for a remote store; this one is in the process already`);
+    }
+    const given = settings.backend instanceof CacheUrl ? undefined : (settings.backend as object);
+    const place = this.isLocal ? [] : stores.map((store) => store.name).sort();
+    this.clock = clockFor(this.isLocal ? stores[0]?.backend : given, this.namespace + place.join());
+    this.shards = stores.map((store): Shard => ({
+      store,
+      ledger: store.isLocal
+        ? new LocalLedger(this.clock)
+        : new TokenLedger(store, this.namespace, backlogFor(this.clock, store.name)),
+      seed: mix(quickHash(store.name)),
+    })) as [Shard, ...Shard[]];
+  }
+
+  /** Consistent hashing by rendezvous: a key goes to the server that scores highest for it. */
+  shardFor(key: string): Shard {
+    if (this.shards.length === 1) return this.shards[0];
+    const hash = quickHash(key);
+    return this.shards.reduce((best, next) => (mix(hash ^ next.seed) > mix(hash ^ best.seed) ? next : best));
+  }
+
+  /** Voids every entry that depends on one of the names. Rejects unless every server has done so. */
+  expire(names: readonly string[]): Promise<void> {
+    return this.#expireOnEach(names, ({ ledger }) => ledger.expire(names));
+  }
+
+  clear(): Promise<void> {
+    warnIfUnshared(this.shards.map(({ store }) => store));
+    return this.#expireOnEach(ROOT_NAMES, ({ store, ledger }) =>
+      ledger.remember([EVERYTHING], async () => {
+        await ledger.expire(ROOT_NAMES);
+        await store.clear();
+      }),
+    );
+  }
+
+  close(): Promise<void> {
+    for (const { ledger } of this.shards) ledger.close();
+    return allOrThrow(this.shards.map(({ store }) => store.close()));
+  }
+
+  async #expireOnEach(names: readonly string[], work: (shard: Shard) => Promise<void>): Promise<void> {
+    this.clock.expire(names);
+    try {
+      await allOrThrow(this.shards.map(work));
+    } finally {
+      // Again, for what this process has copied from the store in the meantime.
+      if (!this.isLocal) this.clock.expire(names);
+    }
+  }
+}

@@ -1,0 +1,144 @@
+// The expiries and deletes that a store has failed to carry out, kept until they have been repeated.
+import { processWide } from '../../common/process-wide';
+import type { ExpiryClock } from './expiry-clock';
+import { ALL_VALUES, tagName, tagsAmong, treeName } from './names';
+
+/** In a backlog, this stands for a whole `clear()`. No name and no key looks like it. */
+export const EVERYTHING = '*';
+export const ALL_PAGES = treeName('/');
+/** The names that `clear()` expires. */
+export const ROOT_NAMES = [ALL_VALUES, ALL_PAGES];
+
+// Bytes, for each of the two lists. That is about 8,000 items of ordinary length.
+const MAX_SIZE = 1024 * 1024;
+const ITEM_OVERHEAD = 100;
+const FIRST_RETRY = 50;
+const SLOWEST_RETRY = 1000;
+
+const isPath = (item: string): boolean => item.startsWith('page:') || item.startsWith('tree:');
+
+/** Items, each with the number of its last failure. Too many are replaced by one that covers them all. */
+class BoundedList {
+  readonly items = new Map<string, number>();
+  readonly #cover: string;
+  #size = 0;
+
+  constructor(cover: string) {
+    this.#cover = cover;
+  }
+
+  has(item: string): boolean {
+    return this.items.has(item) || this.items.has(this.#cover);
+  }
+
+  add(item: string, failure: number): void {
+    if (!this.items.has(item)) this.#size += item.length + ITEM_OVERHEAD;
+    this.items.set(item, failure);
+    if (this.#size <= MAX_SIZE) return;
+    this.items.clear();
+    this.#size = 0;
+    this.add(this.#cover, failure);
+  }
+
+  remove(item: string, upTo: number): void {
+    if ((this.items.get(item) ?? Infinity) > upTo) return;
+    this.items.delete(item);
+    this.#size -= item.length + ITEM_OVERHEAD;
+  }
+}
+
+/** A cache that a failed `expireTags` applied to. */
+interface Peer {
+  expire(names: readonly string[]): Promise<void>;
+}
+
+/**
+ * Holds names, keys of values and `EVERYTHING`. Ask `has` before a read and not after it: an answer
+ * from before the repeat may arrive when the item has already left the backlog.
+ */
+export class ExpiryBacklog {
+  /** Counts up with each failure. Work that began at one count makes up for the failures until then. */
+  failures = 0;
+  // Apart from the rest, so that visitors' writes during an outage can never cost the app its values.
+  readonly #paths = new BoundedList(ALL_PAGES);
+  readonly #others = new BoundedList(EVERYTHING);
+  readonly #peers = new Set<Peer>();
+  #retry: { repeat: () => Promise<void>; timer?: NodeJS.Timeout } | undefined;
+
+  get isEmpty(): boolean {
+    return this.#paths.items.size + this.#others.items.size === 0;
+  }
+
+  items(): string[] {
+    return [...this.#paths.items.keys(), ...this.#others.items.keys()];
+  }
+
+  has(item: string): boolean {
+    return this.#others.has(item) || (isPath(item) && this.#paths.has(item));
+  }
+
+  add(items: readonly string[]): void {
+    this.failures++;
+    for (const item of items) this.#listOf(item).add(item, this.failures);
+  }
+
+  /** Takes out what has been done by work that began when `failures` was `upTo`. */
+  remove(items: readonly string[], upTo: number): void {
+    if (this.isEmpty) return;
+    for (const item of items.includes(EVERYTHING) ? this.items() : items)
+      this.#listOf(item).remove(item, upTo);
+  }
+
+  /** Until the repeat, another process can build entries in these caches from the ones that were missed. */
+  addPeers(peers: readonly Peer[]): void {
+    for (const peer of peers) this.#peers.add(peer);
+  }
+
+  /** Passes tags that have been repeated on to the peers. A peer that fails has a backlog of its own. */
+  async tellPeers(items: readonly string[]): Promise<void> {
+    const names = items.includes(EVERYTHING) ? [ALL_PAGES] : tagsAmong(items).map(tagName);
+    if (names.length > 0) await Promise.allSettled([...this.#peers].map((peer) => peer.expire(names)));
+  }
+
+  /** Calls `repeat` at growing intervals until nothing is left, unless that is being done already. */
+  retryWith(repeat: () => Promise<void>): void {
+    if (this.#retry || this.isEmpty) return;
+    const retry: { repeat: typeof repeat; timer?: NodeJS.Timeout } = (this.#retry = { repeat });
+    const after = (delay: number): void => {
+      if (this.#retry !== retry) return;
+      if (this.isEmpty) {
+        this.#peers.clear();
+        this.#retry = undefined;
+        return;
+      }
+      const attempt = (): Promise<void> =>
+        repeat().then(
+          () => after(FIRST_RETRY),
+          () => after(Math.min(delay * 2, SLOWEST_RETRY)),
+        );
+      retry.timer = setTimeout(() => void attempt(), delay).unref();
+    };
+    after(FIRST_RETRY);
+  }
+
+  /** Stops calling `repeat`. The items stay, for the next cache that uses the store. */
+  stopRetrying(repeat: () => Promise<void>): void {
+    if (this.#retry?.repeat !== repeat) return;
+    clearTimeout(this.#retry.timer);
+    this.#retry = undefined;
+  }
+
+  #listOf(item: string): BoundedList {
+    return isPath(item) ? this.#paths : this.#others;
+  }
+}
+
+const byClock = processWide('backlogs', () => new WeakMap<ExpiryClock, Map<string, ExpiryBacklog>>());
+
+/** Caches that share a clock also share the backlog of each server. */
+export function backlogFor(clock: ExpiryClock, server: string): ExpiryBacklog {
+  const backlogs = byClock.get(clock) ?? new Map<string, ExpiryBacklog>();
+  const backlog = backlogs.get(server) ?? new ExpiryBacklog();
+  byClock.set(clock, backlogs.set(server, backlog));
+  return backlog;
+}

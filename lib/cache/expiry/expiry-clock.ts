@@ -1,0 +1,76 @@
+import { quickHash } from '../../common/hash';
+import { processWide } from '../../common/process-wide';
+
+const MAX_NAMES = 32_768;
+
+const counter = processWide('ticks', () => ({ ticks: 0 }));
+
+/** A point in the order of this process's expiries. It has nothing to do with the time of day. */
+export const currentTick = (): number => counter.ticks;
+
+/** Remembers when this process last expired each name of one cache, without any I/O. */
+export class ExpiryClock {
+  /** Ticks by the hash of a name, oldest first. */
+  readonly #expired = new Map<number, number>();
+  /** How many expiries of a name are between their two rounds. */
+  readonly #suspended = new Map<string, number>();
+  #latest = 0;
+  // Any name may have been expired as late as this, for all that the bounded map still knows.
+  #forgotten = 0;
+
+  expire(names: readonly string[]): void {
+    this.#latest = ++counter.ticks;
+    for (const name of names) {
+      const hash = quickHash(name);
+      this.#expired.delete(hash);
+      this.#expired.set(hash, counter.ticks);
+    }
+    if (this.#expired.size <= MAX_NAMES) return;
+    for (const [hash, tick] of this.#expired) {
+      if (this.#expired.size <= MAX_NAMES * 0.9) break;
+      this.#expired.delete(hash);
+      this.#forgotten = tick;
+    }
+  }
+
+  /** Counts the names as expired at every tick, until the returned function is called. */
+  suspend(names: readonly string[]): () => void {
+    const count = (change: number): void => {
+      for (const name of names) {
+        const open = (this.#suspended.get(name) ?? 0) + change;
+        if (open === 0) this.#suspended.delete(name);
+        else this.#suspended.set(name, open);
+      }
+      this.expire(names);
+    };
+    count(1);
+    return () => count(-1);
+  }
+
+  /** Whether nothing at all has been expired since `tick`, which spares a hit from working out its names. */
+  isQuietSince(tick: number): boolean {
+    return this.#latest <= tick && this.#suspended.size === 0;
+  }
+
+  /** The last tick at which any of the names may have been expired. */
+  lastExpiry(names: readonly string[]): number {
+    let last = this.#forgotten;
+    for (const name of names) {
+      if (this.#suspended.has(name)) return Infinity;
+      last = Math.max(last, this.#expired.get(quickHash(name)) ?? 0);
+    }
+    return last;
+  }
+}
+
+const byPlace = processWide('clocks by place', () => new Map<string, ExpiryClock>());
+const byObject = processWide('clocks by object', () => new WeakMap<object, Map<string, ExpiryClock>>());
+
+/** Caches of one process that use the same store and prefix share a clock. */
+export function clockFor(owner: object | undefined, place: string): ExpiryClock {
+  const clocks = owner ? (byObject.get(owner) ?? new Map<string, ExpiryClock>()) : byPlace;
+  if (owner) byObject.set(owner, clocks);
+  const clock = clocks.get(place) ?? new ExpiryClock();
+  clocks.set(place, clock);
+  return clock;
+}

@@ -1,0 +1,172 @@
+// The short log of expiries in a shared store, by which a render learns that it has been overtaken.
+import { sameBytes } from '../../common/bytes';
+import { quickHash, uniqueId } from '../../common/hash';
+import { backOff } from '../store/lock';
+import { encodeRecord, Kind } from '../store/record';
+import { metaOf, orIfDown, type Store, type Stored } from '../store/store';
+
+/** The latest expiries in a store, by any process. */
+export interface ExpiryLog {
+  /** New whenever the log has been lost. */
+  id: string;
+  /** How many names it has ever taken. */
+  count: number;
+  /** The hashes of the last of them, four bytes each, oldest first. */
+  recent: Buffer;
+}
+
+// Five seconds' worth at 200 names a second. Every look-up reads the log, so it cannot be much longer.
+const KEPT = 1024;
+// How long an append goes on losing to other processes before it drops the log.
+const MAX_CONTENTION = 2000;
+const RETRY_CREATION_AFTER = 1000;
+
+/** The names that go into the log with one write. */
+interface Append {
+  hashes: number[];
+  done: Promise<void>;
+}
+
+export function logIn(stored: Stored | undefined): ExpiryLog | undefined {
+  const meta = metaOf<{ id: string; count: number }>(stored, Kind.log);
+  return meta && stored?.record && { id: meta.id, count: meta.count, recent: stored.record.payload };
+}
+
+/** The log's count after the last expiry of any of the names that it still holds, or 0. */
+export function lastLogged({ count, recent }: ExpiryLog, names: readonly string[]): number {
+  if (recent.length === 0) return 0;
+  const hashes = new Set(names.map(quickHash));
+  for (let back = 0; back < recent.length / 4; back++) {
+    if (hashes.has(recent.readUInt32BE(recent.length - 4 * (back + 1)))) return count - back;
+  }
+  return 0;
+}
+
+/** Whether the log proves that none of the names was expired between two readings of it. */
+export function provesUntouched(
+  before: ExpiryLog | undefined,
+  after: ExpiryLog | undefined,
+  names: readonly string[],
+): boolean {
+  if (!before || before.id !== after?.id) return false;
+  return after.count - before.count <= after.recent.length / 4 && lastLogged(after, names) <= before.count;
+}
+
+/** The log of one store. Losing it costs the renders under way their place in the cache, and nothing else. */
+export class LogKeeper {
+  readonly key: string;
+  readonly #store: Store;
+  #creating: Promise<ExpiryLog | undefined> | undefined;
+  #refusedAt = -Infinity;
+  #appending: Promise<void> | undefined;
+  #next: Append | undefined;
+  /** When this process first saw each of the log's latest counts, on the clock of `performance.now()`. */
+  #sightings: { id: string; count: number; at: number }[] = [];
+
+  constructor(store: Store, namespace: string) {
+    this.key = `${namespace}log`;
+    this.#store = store;
+  }
+
+  async read(): Promise<Stored | undefined> {
+    const [stored] = await this.#store.read([this.key]);
+    this.#noteSighting(logIn(stored));
+    return stored;
+  }
+
+  /**
+   * Whether one of the names may have been expired after `time`, for work that did not read the log when it
+   * began. An expiry is known to be older only if this process had seen it by then.
+   */
+  async mayHaveExpiredAfter(time: number, names: readonly string[]): Promise<boolean> {
+    const log = logIn(await this.read());
+    const last = log ? lastLogged(log, names) : 0;
+    return (
+      last > 0 && !this.#sightings.some(({ id, count, at }) => id === log?.id && count >= last && at <= time)
+    );
+  }
+
+  #noteSighting(log: ExpiryLog | undefined): void {
+    const latest = this.#sightings.at(-1);
+    if (!log || (latest?.id === log.id && latest.count >= log.count)) return;
+    if (this.#sightings.push({ id: log.id, count: log.count, at: performance.now() }) > KEPT)
+      this.#sightings = this.#sightings.slice(KEPT / 2);
+  }
+
+  /** The log in `stored`, or else a new one: a render cannot tell "never there" from "lost in between". */
+  async ensure(stored: Stored | undefined): Promise<ExpiryLog | undefined> {
+    return (
+      logIn(stored) ?? (this.#creating ??= this.#create(stored).finally(() => (this.#creating = undefined)))
+    );
+  }
+
+  /** Whether the store has just failed to take a new log, as a full one does. */
+  get wasRefused(): boolean {
+    return performance.now() - this.#refusedAt < RETRY_CREATION_AFTER;
+  }
+
+  /** Appends that come while one is under way go together in the next, so they never compete. */
+  append(names: readonly string[]): Promise<void> {
+    const { hashes, done } = (this.#next ??= this.#nextAppend());
+    for (const name of names) hashes.push(quickHash(name));
+    return done;
+  }
+
+  #nextAppend(): Append {
+    const hashes: number[] = [];
+    // If the one before fails, so does this one. It would otherwise wait out a second deadline.
+    const done: Promise<void> = Promise.resolve(this.#appending)
+      .finally(() => {
+        this.#next = undefined;
+        this.#appending = done;
+      })
+      .then(() => this.#write(hashes))
+      .finally(() => {
+        if (this.#appending === done) this.#appending = undefined;
+      });
+    return { hashes, done };
+  }
+
+  /** A log that cannot be written is deleted. That warns every render under way, and needs no room. */
+  async #write(hashes: readonly number[]): Promise<void> {
+    const added = Buffer.alloc(hashes.length * 4);
+    hashes.forEach((hash, index) => added.writeUInt32BE(hash, index * 4));
+    const giveUp = performance.now() + MAX_CONTENTION;
+    let previous: Buffer | undefined;
+    for (let attempt = 1; performance.now() < giveUp; attempt++) {
+      const stored = await this.read();
+      const log = logIn(stored);
+      // Whoever has read a log that is now gone will find another id.
+      if (!log) return;
+      // No rival has changed it, so the store itself declined the last swap.
+      if (sameBytes(stored?.raw, previous)) break;
+      previous = stored?.raw;
+      const recent = Buffer.concat([log.recent, added]).subarray(-KEPT * 4);
+      const next = { id: log.id, count: log.count + hashes.length, recent };
+      const outcome = await orIfDown(this.#replace(stored, next), 'refused' as const);
+      if (outcome === true) return this.#noteSighting(next);
+      if (outcome === 'refused') break;
+      await backOff(Math.min(attempt, 4));
+    }
+    await this.#store.remove(this.key);
+  }
+
+  async #create(damaged: Stored | undefined): Promise<ExpiryLog | undefined> {
+    const log = { id: uniqueId(), count: 0, recent: Buffer.alloc(0) };
+    try {
+      return (await this.#replace(damaged, log)) ? log : logIn(await this.read());
+    } catch (error) {
+      this.#refusedAt = performance.now();
+      throw error;
+    }
+  }
+
+  #replace(old: Stored | undefined, { id, count, recent }: ExpiryLog): Promise<boolean> {
+    return this.#store.swap(
+      this.key,
+      old?.raw,
+      encodeRecord(this.key, Kind.log, { id, count }, recent),
+      Infinity,
+    );
+  }
+}

@@ -1,0 +1,207 @@
+// Expiry in a shared store, by a token for each name.
+import { mapLimit } from '../../common/async';
+import { uniqueId } from '../../common/hash';
+import { EVERYTHING, ROOT_NAMES, type ExpiryBacklog } from './expiry-backlog';
+import { currentTick } from './expiry-clock';
+import { lastLogged, LogKeeper, logIn, provesUntouched } from './expiry-log';
+import { storeKey } from '../config/keys';
+import { sealOf, type Ledger, type Mark, type Seal } from './expiry-tracker';
+import { tagsAmong } from './names';
+import { encodeRecord, Kind } from '../store/record';
+import { metaOf, orIfDown, type Store, type Stored } from '../store/store';
+
+interface Token {
+  /** `null` while the name is being expired. */
+  id: string | null;
+  /** Only says when to renew it: a wrong clock costs an early miss at worst. */
+  expiresAt: number | null;
+}
+
+// How long a name stays uncacheable if the process that is expiring it dies half way.
+const SUSPENSION = 10_000;
+const CALLS_AT_ONCE = 16;
+const CLAIM_ATTEMPTS = 3;
+const REPEATS_AT_ONCE = 256;
+
+/** For a shared store: each name has a random token there, and dropping it voids the name's entries. */
+export class TokenLedger implements Ledger {
+  readonly log: LogKeeper;
+  readonly backlog: ExpiryBacklog;
+  readonly #store: Store;
+  readonly #namespace: string;
+  readonly #start: string;
+
+  constructor(store: Store, namespace: string, backlog: ExpiryBacklog) {
+    this.backlog = backlog;
+    this.#namespace = namespace;
+    this.log = new LogKeeper(store, namespace);
+    this.#store = store;
+    this.#start = `${namespace}t:`;
+  }
+
+  keyOf(name: string): string {
+    return storeKey(this.#start, name);
+  }
+
+  /** The tokens among records that were read for these names, from the place `offset` on. */
+  tokensIn(names: readonly string[], found: readonly (Stored | undefined)[], offset = 0): Seal {
+    return sealOf(names, (index) => metaOf<Token>(found[offset + index], Kind.token)?.id);
+  }
+
+  /** A token that should have been dropped counts as gone. */
+  async tokens(names: readonly string[]): Promise<Seal> {
+    const valid = this.isPending(names) ? names.filter((name) => !this.backlog.has(name)) : names;
+    return this.tokensIn(valid, await this.#read(valid));
+  }
+
+  async mark(): Promise<Mark> {
+    return { tick: currentTick(), log: await this.log.ensure(await this.log.read()) };
+  }
+
+  /** Tokens are made only here, so a URL that is never stored leaves nothing in the store. */
+  async seal(names: readonly string[], ttl: number, mark?: Mark): Promise<Seal | undefined> {
+    if (this.isPending([EVERYTHING, ...names])) return undefined;
+    const found = await this.#read(names);
+    const ids = await mapLimit([...names.entries()], CALLS_AT_ONCE, ([index, name]) =>
+      this.#claim(name, found[index], ttl),
+    );
+    if (ids.includes(undefined)) return undefined;
+    const seal = sealOf(names, (index) => ids[index]);
+    // A token that is as it was at the mark speaks for itself. For the rest, the log has to.
+    const unproven = names.filter((name) => mark && mark.tokens?.[name] !== seal[name]);
+    if (unproven.length === 0) return seal;
+    return provesUntouched(mark?.log, logIn(await this.log.read()), unproven) ? seal : undefined;
+  }
+
+  async holds(seal: Seal, current: Seal = {}): Promise<boolean> {
+    const names = Object.keys(seal);
+    const others = await this.tokens(names.filter((name) => !(name in current)));
+    return names.every((name) => (current[name] ?? others[name]) === seal[name]);
+  }
+
+  async mayHaveExpired(names: readonly string[], since: Mark | number): Promise<boolean> {
+    if (typeof since === 'number') return this.log.mayHaveExpiredAfter(since, names);
+    return !provesUntouched(since.log, logIn(await this.log.read()), names);
+  }
+
+  generation(names: readonly string[], { log }: Mark): number {
+    return log ? lastLogged(log, names) : 0;
+  }
+
+  async suspend(names: readonly string[]): Promise<boolean> {
+    try {
+      return await this.#suspend(names);
+    } catch (error) {
+      this.#postpone(names);
+      throw error;
+    }
+  }
+
+  expire(names: readonly string[]): Promise<void> {
+    return this.remember(names, () => this.#expire(names));
+  }
+
+  async remember<T>(items: readonly string[], work: () => Promise<T>): Promise<T> {
+    const { failures } = this.backlog;
+    try {
+      const result = await work();
+      this.backlog.remove(items, failures);
+      return result;
+    } catch (error) {
+      this.#postpone(items);
+      throw error;
+    }
+  }
+
+  isPending(items: readonly string[]): boolean {
+    if (this.backlog.isEmpty) return false;
+    // The cache that failed may have been closed since.
+    this.backlog.retryWith(this.#repeat);
+    return items.some((item) => this.backlog.has(item));
+  }
+
+  close(): void {
+    this.backlog.stopRetrying(this.#repeat);
+  }
+
+  #postpone(items: readonly string[]): void {
+    this.backlog.add(items);
+    this.backlog.retryWith(this.#repeat);
+  }
+
+  /** Works the backlog off in parts, so that a store which fails again does not undo the progress. */
+  readonly #repeat = async (): Promise<void> => {
+    const { backlog } = this;
+    const { failures } = backlog;
+    const items = backlog.has(EVERYTHING) ? [EVERYTHING] : backlog.items();
+    // A store that is known to be down refuses a read without troubling `onError`.
+    await this.log.read();
+    for (let start = 0; start < items.length; start += REPEATS_AT_ONCE) {
+      const part = items.slice(start, start + REPEATS_AT_ONCE);
+      await (part.includes(EVERYTHING) ? this.#clear() : this.#redo(part));
+      await backlog.tellPeers(part);
+      backlog.remove(part, failures);
+    }
+  };
+
+  async #clear(): Promise<void> {
+    await this.#expire(ROOT_NAMES);
+    await this.#store.clear();
+  }
+
+  async #redo(items: readonly string[]): Promise<void> {
+    const isKey = (item: string): boolean => item.startsWith(this.#namespace);
+    const names = items.filter((item) => !isKey(item));
+    if (tagsAmong(names).length > 0) await this.#suspend(names);
+    if (names.length > 0) await this.#expire(names);
+    // A key that has been written since has left the backlog.
+    await mapLimit(
+      items.filter(isKey),
+      CALLS_AT_ONCE,
+      async (key) => this.backlog.has(key) && this.#store.remove(key),
+    );
+  }
+
+  /** The log comes first: a render that it does not warn in time already holds the token that is dropped. */
+  async #expire(names: readonly string[]): Promise<void> {
+    await this.log.append(names);
+    await mapLimit(names, CALLS_AT_ONCE, (name) => this.#store.remove(this.keyOf(name)));
+  }
+
+  async #suspend(names: readonly string[]): Promise<boolean> {
+    await this.log.append(names);
+    const token: Token = { id: null, expiresAt: null };
+    let takesWrites = true;
+    const suspend = async (name: string): Promise<void> => {
+      const key = this.keyOf(name);
+      const record = encodeRecord(key, Kind.token, token);
+      if (takesWrites && (await orIfDown(this.#store.write(key, record, SUSPENSION), false))) return;
+      takesWrites = false;
+      await this.#store.remove(key);
+    };
+    // The first goes alone, so that a full store has one write to refuse, and not one for each name.
+    for (const part of [names.slice(0, 1), names.slice(1)]) await mapLimit(part, CALLS_AT_ONCE, suspend);
+    return takesWrites;
+  }
+
+  async #read(names: readonly string[]): Promise<(Stored | undefined)[]> {
+    return names.length === 0 ? [] : this.#store.read(names.map((name) => this.keyOf(name)));
+  }
+
+  /** The name's token, made or renewed so that it outlives the entry. A swap cannot bring a dropped one back. */
+  async #claim(name: string, first: Stored | undefined, ttl: number): Promise<string | undefined> {
+    const key = this.keyOf(name);
+    let stored = first;
+    for (let attempt = 0; attempt < CLAIM_ATTEMPTS; attempt++) {
+      const token = metaOf<Token>(stored, Kind.token);
+      if (token?.id === null) return undefined;
+      if (token && (token.expiresAt ?? Infinity) >= Date.now() + ttl) return token.id;
+      // Twice as long, so that most entries need no renewal. JSON writes Infinity as null.
+      const next = { id: token?.id ?? uniqueId(), expiresAt: Date.now() + 2 * ttl + 1000 };
+      const record = encodeRecord(key, Kind.token, next);
+      if (await this.#store.swap(key, stored?.raw, record, 2 * ttl + 1000)) return next.id;
+      [stored] = await this.#read([name]);
+    }
+    return undefined;
+  }
+}

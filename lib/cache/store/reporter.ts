@@ -1,0 +1,29 @@
+import { types } from 'node:util';
+import { noop } from '../../common/async';
+import { messageOf } from '../../common/errors';
+import { channels, debug } from '../../observe/events';
+
+// After this long without an error, the next one is a new outage and gets its own warning.
+const QUIET_PERIOD = 60_000;
+
+function warnOncePerOutage(): (error: Error) => void {
+  let last = -Infinity;
+  return (error) => {
+    const now = performance.now();
+    if (now - last > QUIET_PERIOD) process.emitWarning(error.message, 'CacheStoreWarning');
+    last = now;
+  };
+}
+
+/** Makes the function through which a cache tells of its failures. It never throws. */
+export function createReporter(
+  onError: (error: Error) => unknown = warnOncePerOutage(),
+): (error: unknown) => void {
+  return (thrown) => {
+    const error = types.isNativeError(thrown) ? thrown : new Error(messageOf(thrown));
+    debug('%s', error.message);
+    channels.error.publish({ error });
+    // A fault in the user's handler must not become a fault in a request.
+    new Promise((resolve) => resolve(onError(error))).catch(noop);
+  };
+}

@@ -1,0 +1,199 @@
+// Reads and writes records on one server, in batches and within deadlines.
+import { BULK_DEADLINE, type Backend } from '../../backends/backend';
+import { DummyBackend } from '../../backends/dummy';
+import { MemoryBackend } from '../../backends/memory';
+import { mapLimit, Semaphore } from '../../common/async';
+import { CacheError, isStoreFailure } from '../../common/errors';
+import { uniqueId } from '../../common/hash';
+import { Batcher } from './batcher';
+import { Guard } from './circuit-breaker';
+import { decodeRecord, encodeRecord, Kind, type StoredRecord } from './record';
+import type { Server } from '../config/servers';
+
+/** What lies under a key. */
+export interface Stored {
+  /** The bytes that a swap has to expect. */
+  raw: Buffer;
+  /** Absent when the bytes are damaged, or a piece of them is lost. */
+  record: StoredRecord | undefined;
+}
+
+type Reader = (keys: readonly string[]) => Promise<(Stored | undefined)[]>;
+type Fetcher = (keys: readonly string[]) => Promise<(Buffer | undefined)[]>;
+
+interface Pieces {
+  id: string;
+  count: number;
+}
+
+const PIECES_AT_ONCE = 4;
+// A write's deadline starts when it is sent, so it must not be sent to wait behind many others.
+const WRITES_AT_ONCE = 64;
+// Bytes. A write that would have to wait behind more is refused.
+const MAX_QUEUED = 64 * 1024 * 1024;
+const WRITE_OVERHEAD = 2000;
+const MAX_KEYS_WAITING = 8000;
+
+export function metaOf<M>(stored: Stored | undefined, kind: Kind): M | undefined {
+  return stored?.record?.kind === kind ? (stored.record.meta as M) : undefined;
+}
+
+/** Gives `fallback` if the store fails. `onError` has heard of the failure by then. */
+export async function orIfDown<T, F>(call: Promise<T>, fallback: F): Promise<T | F> {
+  try {
+    return await call;
+  } catch (error) {
+    if (isStoreFailure(error)) return fallback;
+    throw error;
+  }
+}
+
+/** Backends take whole milliseconds. */
+const whole = (ttl: number): number => Math.max(1, Math.ceil(ttl));
+
+/** Records on one server. A call rejects with a store failure, within the deadline from when it is sent. */
+export class Store {
+  readonly name: string;
+  readonly backend: Backend;
+  /** Whether the backend lives in this process, where it can neither fail nor be shared. */
+  readonly isLocal: boolean;
+  readonly guard: Guard;
+  readonly read: Reader;
+  /** May read from a replica that lags. */
+  readonly readLoosely: Reader;
+  readonly #namespace: string;
+  readonly #report: (error: unknown) => void;
+  readonly #batchers: Batcher<Stored | undefined>[] = [];
+  readonly #writes = new Semaphore(WRITES_AT_ONCE);
+  #queued = 0;
+
+  constructor(server: Server, namespace: string, report: (error: unknown) => void) {
+    const { backend } = server;
+    this.name = server.name;
+    this.backend = backend;
+    this.isLocal = backend instanceof MemoryBackend || backend instanceof DummyBackend;
+    this.guard = new Guard(server, report);
+    this.#namespace = namespace;
+    this.#report = report;
+    this.read = this.#reader((keys) => backend.getMany(keys));
+    const replica = backend.getManyFromReplica?.bind(backend);
+    this.readLoosely = replica ? this.#reader(replica) : this.read;
+  }
+
+  /** Whether so many reads are waiting that a visitor is better served without the store. */
+  get isOverloaded(): boolean {
+    return this.#batchers.some(({ keysWaiting }) => keysWaiting > MAX_KEYS_WAITING);
+  }
+
+  /** Whether so many writes are waiting that the next would be refused. */
+  get isWriteQueueFull(): boolean {
+    return this.#queued > MAX_QUEUED;
+  }
+
+  /** The store failure for a call that is not made, because too many others are waiting. */
+  overload(): CacheError {
+    const failure = new CacheError(
+      'CACHEPAGE_STORE_FAILED',
+      `cachepage: ${this.name}: too many calls are waiting`,
+    );
+    this.#report(failure);
+    return failure;
+  }
+
+  /** If the store declines the record, the old one goes too: it was meant to be replaced. */
+  async write(key: string, record: Buffer, ttl: number): Promise<boolean> {
+    const bytes = await this.#fit(key, record, ttl);
+    if (bytes && (await this.#set(key, bytes, ttl))) return true;
+    await this.remove(key);
+    return false;
+  }
+
+  async swap(
+    key: string,
+    expected: Buffer | undefined,
+    record: Buffer | undefined,
+    ttl: number,
+  ): Promise<boolean> {
+    const bytes = record && (await this.#fit(key, record, ttl));
+    if (record && !bytes) return false;
+    const swap = (): Promise<boolean> => this.backend.swap(key, expected, bytes, whole(ttl));
+    return bytes ? this.#put(bytes, swap) : this.#change(swap);
+  }
+
+  remove(key: string): Promise<boolean> {
+    return this.#change(() => this.backend.delete(key));
+  }
+
+  async clear(): Promise<void> {
+    const clear = this.backend.clear?.bind(this.backend);
+    if (clear) await this.#change(() => clear(this.#namespace), BULK_DEADLINE);
+  }
+
+  async close(): Promise<void> {
+    if (!this.isLocal) await this.guard.drain();
+    await this.backend.close?.();
+    this.guard.reset();
+  }
+
+  #set(key: string, bytes: Buffer, ttl: number): Promise<boolean> {
+    return this.#put(bytes, () => this.backend.set(key, bytes, whole(ttl)));
+  }
+
+  /** A change that stores bytes. Unlike a delete, it is refused when the queue is full. */
+  async #put(bytes: Buffer, work: () => Promise<boolean>): Promise<boolean> {
+    if (!this.#writes.isFull) return this.#change(work);
+    if (this.isWriteQueueFull) throw this.overload();
+    this.#queued += bytes.length + WRITE_OVERHEAD;
+    try {
+      return await this.#change(work);
+    } finally {
+      this.#queued -= bytes.length + WRITE_OVERHEAD;
+    }
+  }
+
+  #change<T>(work: () => Promise<T>, deadline?: number): Promise<T> {
+    return this.isLocal ? work() : this.#writes.run(() => this.guard.write(work, deadline));
+  }
+
+  #reader(fetch: Fetcher): Reader {
+    const load: Reader = async (keys) => {
+      const values = await (this.isLocal ? fetch(keys) : this.guard.read(() => fetch(keys)));
+      const found = keys.map((key, index) => {
+        const raw = values[index];
+        return raw ? { raw, record: decodeRecord(key, raw) } : undefined;
+      });
+      for (const [index, stored] of found.entries()) {
+        const pieces = metaOf<Pieces>(stored, Kind.pieces);
+        if (stored && pieces) stored.record = await this.#assemble(keys[index] as string, pieces);
+      }
+      return found;
+    };
+    if (this.isLocal) return load;
+    const batcher = new Batcher(load);
+    this.#batchers.push(batcher);
+    return (keys) => batcher.read(keys);
+  }
+
+  #pieceKeys({ id, count }: Pieces): string[] {
+    return Array.from({ length: count }, (_, index) => `${this.#namespace}c:${id}:${index}`);
+  }
+
+  /** Stores a record that is too large in pieces, under names of their own, so two writes cannot mix. */
+  async #fit(key: string, record: Buffer, ttl: number): Promise<Buffer | undefined> {
+    const size = this.backend.maxValueSize ?? Infinity;
+    if (record.length <= size) return record;
+    const pieces = { id: uniqueId(), count: Math.ceil(record.length / size) };
+    const written = await mapLimit([...this.#pieceKeys(pieces).entries()], PIECES_AT_ONCE, ([index, name]) =>
+      this.#set(name, record.subarray(index * size, (index + 1) * size), ttl),
+    );
+    return written.every(Boolean) ? encodeRecord(key, Kind.pieces, pieces) : undefined;
+  }
+
+  async #assemble(key: string, pieces: Pieces): Promise<StoredRecord | undefined> {
+    const parts = await mapLimit(this.#pieceKeys(pieces), PIECES_AT_ONCE, async (name) => {
+      const [part] = await this.guard.read(() => this.backend.getMany([name]));
+      return part;
+    });
+    return parts.every((part) => part !== undefined) ? decodeRecord(key, Buffer.concat(parts)) : undefined;
+  }
+}

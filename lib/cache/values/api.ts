@@ -1,0 +1,99 @@
+import type { Duration } from '../../common/duration';
+
+/** Which version of a key a call means. Default: the cache's own. */
+export interface VersionOptions {
+  version?: number;
+}
+
+/** How a value is to be stored. */
+export interface WriteOptions extends VersionOptions {
+  /** Default: the cache's own. */
+  timeout?: Duration;
+  /** `expireTags` with any of these removes the value, and every page that was made from it. */
+  tags?: string | readonly string[];
+}
+
+/** How `getOrSet` stores a value, and when it computes it again. */
+export interface GetOrSetOptions extends WriteOptions {
+  /** A value that is older than this date is computed again. */
+  changedAt?: Date;
+}
+
+/** How a lock is taken. */
+export interface LockOptions extends VersionOptions {
+  /** When the lock lapses, even if its holder has not finished. Default 60 seconds. */
+  timeout?: Duration;
+  /** Whether to wait for a lock that is held. Default `true`. */
+  blocking?: boolean;
+  /** How long to wait. Default: until it is free. */
+  blockingTimeout?: Duration;
+}
+
+/** A value with the times of its life. */
+export interface CacheEntry<T = unknown> {
+  value: T;
+  createdAt: Date;
+  /** `null` for a value that is kept until it is deleted. */
+  expiresAt: Date | null;
+}
+
+/**
+ * A cache of values. They keep what `structuredClone` keeps, and what comes back is a copy.
+ *
+ * When the store fails, reads are misses and writes give `false`. The calls whose silent loss would be
+ * a lie reject instead: `delete`, `deleteMany`, `clear`, `incr`, `decr`, the version calls and `lock`.
+ */
+export interface Cache {
+  /** The value, or `options.default`. */
+  get<T = unknown>(key: string, options: VersionOptions & { default: T }): Promise<T>;
+  /** The value, or `undefined`. */
+  get<T = unknown>(key: string, options?: VersionOptions): Promise<T | undefined>;
+  /** The value with when it was made and when it ends, or `undefined`. */
+  getEntry<T = unknown>(key: string, options?: VersionOptions): Promise<CacheEntry<T> | undefined>;
+  /** Whether there is a value. */
+  has(key: string, options?: VersionOptions): Promise<boolean>;
+  /** The values that were found, by key. */
+  getMany<T = unknown>(keys: Iterable<string>, options?: VersionOptions): Promise<Map<string, T>>;
+  /** The value, or else the one given or computed, which is stored. It is computed once however many ask. */
+  getOrSet<T>(
+    key: string,
+    value: T | (() => T | PromiseLike<T>),
+    timeout?: Duration | GetOrSetOptions,
+  ): Promise<T>;
+
+  /** Stores a value, and gives whether that took effect. A timeout of zero removes the old value. */
+  set(key: string, value: unknown, timeout?: Duration | WriteOptions): Promise<boolean>;
+  /** Stores a value unless the key has one. Of many such calls, in any process, one gives `true`. */
+  add(key: string, value: unknown, timeout?: Duration | WriteOptions): Promise<boolean>;
+  /** Stores an object's properties, a `Map` or a list of pairs, and gives the keys that failed. */
+  setMany(
+    entries: Readonly<Record<string, unknown>> | Iterable<readonly [string, unknown]>,
+    timeout?: Duration | WriteOptions,
+  ): Promise<string[]>;
+  /** Gives a value a new timeout, and gives whether there was one. */
+  touch(key: string, timeout?: Duration | WriteOptions): Promise<boolean>;
+
+  /** Removes a value, and gives whether there was one. */
+  delete(key: string, options?: VersionOptions): Promise<boolean>;
+  /** Removes several values. */
+  deleteMany(keys: Iterable<string>, options?: VersionOptions): Promise<void>;
+  /** Removes this cache's values and pages, and spares other prefixes on the same store. */
+  clear(): Promise<void>;
+
+  /** Adds to a number in one step for all processes, and keeps its expiry. Rejects on a missing key. */
+  incr(key: string, delta?: number, options?: VersionOptions): Promise<number>;
+  /** Subtracts from a number, as `incr` adds. It may go below zero. */
+  decr(key: string, delta?: number, options?: VersionOptions): Promise<number>;
+  /** Moves a value to the next version, and gives that version. Rejects on a missing key. */
+  incrVersion(key: string, options?: VersionOptions): Promise<number>;
+  /** Moves a value to the previous version, and gives that version. Rejects on a missing key. */
+  decrVersion(key: string, options?: VersionOptions): Promise<number>;
+
+  /** Runs `work` under a lock that only its holder can release. Rejects if the lock cannot be had. */
+  lock<T>(key: string, options: LockOptions, work: () => T | PromiseLike<T>): Promise<T>;
+  /** Runs `work` under a lock, with the default options. */
+  lock<T>(key: string, work: () => T | PromiseLike<T>): Promise<T>;
+
+  /** Lets go of the connections that the cache opened. A later call opens them again. */
+  close(): Promise<void>;
+}

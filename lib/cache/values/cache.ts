@@ -1,0 +1,243 @@
+// The low-level cache: the methods of `Cache`.
+import { mapLimit } from '../../common/async';
+import { checkFunction } from '../../common/checks';
+import type { Duration } from '../../common/duration';
+import { CacheError, invalid, show } from '../../common/errors';
+import { processWide, shareClass } from '../../common/process-wide';
+import type { Cache, CacheEntry, GetOrSetOptions, LockOptions, VersionOptions, WriteOptions } from './api';
+import { Call } from './arguments';
+import { MAX_KEYS } from '../store/batcher';
+import type { CacheCore } from '../core/core';
+import { getOrSet } from './get-or-set';
+import { lockKey } from '../config/keys';
+import { mergeSeals } from '../expiry/expiry-tracker';
+import { acquireLock } from '../store/lock';
+import { tagsAmong } from '../expiry/names';
+import { orIfDown } from '../store/store';
+import { isOutdated, noteTags } from '../expiry/tag-scope';
+import { pack, type Reading, type ValueSlot } from './values';
+
+type Timeout = Duration | WriteOptions;
+
+const WRITES_AT_ONCE = 16;
+
+const missingKey = (call: Call, key: string): CacheError =>
+  new CacheError('CACHEPAGE_MISSING_KEY', `${call.name}: the key ${show(key)} was not found`);
+
+async function find(slot: ValueSlot): Promise<Reading['live']> {
+  return (await orIfDown(slot.read(true), undefined))?.live;
+}
+
+async function put(call: Call, slot: ValueSlot, bytes: Buffer): Promise<boolean> {
+  const createdAt = Date.now();
+  const expiresAt = call.expiresAt(createdAt);
+  const tags = call.tags();
+  noteTags(tags);
+  const keeps = expiresAt > createdAt;
+  const seal = keeps ? await slot.seal(tags, expiresAt) : undefined;
+  if (seal && !(await isOutdated(slot, tags))) return slot.write({ bytes, createdAt, expiresAt, seal });
+  await slot.remove();
+  return !keeps;
+}
+
+async function putIfAbsent(call: Call, slot: ValueSlot, bytes: Buffer): Promise<boolean> {
+  const tags = call.tags();
+  noteTags(tags);
+  const reading = await slot.read();
+  if (reading.live) return false;
+  const createdAt = Date.now();
+  const expiresAt = call.expiresAt(createdAt);
+  if (expiresAt <= createdAt) return true;
+  const seal = await slot.seal(tags, expiresAt);
+  if (!seal || (await isOutdated(slot, tags))) return false;
+  const entry = { bytes, createdAt, expiresAt, seal };
+  if (await slot.replace(reading, entry)) return true;
+  // A dead entry that was in the way may have left the store since it was read.
+  return reading.raw !== undefined && slot.replace({ raw: undefined, live: undefined }, entry);
+}
+
+async function prolong(call: Call, slot: ValueSlot): Promise<boolean> {
+  const expiresAt = call.expiresAt();
+  const tags = call.tags();
+  if (expiresAt <= Date.now()) return slot.removeLive();
+  let sealed = true;
+  const touched = await slot.update(async (live) => {
+    // Sealing makes the tokens last. The entry keeps those that it has, in case one has just been dropped.
+    const seal = await slot.seal([...new Set([...tagsAmong(Object.keys(live.seal)), ...tags])], expiresAt);
+    sealed = seal !== undefined;
+    return seal ? { ...live, expiresAt, seal: mergeSeals(seal, live.seal) } : live;
+  });
+  return touched !== undefined && sealed;
+}
+
+const resolvers = processWide('cache resolvers', () => new WeakMap<object, () => CacheCore>());
+
+/** The low-level API, over whichever core `resolve` gives at the time of a call. */
+export class ValueCache implements Cache {
+  readonly #resolve: () => CacheCore;
+
+  constructor(resolve: () => CacheCore) {
+    this.#resolve = resolve;
+    resolvers.set(this, resolve);
+  }
+
+  static coreOf(cache: ValueCache): CacheCore {
+    return (resolvers.get(cache) as () => CacheCore)();
+  }
+
+  async get<T>(key: string, options?: VersionOptions & { default?: T }): Promise<T> {
+    const live = await find(new Call(this.#resolve(), 'get', options, ['default']).slot(key));
+    return (live ? live.value : options?.default) as T;
+  }
+
+  async getEntry<T>(key: string, options?: VersionOptions): Promise<CacheEntry<T> | undefined> {
+    const live = await find(new Call(this.#resolve(), 'getEntry', options).slot(key));
+    if (!live) return undefined;
+    const expiresAt = live.expiresAt === Infinity ? null : new Date(live.expiresAt);
+    return { value: live.value as T, createdAt: new Date(live.createdAt), expiresAt };
+  }
+
+  async has(key: string, options?: VersionOptions): Promise<boolean> {
+    return (await find(new Call(this.#resolve(), 'has', options).slot(key))) !== undefined;
+  }
+
+  async getMany<T>(keys: Iterable<string>, options?: VersionOptions): Promise<Map<string, T>> {
+    const call = new Call(this.#resolve(), 'getMany', options);
+    const list = call.keys(keys);
+    // One batch at a time, so that other reads get their turn in between.
+    const values = new Map<string, T>();
+    for (let start = 0; start < list.length; start += MAX_KEYS) {
+      const batch = list.slice(start, start + MAX_KEYS);
+      const found = await Promise.all(batch.map((key) => call.slot(key)).map(find));
+      batch.forEach((key, index) => found[index] && values.set(key, found[index].value as T));
+    }
+    return values;
+  }
+
+  async getOrSet<T>(key: string, value: unknown, timeout?: Duration | GetOrSetOptions): Promise<T> {
+    const call = Call.writing(this.#resolve(), 'getOrSet', timeout, ['changedAt']);
+    const compute = typeof value === 'function' ? (value as () => unknown) : () => value;
+    const expiresAt = (): number => call.expiresAt();
+    const recipe = { compute, expiresAt, tags: call.tags(), changedAt: call.changedAt() };
+    return (await getOrSet(call.slot(key), recipe)) as T;
+  }
+
+  async set(key: string, value: unknown, timeout?: Timeout): Promise<boolean> {
+    const call = Call.writing(this.#resolve(), 'set', timeout);
+    return orIfDown(put(call, call.slot(key), pack(value, call.name)), false);
+  }
+
+  async add(key: string, value: unknown, timeout?: Timeout): Promise<boolean> {
+    const call = Call.writing(this.#resolve(), 'add', timeout);
+    return orIfDown(putIfAbsent(call, call.slot(key), pack(value, call.name)), false);
+  }
+
+  async setMany(entries: unknown, timeout?: Timeout): Promise<string[]> {
+    const call = Call.writing(this.#resolve(), 'setMany', timeout);
+    // All are checked first, so that a bad one leaves the cache as it was.
+    const writes = call
+      .entries(entries)
+      .map(([key, value]) => ({ key, slot: call.slot(key), bytes: pack(value, call.name) }));
+    const stored = await mapLimit(writes, WRITES_AT_ONCE, ({ slot, bytes }) =>
+      orIfDown(put(call, slot, bytes), false),
+    );
+    return writes.filter((_, index) => !stored[index]).map(({ key }) => key);
+  }
+
+  async touch(key: string, timeout?: Timeout): Promise<boolean> {
+    const call = Call.writing(this.#resolve(), 'touch', timeout);
+    return orIfDown(prolong(call, call.slot(key)), false);
+  }
+
+  async delete(key: string, options?: VersionOptions): Promise<boolean> {
+    return new Call(this.#resolve(), 'delete', options).slot(key).removeLive();
+  }
+
+  async deleteMany(keys: Iterable<string>, options?: VersionOptions): Promise<void> {
+    const call = new Call(this.#resolve(), 'deleteMany', options);
+    const slots = call.keys(keys).map((key) => call.slot(key));
+    const failures: unknown[] = [];
+    // One dead server must not keep the others from deleting their share.
+    await mapLimit(slots, WRITES_AT_ONCE, (slot) => slot.remove().catch((error) => failures.push(error)));
+    if (failures.length > 0) throw failures[0];
+  }
+
+  async clear(): Promise<void> {
+    await this.#resolve().clear();
+  }
+
+  incr(key: string, delta = 1, options?: VersionOptions): Promise<number> {
+    return this.#count('incr', key, delta, options);
+  }
+
+  decr(key: string, delta = 1, options?: VersionOptions): Promise<number> {
+    return this.#count('decr', key, delta, options);
+  }
+
+  incrVersion(key: string, options?: VersionOptions): Promise<number> {
+    return this.#move('incrVersion', key, options);
+  }
+
+  decrVersion(key: string, options?: VersionOptions): Promise<number> {
+    return this.#move('decrVersion', key, options);
+  }
+
+  async lock<T>(key: string, second: LockOptions | (() => T), third?: () => T): Promise<Awaited<T>> {
+    const [options, work] = typeof second === 'function' ? [{}, second] : [second, third as () => T];
+    const call = new Call(this.#resolve(), 'lock', options, ['timeout', 'blocking', 'blockingTimeout']);
+    checkFunction(work, `${call.name}: the last argument`);
+    const { ttl, patience } = call.lockTimes();
+    const slot = call.slot(key);
+    const release = await acquireLock(slot.shard.store, lockKey('lock', slot.key), ttl, patience);
+    if (!release) throw new CacheError('CACHEPAGE_LOCKED', `${call.name}: the lock ${show(key)} is held`);
+    try {
+      return await work();
+    } finally {
+      await release();
+    }
+  }
+
+  async close(): Promise<void> {
+    await this.#resolve().close();
+  }
+
+  async #count(
+    method: 'incr' | 'decr',
+    key: string,
+    delta: number,
+    options?: VersionOptions,
+  ): Promise<number> {
+    const call = new Call(this.#resolve(), method, options);
+    if (!Number.isFinite(delta)) throw invalid(`${call.name}: delta`, 'a finite number', delta);
+    let result = 0;
+    const updated = await call.slot(key).update((live) => {
+      const what = `${call.name}: the value of ${show(key)}`;
+      if (typeof live.value !== 'number') throw invalid(what, 'a number', live.value);
+      result = method === 'incr' ? live.value + delta : live.value - delta;
+      if (Math.abs(result) > Number.MAX_SAFE_INTEGER) throw new RangeError(`${what} would lose precision`);
+      return { ...live, bytes: pack(result, call.name) };
+    });
+    if (!updated) throw missingKey(call, key);
+    return result;
+  }
+
+  async #move(method: 'incrVersion' | 'decrVersion', key: string, options?: VersionOptions): Promise<number> {
+    const call = new Call(this.#resolve(), method, options);
+    const version = call.version + (method === 'incrVersion' ? 1 : -1);
+    const [from, to] = [call.slot(key), call.slot(key, version)];
+    const { live } = await from.read();
+    if (!live) throw missingKey(call, key);
+    // A keyFunction may leave the version out.
+    if (from.key === to.key) return version;
+    // The new key may lie on another server. The old seal is checked again, or the new could undo an expiry.
+    const seal = await to.seal(tagsAmong(Object.keys(live.seal)), live.expiresAt);
+    if (!seal || !(await from.shard.ledger.holds(live.seal))) throw missingKey(call, key);
+    if (!(await to.write({ ...live, seal }))) {
+      throw new CacheError('CACHEPAGE_STORE_FAILED', `${call.name}: the store did not take ${show(key)}`);
+    }
+    await from.remove();
+    return version;
+  }
+}
+
+shareClass('ValueCache', ValueCache);

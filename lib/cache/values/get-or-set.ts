@@ -1,0 +1,167 @@
+import { processWide } from '../../common/process-wide';
+import type { CacheCore } from '../core/core';
+import { currentTick } from '../expiry/expiry-clock';
+import { lockKey } from '../config/keys';
+import type { Mark, Seal } from '../expiry/expiry-tracker';
+import { backOff, tryLock, type Release } from '../store/lock';
+import { tagsAmong } from '../expiry/names';
+import { orIfDown } from '../store/store';
+import { currentScope, isOutdated, noteSource, noteTags, TagScope } from '../expiry/tag-scope';
+import { pack, unpack, type Reading, type ValueSlot } from './values';
+
+export interface Recipe {
+  compute: () => unknown;
+  /** When a value that is stored now would expire. */
+  expiresAt: () => number;
+  tags: readonly string[];
+  /** A value that was begun before this time is out of date. */
+  changedAt: number;
+}
+
+interface Outcome {
+  bytes: Buffer;
+  tags: readonly string[];
+  createdAt: number;
+  /** It may be made of data from before an expiry, so only the call that computed it can have it. */
+  isOutdated?: boolean;
+}
+
+interface Computation {
+  outcome: Promise<Outcome>;
+  owner: Getter;
+  /** Its place among all calls. */
+  turn: number;
+  tick: number;
+  began: number;
+}
+
+// How long to wait for another process, and how long a computation here takes on new callers.
+const LEASE = 5000;
+const JOINABLE = 30_000;
+
+const computations = processWide('computations', () => new WeakMap<CacheCore, Map<string, Computation>>());
+const calls = processWide('getOrSet calls', () => ({ count: 0 }));
+
+/** One call of `getOrSet`. */
+class Getter {
+  readonly #slot: ValueSlot;
+  readonly #recipe: Recipe;
+  readonly #turn = ++calls.count;
+  readonly #running: Map<string, Computation>;
+  #release: Release | undefined;
+
+  constructor(slot: ValueSlot, recipe: Recipe) {
+    this.#slot = slot;
+    this.#recipe = recipe;
+    this.#running = computations.get(slot.core) ?? new Map<string, Computation>();
+    computations.set(slot.core, this.#running);
+  }
+
+  async get(): Promise<unknown> {
+    noteTags(this.#recipe.tags);
+    for (;;) {
+      const reading = await orIfDown(this.#slot.read(true), undefined);
+      if (this.#isCurrent(reading)) return reading?.live?.value;
+      const computation = this.#joinable() ?? this.#start(reading !== undefined);
+      const { bytes, tags, createdAt, isOutdated } = await computation.outcome;
+      if (isOutdated && computation.owner !== this) continue;
+      // One that began before this call may predate an expiry that this call must see. The store knows.
+      const doubtful = tags.length > 0 || createdAt < this.#recipe.changedAt;
+      if (computation.turn < this.#turn && doubtful) continue;
+      noteTags(tags);
+      return unpack(bytes);
+    }
+  }
+
+  #isCurrent(reading: Reading | undefined): boolean {
+    return reading?.live !== undefined && reading.live.createdAt >= this.#recipe.changedAt;
+  }
+
+  #joinable(): Computation | undefined {
+    const computation = this.#running.get(this.#slot.key);
+    if (!computation || performance.now() - computation.began > JOINABLE) return undefined;
+    const expired = this.#slot.core.clock.lastExpiry(this.#slot.names(this.#recipe.tags)) > computation.tick;
+    return expired && computation.turn < this.#turn ? undefined : computation;
+  }
+
+  #start(storeIsUp: boolean): Computation {
+    const { key } = this.#slot;
+    const outcome = this.#produce(storeIsUp).finally(() => {
+      if (this.#running.get(key) === computation) this.#running.delete(key);
+    });
+    const computation = {
+      outcome,
+      owner: this,
+      turn: ++calls.count,
+      tick: currentTick(),
+      began: performance.now(),
+    };
+    this.#running.set(key, computation);
+    return computation;
+  }
+
+  async #produce(storeIsUp: boolean): Promise<Outcome> {
+    try {
+      const ready = storeIsUp ? await orIfDown(this.#prepare(), undefined) : undefined;
+      const live = ready?.reading.live;
+      if (live && this.#isCurrent(ready.reading)) return { ...live, tags: tagsAmong(Object.keys(live.seal)) };
+
+      const createdAt = Date.now();
+      const outcome = { ...(await this.#compute(ready?.mark)), createdAt };
+      const expiresAt = this.#recipe.expiresAt();
+      const keeps = ready && expiresAt > Date.now();
+      const seal = keeps ? await this.#seal(outcome.tags, expiresAt, ready.mark) : undefined;
+      if (await isOutdated(this.#slot, outcome.tags)) return { ...outcome, isOutdated: true };
+      if (!seal || !ready) return outcome;
+      // This leaves alone a value that someone has set in the meantime.
+      await orIfDown(this.#slot.replace(ready.reading, { ...outcome, expiresAt, seal }), false);
+      return outcome;
+    } finally {
+      await this.#release?.();
+    }
+  }
+
+  /** Waits until this process may compute, or another has stored the value. */
+  async #prepare(): Promise<{ mark: Mark; reading: Reading }> {
+    const { store, ledger } = this.#slot.shard;
+    const mark = await ledger.mark();
+    const generation = ledger.generation(this.#slot.names(this.#recipe.tags), mark);
+    const key = lockKey('lease', `${generation}:${this.#slot.key}`);
+    const giveUp = performance.now() + LEASE;
+    for (let attempt = 3; ; attempt++) {
+      if (!store.isLocal) this.#release = await tryLock(store, key, LEASE);
+      const reading = await this.#slot.read();
+      const mayGoOn = store.isLocal || this.#release !== undefined || performance.now() > giveUp;
+      if (mayGoOn || this.#isCurrent(reading)) return { mark, reading };
+      await backOff(attempt);
+    }
+  }
+
+  async #compute(mark: Mark | undefined): Promise<Pick<Outcome, 'bytes' | 'tags'>> {
+    const { ledger } = this.#slot.shard;
+    const scope = new TagScope();
+    scope.parent = currentScope();
+    scope.add(this.#recipe.tags);
+    scope.watch(mark?.log && ((names) => ledger.mayHaveExpired(names, mark)));
+    const output = { writableEnded: false };
+    scope.output = output;
+    try {
+      return { bytes: pack(await scope.run(this.#recipe.compute), 'cache.getOrSet'), tags: scope.collect() };
+    } finally {
+      output.writableEnded = true;
+      scope.unwatch();
+    }
+  }
+
+  async #seal(tags: readonly string[], expiresAt: number, mark: Mark): Promise<Seal | undefined> {
+    const { store, ledger } = this.#slot.shard;
+    const seal = await orIfDown(this.#slot.seal(tags, expiresAt, mark), undefined);
+    if (tags.length > 0 && !store.isLocal) noteSource(async () => seal !== undefined && ledger.holds(seal));
+    return seal;
+  }
+}
+
+/** The stored value, or else one that is computed once for all who ask. */
+export function getOrSet(slot: ValueSlot, recipe: Recipe): Promise<unknown> {
+  return new Getter(slot, recipe).get();
+}

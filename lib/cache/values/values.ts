@@ -1,0 +1,157 @@
+// One value in a store: how it is encoded, read, written and removed.
+import { deserialize, serialize } from 'node:v8';
+import { KeyedQueue } from '../../common/async';
+import { ownCopy } from '../../common/bytes';
+import { CacheError, messageOf } from '../../common/errors';
+import type { CacheCore } from '../core/core';
+import type { Mark, Seal } from '../expiry/expiry-tracker';
+import { backOff } from '../store/lock';
+import { ALL_VALUES, tagName, tagsAmong } from '../expiry/names';
+import { encodeRecord, Kind } from '../store/record';
+import { metaOf } from '../store/store';
+import { noteSource, noteTags } from '../expiry/tag-scope';
+import { MAX_TAGS } from '../expiry/tags';
+
+/** A value as it is stored. Times are milliseconds since the epoch. */
+export interface Entry {
+  bytes: Buffer;
+  createdAt: number;
+  expiresAt: number;
+  seal: Seal;
+}
+
+/** What a key holds. */
+export interface Reading {
+  /** The bytes that a swap has to expect, which may be there even when no live entry is. */
+  raw: Buffer | undefined;
+  live: (Entry & { value: unknown }) | undefined;
+}
+
+interface ValueMeta {
+  createdAt: number;
+  expiresAt: number | null;
+  seal: Seal;
+}
+
+// How long an update goes on losing to other writers before it gives up.
+const MAX_CONTENTION = 10_000;
+
+const updates = new KeyedQueue();
+
+export function pack(value: unknown, caller: string): Buffer {
+  try {
+    return serialize(value);
+  } catch (cause) {
+    throw new TypeError(`${caller}: the value cannot be stored: ${messageOf(cause)}`, { cause });
+  }
+}
+
+/** From a copy, because the Buffers in a decoded value are views of its input. */
+export const unpack = (bytes: Buffer): unknown => deserialize(ownCopy([bytes]));
+
+/** The value under one key of one cache. Its calls reject when the store fails. */
+export class ValueSlot {
+  readonly key: string;
+  readonly core: CacheCore;
+  readonly shard: CacheCore['shards'][0];
+
+  constructor(core: CacheCore, key: string) {
+    this.core = core;
+    this.key = key;
+    this.shard = core.shardFor(key);
+  }
+
+  /** The names that a value with these tags depends on. */
+  names(tags: readonly string[]): string[] {
+    return [...(this.shard.store.backend.clear ? [] : [ALL_VALUES]), ...tags.map(tagName)];
+  }
+
+  /** A loose read may come from a replica, so no write can rest on it. */
+  async read(loosely = false): Promise<Reading> {
+    const { store, ledger } = this.shard;
+    const deleted = ledger.isPending([this.key]);
+    const [[stored], tokens] = await Promise.all([
+      (loosely ? store.readLoosely : store.read)([this.key]),
+      ledger.tokens(this.names([])),
+    ]);
+    const missing = { raw: stored?.raw, live: undefined };
+    const meta = metaOf<ValueMeta>(stored, Kind.value);
+    const expiresAt = meta?.expiresAt ?? Infinity;
+    if (deleted || !meta || !stored?.record || expiresAt <= Date.now()) return missing;
+    if (!(await ledger.holds(meta.seal, tokens))) return missing;
+    const bytes = stored.record.payload;
+    let value;
+    try {
+      value = unpack(bytes);
+    } catch {
+      // Written by a later Node, whose serialisation this one does not know.
+      return missing;
+    }
+    const tags = tagsAmong(Object.keys(meta.seal));
+    noteTags(tags);
+    if (tags.length > 0 && !store.isLocal) noteSource(() => ledger.holds(meta.seal));
+    return { raw: stored.raw, live: { ...meta, expiresAt, bytes, value } };
+  }
+
+  async seal(tags: readonly string[], expiresAt: number, mark?: Mark): Promise<Seal | undefined> {
+    if (tags.length > MAX_TAGS) return undefined;
+    return this.shard.ledger.seal(this.names(tags), expiresAt - Date.now(), mark);
+  }
+
+  write(entry: Entry): Promise<boolean> {
+    return this.#overwrite(entry, (record, ttl) => this.shard.store.write(this.key, record, ttl));
+  }
+
+  /** Writes only if the key still holds what was read. */
+  replace({ raw }: Reading, entry: Entry): Promise<boolean> {
+    return this.#overwrite(entry, (record, ttl) => this.shard.store.swap(this.key, raw, record, ttl));
+  }
+
+  /** If the store fails, the value counts as gone in this process, and is removed later. */
+  remove(): Promise<boolean> {
+    return this.shard.ledger.remember([this.key], () => this.shard.store.remove(this.key));
+  }
+
+  /** Like `remove`, but an entry that a tag or `clear()` has voided does not count as having been there. */
+  removeLive(): Promise<boolean> {
+    return this.shard.ledger.remember([this.key], async () => {
+      const { live } = await this.read();
+      return (await this.shard.store.remove(this.key)) && live !== undefined;
+    });
+  }
+
+  /** Changes the live entry in one step for all processes. Gives the new entry, if there was an old one. */
+  update(change: (live: NonNullable<Reading['live']>) => Entry | Promise<Entry>): Promise<Entry | undefined> {
+    const { guard, name } = this.shard.store;
+    const failureBefore = guard.lastFailure;
+    return updates.run(name + this.key, async () => {
+      // Otherwise each call in the queue would wait out a deadline of its own, one after another.
+      if (guard.lastFailure && guard.lastFailure !== failureBefore) throw guard.lastFailure;
+      const giveUp = performance.now() + MAX_CONTENTION;
+      for (let attempt = 0; performance.now() < giveUp; attempt++) {
+        const reading = await this.read();
+        if (!reading.live) return undefined;
+        const entry = await change(reading.live);
+        if (await this.replace(reading, entry)) return entry;
+        if (attempt > 0) await backOff(attempt);
+      }
+      const failure = new CacheError('CACHEPAGE_STORE_FAILED', `cachepage: ${name}: an update kept failing`);
+      this.core.report(failure);
+      throw failure;
+    });
+  }
+
+  /** A new value makes up for a delete of the old one that has failed. */
+  async #overwrite(entry: Entry, write: (record: Buffer, ttl: number) => Promise<boolean>): Promise<boolean> {
+    const { backlog } = this.shard.ledger;
+    const failures = backlog?.failures ?? 0;
+    const written = await write(this.#encode(entry), entry.expiresAt - Date.now());
+    if (written) backlog?.remove([this.key], failures);
+    return written;
+  }
+
+  #encode({ bytes, createdAt, expiresAt, seal }: Entry): Buffer {
+    // JSON writes Infinity as null.
+    return encodeRecord(this.key, Kind.value, { createdAt, expiresAt, seal } satisfies ValueMeta, bytes);
+  }
+}

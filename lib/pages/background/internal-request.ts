@@ -1,0 +1,128 @@
+import { AsyncResource } from 'node:async_hooks';
+import { createServer, type IncomingMessage, type RequestListener, type ServerResponse } from 'node:http';
+import { Duplex } from 'node:stream';
+import { shareClass } from '../../common/process-wide';
+import type { Reason } from '../../observe/reasons';
+import { Exchange, type Served } from '../response/request-state';
+
+const CONNECTION_FACTS = [
+  ...['localAddress', 'localPort', 'localFamily', 'remoteAddress', 'remotePort', 'remoteFamily'],
+  ...['encrypted', 'servername', 'server'],
+] as const;
+
+/** What the app can read of a socket. A client certificate is a credential, and is not among it. */
+export type Connection = Partial<Record<(typeof CONNECTION_FACTS)[number], unknown>>;
+
+export const connectionOf = (socket: object): Connection =>
+  Object.fromEntries(CONNECTION_FACTS.map((name) => [name, (socket as Connection)[name]]));
+
+/** A GET that no visitor makes. */
+export interface Errand {
+  app: RequestListener;
+  url: string;
+  headers: readonly (readonly [name: string, value: string])[];
+  connection: Connection;
+  /** Milliseconds. */
+  timeout: number;
+  /** Whether the process may exit while it is under way. */
+  unattended: boolean;
+}
+
+export interface ErrandResult {
+  /** Absent if the app sent no head. */
+  status: number | undefined;
+  ending: Served | Reason | 'timeout';
+}
+
+/** An in-memory connection, so that the app gets a real request and a real response. */
+class LoopbackSocket extends Duplex {
+  readonly #connection: Connection;
+  readonly #onRequest: RequestListener;
+
+  constructor({ connection }: Errand, onRequest: RequestListener) {
+    super();
+    this.#connection = connection;
+    this.#onRequest = onRequest;
+  }
+
+  onRequest(req: IncomingMessage, res: ServerResponse): void {
+    // Not earlier, or the server that parses the request would put itself in the place of the app's.
+    Object.assign(this, this.#connection);
+    this.#onRequest(req, res);
+  }
+
+  override _read(): void {
+    // The one request is pushed in whole.
+  }
+
+  override _write(_chunk: unknown, _encoding: unknown, done: () => void): void {
+    this.emit('output');
+    // Not at once, or a source that never waits would starve the event loop.
+    setImmediate(done);
+  }
+
+  address(): object {
+    const { localAddress: address, localFamily: family, localPort: port } = this.#connection;
+    return { address, family, port };
+  }
+
+  setTimeout = (): this => this;
+  setNoDelay = (): this => this;
+  setKeepAlive = (): this => this;
+}
+
+shareClass('LoopbackSocket', LoopbackSocket);
+
+// It never listens. The app's own server would not do, as one with TLS would expect a handshake.
+const server = createServer({ maxHeaderSize: 1024 * 1024 }, (req, res) => {
+  (req.socket as unknown as LoopbackSocket).onRequest(req, res);
+});
+
+// Made outside any request, so that the app's AsyncLocalStorage does not hand a visitor's state on.
+const nobody = new AsyncResource('cachepage');
+
+/** Whether the request is an errand, which always renders. No header can claim that. */
+export const isErrand = (req: IncomingMessage): boolean => req.socket instanceof LoopbackSocket;
+
+/** Runs a request through the app, and resolves when its page is stored or refused. Rejects if the app throws. */
+export function runErrand(errand: Errand): Promise<ErrandResult> {
+  return new Promise((resolve, reject) => {
+    const lines = [`GET ${errand.url} HTTP/1.1`, ...errand.headers.map((pair) => pair.join(': '))];
+    if (lines.some((line) => /[^\t -~\x80-\xff]/.test(line))) {
+      throw new TypeError('cachepage: a URL or header has a character that HTTP cannot carry');
+    }
+    let response: ServerResponse | undefined;
+    const status = (): number | undefined => (response?.headersSent ? response.statusCode : undefined);
+    const socket = new LoopbackSocket(errand, (req, res) => {
+      response = res;
+      new Promise((done) => done(errand.app(req, res))).catch((error: Error) => {
+        reject(error);
+        socket.destroy();
+      });
+    });
+    const timer = setTimeout(() => {
+      resolve({ status: status(), ending: 'timeout' });
+      socket.destroy();
+    }, errand.timeout);
+    if (errand.unattended) timer.unref();
+    const ending = async (): Promise<Served | Reason> =>
+      (await (response && Exchange.find(response))?.speaker?.ending) ?? 'no-lookup';
+    const finish = async (): Promise<void> => {
+      clearTimeout(timer);
+      resolve({ ending: await ending(), status: status() });
+    };
+    // The rest of a response that will not be kept may be endless.
+    const cutShort = async (): Promise<void> => {
+      const outcome = await ending();
+      if (outcome === 'stream' || outcome === 'too-large') socket.destroy();
+    };
+    socket.once('output', () => void cutShort());
+    socket.once('finish', () => socket.destroy());
+    socket.once('close', () => void finish());
+
+    nobody.runInAsyncScope(() => {
+      server.emit('connection', socket);
+      socket.push(`${lines.join('\r\n')}\r\nConnection: close\r\n\r\n`, 'latin1');
+    });
+  });
+}

@@ -1,0 +1,68 @@
+import type { ServerResponse } from 'node:http';
+import { expirePaths, pathsIn } from '../cache/expire';
+import { isThenable } from '../common/checks';
+import { CacheError, messageOf } from '../common/errors';
+import { fieldText } from '../http/fields';
+import { pathOf } from '../http/url';
+import { beforeHead } from '../internals/hooks';
+import { gateOutput } from './response/output-gate';
+import { hostOf, schemeOf, urlOf, type AppRequest } from './model/request';
+import type { PageSettings } from './model/settings';
+
+const SAFE_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE']);
+
+export const isWrite = ({ method = '' }: AppRequest): boolean => !SAFE_METHODS.has(method);
+
+/** The request's path, and those on its own host that the response names (RFC 9111 §4.4). */
+function changedPaths(req: AppRequest, res: ServerResponse): string[] {
+  const paths = [pathOf(urlOf(req))];
+  const base = `${schemeOf(req)}://${hostOf(req)}${paths[0]}`;
+  for (const name of ['location', 'content-location']) {
+    const target = fieldText(res.getHeader(name));
+    if (target === undefined || !URL.canParse(target, base)) continue;
+    const { origin, pathname } = new URL(target, base);
+    if (origin === new URL(base).origin) paths.push(pathname);
+  }
+  return paths;
+}
+
+/** The paths that the `expireOnWrite` function gives. If it fails, the write and its usual expiry go on. */
+function furtherPaths(req: AppRequest, res: ServerResponse, settings: PageSettings): string[] {
+  const { expireOnWrite, caller } = settings;
+  if (typeof expireOnWrite !== 'function') return [];
+  const attempt = <T>(work: () => T[]): T[] => {
+    try {
+      return work();
+    } catch (error) {
+      settings.core().report(error);
+      return [];
+    }
+  };
+  const given = attempt(() => {
+    const paths = expireOnWrite(req, res) ?? [];
+    if (!isThenable(paths)) return [paths].flat();
+    paths.then(undefined, settings.core().report);
+    throw new TypeError(
+      `${caller}: expireOnWrite must not be async; have the handler leave the paths on res.locals`,
+    );
+  });
+  return given.flatMap((path) => attempt(() => pathsIn(path, `${caller}: expireOnWrite()`)));
+}
+
+/** Expires what a successful write has changed, before its client hears of the success. */
+export function expireOnSuccess(req: AppRequest, res: ServerResponse, settings: PageSettings): void {
+  if (!settings.expireOnWrite || !isWrite(req)) return;
+  const core = settings.core();
+  // Only so that a Location which is passed to `writeHead` can be read.
+  beforeHead(res, () => undefined);
+  gateOutput(res, () => {
+    if (res.statusCode >= 400) return undefined;
+    const paths = [...changedPaths(req, res), ...furtherPaths(req, res, settings)];
+    const expiry = expirePaths([core], paths).catch((cause: unknown) => {
+      const message = `cachepage: a ${req.method} could not expire ${JSON.stringify(paths)}: ${messageOf(cause)}`;
+      core.report(new CacheError('CACHEPAGE_STORE_FAILED', message, { cause }));
+    });
+    // In memory it has already happened.
+    return core.isLocal ? undefined : expiry;
+  });
+}

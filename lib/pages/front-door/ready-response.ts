@@ -1,0 +1,172 @@
+// What the front door learns of a page, by watching one response to a stranger pass through the whole app.
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { promisify } from 'node:util';
+import { brotliDecompress, unzip } from 'node:zlib';
+import { noop } from '../../common/async';
+import { formatCacheControl, parseCacheControl } from '../../http/cache-control';
+import { setsCookie, splitCookies } from '../../http/cookies';
+import { BODY_FIELDS, fieldText, hasBody, hopByHop, type Fields } from '../../http/fields';
+import { varyValues } from '../../http/vary';
+import { Exchange, type Served } from '../response/request-state';
+import { isClosed, onClose, rawHeaderNames, watchBody } from '../../internals/hooks';
+import { ageOf, type Page } from '../model/page';
+import { ReadyHead } from '../../internals/ready-head';
+import { Recording } from '../response/recording';
+import type { Representation } from '../response/replay';
+import type { PageSettings } from '../model/settings';
+import { browserMaxAge, expiresAfter } from '../response/lifetime-headers';
+import { DOOR_HIT } from '../response/trace';
+import { hasNonce } from '../rules/storage';
+import { hasPrincipal } from '../model/visitor';
+
+type Header = readonly [name: string, value: string];
+
+// The door works these out for each response.
+const OUR_OWN = new Set(['age', 'cache-status', 'content-length', 'date', 'etag', 'last-modified']);
+const DECODERS = new Map([
+  ['br', promisify(brotliDecompress)],
+  ['gzip', promisify(unzip)],
+  ['deflate', promisify(unzip)],
+]);
+
+/**
+ * Whether a request shows nothing that middleware could take for a login. That is stricter than inside
+ * the app, where `req.user` would tell: a cookie has to be ignored by name.
+ */
+export function isStranger(request: Fields, { credentialHeaders, cookies }: PageSettings): boolean {
+  for (const name of credentialHeaders) if (request[name] !== undefined) return false;
+  if (request.cookie === undefined) return true;
+  return splitCookies([request.cookie].flat().join(';')).every(
+    ({ name }) => cookies.roleOf(name) === 'ignored',
+  );
+}
+
+const isEncoded = (page: Page): boolean =>
+  page.edits.some(([, name]) => name.toLowerCase() === 'content-encoding');
+
+/** Whether the bytes that left are the page's. Outer middleware may have rewritten them. */
+async function isSameBody(sent: Buffer, coding: string | undefined, page: Page): Promise<boolean> {
+  if (coding === undefined || isEncoded(page)) return sent.equals(page.body);
+  if (page.copies?.br?.equals(sent) || page.copies?.gzip?.equals(sent)) return true;
+  const plain = await DECODERS.get(coding)?.(sent, { maxOutputLength: page.body.length + 1 }).catch(noop);
+  return plain?.equals(page.body) ?? false;
+}
+
+/** Whether the door, which sees a request before any middleware, would have picked the same page. */
+function isRepeatable(
+  req: IncomingMessage,
+  res: ServerResponse,
+  { page, key, settings, request }: Served,
+): boolean {
+  const raw = req.headersDistinct;
+  const picking = ['host', ...page.terms.vary];
+  const final = res.getHeaders();
+  const directives = parseCacheControl(final['cache-control']);
+  return (
+    res.statusCode === page.status &&
+    key.language === undefined &&
+    isStranger(raw, settings) &&
+    !hasPrincipal(req) &&
+    varyValues(picking, raw) === varyValues(picking, request) &&
+    !setsCookie((name) => final[name] !== undefined) &&
+    (settings.targetedHeaders.length > 0 || !(directives.has('private') || directives.has('no-store'))) &&
+    !hasNonce(final)
+  );
+}
+
+/** The final headers of one page. */
+export class Lesson {
+  readonly size: number;
+  readonly #headers: readonly Header[];
+  #age = -1;
+  #heads: Partial<Record<string, ReadyHead>> = {};
+
+  constructor(res: ServerResponse, page: Page, isPerRequest: (name: string) => boolean) {
+    const connectionOnly = hopByHop(res.getHeaders());
+    this.#headers = rawHeaderNames(res).flatMap((spelling) => {
+      const name = spelling.toLowerCase();
+      const ours = OUR_OWN.has(name) || (name === 'content-encoding' && !isEncoded(page));
+      if (ours || connectionOnly.has(name) || isPerRequest(name)) return [];
+      return [res.getHeader(name)].flat().map((value): Header => [spelling, String(value)]);
+    });
+    this.size = this.#headers.reduce(
+      (size, [name, value]) => size + 130 + 2 * (name.length + value.length),
+      1200,
+    );
+  }
+
+  /** The head is made once a second, as only its age changes. */
+  head(page: Page, representation: Representation, status: number, now: number): ReadyHead {
+    const age = ageOf(page.terms, now);
+    if (age !== this.#age) [this.#age, this.#heads] = [age, {}];
+    if (status !== page.status) return this.#build(page, representation, status, age);
+    return (this.#heads[representation.coding ?? 'identity'] ??= this.#build(
+      page,
+      representation,
+      status,
+      age,
+    ));
+  }
+
+  #build(page: Page, { coding, body, etag }: Representation, status: number, age: number): ReadyHead {
+    const headers = this.#headers.map((header) => aged(header, page, age));
+    headers.push(
+      ['ETag', etag],
+      ['Last-Modified', page.lastModified],
+      ['Date', page.date],
+      ['Age', String(age)],
+      ['Cache-Status', DOOR_HIT],
+    );
+    if (coding) headers.push(['Content-Encoding', coding]);
+    if (hasBody(status)) headers.push(['Content-Length', String(body.length)]);
+    if (status === page.status) return new ReadyHead(status, page.statusMessage, headers);
+    return new ReadyHead(
+      status,
+      '',
+      headers.filter(([name]) => !BODY_FIELDS.includes(name.toLowerCase())),
+    );
+  }
+}
+
+/** A `browserTimeout` starts anew with each response. */
+function aged(header: Header, { terms }: Page, age: number): Header {
+  if (!terms.browser || terms.browser.seconds === terms.browser.limit) return header;
+  const [name, value] = header;
+  const seconds = browserMaxAge(terms.browser, age);
+  if (name.toLowerCase() === 'expires') return [name, expiresAfter(terms, seconds)];
+  if (name.toLowerCase() !== 'cache-control') return header;
+  return [
+    name,
+    formatCacheControl(new Map(parseCacheControl(value)).set('max-age', String(Math.floor(seconds)))),
+  ];
+}
+
+/** Calls `learn` if this response turns out to be a page that the door may send by itself. */
+export function watchResponse(
+  req: IncomingMessage,
+  res: ServerResponse,
+  learn: (served: Served) => void,
+): void {
+  let recording: Recording | undefined;
+  const conclude = async (sent: Buffer): Promise<void> => {
+    const ending = Exchange.find(res)?.speaker?.ending;
+    const served = ending instanceof Promise ? await ending : ending;
+    if (typeof served !== 'object' || !isRepeatable(req, res, served)) return;
+    if (await isSameBody(sent, fieldText(res.getHeader('content-encoding')), served.page)) learn(served);
+  };
+  watchBody(res, (chunk, encoding, last) => {
+    const limit = Exchange.find(res)?.speaker?.frontDoorLimit;
+    // A response that has closed would never give its recording back.
+    if (limit === undefined || (!recording && isClosed(req, res))) return;
+    if (!recording) {
+      const started = (recording = new Recording(limit));
+      onClose(req, res, () => {
+        const sent = started.body();
+        if (sent && res.writableFinished) void conclude(sent);
+        started.release();
+      });
+    }
+    recording.add(chunk, encoding, last);
+    if (last) recording.body();
+  });
+}

@@ -1,0 +1,59 @@
+import type { ServerResponse } from 'node:http';
+import type { CacheCore } from '../../cache/core/core';
+import { namesOfPath, tagName } from '../../cache/expiry/names';
+import { invalid } from '../../common/errors';
+import { pathOf } from '../../http/url';
+import { languageOf, type Language } from './language';
+import { hostOf, schemeOf, urlOf, type AppRequest } from './request';
+import type { PageSettings } from './settings';
+import type { Visitor } from './visitor';
+
+/** Where a page is kept, apart from its Vary. */
+export interface PageKey {
+  /** The same for two requests only if they may have the same page. */
+  id: string;
+  url: string;
+  /** The cache as it was configured when the key was made. */
+  core: CacheCore;
+  language: Language | undefined;
+}
+
+/** With its length before it, no text can pass for the end of one part and the start of the next. */
+const part = (text: string): string => `${text.length}:${text}`;
+
+function customParts(req: AppRequest, { key, caller }: PageSettings): string {
+  if (!key) return '';
+  const given = key(req);
+  const parts = (Array.isArray(given) ? (given as unknown[]) : [given]).map((value) => {
+    if (value === undefined || value === null) return '-';
+    if (['string', 'number', 'boolean'].includes(typeof value)) return part((value as string).toString());
+    throw invalid(`${caller}: key()`, 'a string or a list of strings', given);
+  });
+  return parts.join('');
+}
+
+/**
+ * `layer` is how many look-ups the request has been through before. It keeps an outer look-up from finding
+ * an inner one's page, and so from skipping a guard that stands between them.
+ */
+export function pageKey(
+  req: AppRequest,
+  res: ServerResponse,
+  settings: PageSettings,
+  core: CacheCore,
+  { cookies, id: user }: Visitor,
+  layer: number,
+): PageKey {
+  const url = urlOf(req);
+  const place = part(schemeOf(req)) + part(hostOf(req)) + part(settings.filterUrl?.(url) ?? url);
+  const who = part(cookies) + (user === undefined ? '-' : part(user));
+  const scope = `${core.namespace}p:${core.settings.version}:${layer}:${part(settings.keyPrefix)}`;
+  const language = languageOf(req, res);
+  const id = scope + place + who + customParts(req, settings) + (language ? `L${part(language.name)}` : '');
+  return { id, url, core, language };
+}
+
+/** The names whose expiry voids a page. */
+export function namesOf(url: string, tags: readonly string[]): string[] {
+  return [...namesOfPath(pathOf(url)), ...tags.map(tagName)];
+}

@@ -1,0 +1,87 @@
+import type { Validators } from '../../http/conditional';
+import type { Coding } from '../../http/encoding';
+
+/** A change to a header that was made after the look-up. */
+export type HeaderEdit =
+  | readonly [action: 'set' | 'add', name: string, value: string | readonly string[]]
+  | readonly [action: 'remove', name: string];
+
+/** The lifetime that we tell browsers, in seconds. */
+export interface BrowserLifetime {
+  /** From the moment that they get the page. */
+  seconds: number;
+  /** From the moment that it was rendered. */
+  limit: number;
+}
+
+/** For whom and for how long a response may be reused. Times are milliseconds since the epoch. */
+export interface Terms {
+  /** The app said that identified visitors may have it too. */
+  isPublic: boolean;
+  /** `s-maxage` lets requests with an Authorization header share it (RFC 9111 §3.5), but no other known visitor. */
+  allowsAuthorization?: boolean;
+  /** One user's copy. */
+  isPersonal: boolean;
+  /** The request headers that the app made it vary on. */
+  vary: readonly string[];
+  /** Names that we add to Vary for other caches. They are not the app's word. */
+  addedVary: string;
+  /** When its age was zero. */
+  born: number;
+  freshUntil: number;
+  /** The end of `staleWhileRevalidate`. */
+  refreshUntil: number;
+  /** The end of `staleIfError`. */
+  rescueUntil: number;
+  /** Whether a request's `max-stale` may have it past its lifetime. */
+  allowsStale: boolean;
+  /** Fresh at no time, so only ever reused after a 304. */
+  mustValidate: boolean;
+  /** Absent when the response speaks for itself. */
+  browser: BrowserLifetime | undefined;
+  /** Whether it gets encoded copies. */
+  compress: boolean;
+}
+
+/** A response, ready to be sent again. */
+export interface Page extends Required<Validators> {
+  /** Differs for every render. */
+  id: string;
+  status: number;
+  statusMessage: string;
+  edits: readonly HeaderEdit[];
+  body: Buffer;
+  copies: Partial<Record<Coding, Buffer>> | undefined;
+  date: string;
+  etag: string;
+  lastModified: string;
+  /** Another page at this URL had the same Last-Modified, so that date cannot tell the two apart. */
+  sharesDate?: boolean;
+  /** The validators that the handler gave, and so can check. */
+  checkable: Validators;
+  terms: Terms;
+  /** A digest of the `req.user` that it was rendered for, or empty. */
+  principal: string;
+  tags: readonly string[];
+  route: string;
+  renderSeconds: number;
+}
+
+// A page outlives its freshness by this much, so that it can be revalidated, and refreshed under a lease.
+const GRACE = 300_000;
+
+export function keepUntil({ freshUntil, refreshUntil, rescueUntil }: Terms, now: number): number {
+  return Math.max(Math.max(freshUntil, now) + GRACE, refreshUntil, rescueUntil);
+}
+
+export const ageOf = (terms: Terms, now: number): number =>
+  Math.max(0, Math.floor((now - terms.born) / 1000));
+
+/** Roughly what a page takes up in memory. `npm run bench:memory` checks the estimate. */
+export function sizeOf({ body, copies, edits, tags }: Page): number {
+  let size = 900 + body.length;
+  if (copies) size += 500 + (copies.br?.length ?? 0) + (copies.gzip?.length ?? 0);
+  for (const [, name, value = ''] of edits) size += 130 + name.length + value.toString().length;
+  for (const tag of tags) size += 40 + tag.length;
+  return size;
+}

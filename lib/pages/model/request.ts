@@ -1,0 +1,39 @@
+import type { IncomingMessage } from 'node:http';
+import { fieldText } from '../../http/fields';
+
+/** What Express, Connect and common middleware add to a request. None of it has to be there. */
+export interface AppRequest extends IncomingMessage {
+  originalUrl?: string;
+  app?: { get?(setting: string): unknown };
+  session?: unknown;
+  user?: unknown;
+  auth?: unknown;
+}
+
+/** Whether the app has shown that it reads cookies. An empty `user` counts: a cookie may fill it next time. */
+export const readsCookies = (req: AppRequest): boolean =>
+  'session' in req || 'cookies' in req || 'signedCookies' in req || 'user' in req || 'auth' in req;
+
+/** Mounting strips `req.url`. */
+export const urlOf = (req: AppRequest): string => req.originalUrl ?? req.url ?? '/';
+
+export const isEncrypted = (req: IncomingMessage): boolean =>
+  (req.socket as { encrypted?: boolean }).encrypted === true;
+
+/** A forwarded header, if Express's `trust proxy` believes the peer. `req.hostname` would drop the port. */
+function forwarded(req: AppRequest, name: string): string | undefined {
+  const value = fieldText(req.headers[name]);
+  if (!value) return undefined;
+  const trusts = req.app?.get?.('trust proxy fn') as ((address: unknown, hop: number) => boolean) | undefined;
+  return trusts?.(req.socket.remoteAddress, 0) ? value.split(',', 1)[0]?.trim() : undefined;
+}
+
+export const schemeOf = (req: AppRequest): string =>
+  forwarded(req, 'x-forwarded-proto') ?? (isEncrypted(req) ? 'https' : 'http');
+
+export const hostOf = (req: AppRequest): string =>
+  forwarded(req, 'x-forwarded-host') ?? req.headers.host ?? '';
+
+export function hasRequestBody({ headers }: IncomingMessage): boolean {
+  return headers['transfer-encoding'] !== undefined || Number(headers['content-length'] ?? 0) !== 0;
+}

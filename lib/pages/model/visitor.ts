@@ -1,0 +1,105 @@
+import { invalid } from '../../common/errors';
+import { digest, uniqueId } from '../../common/hash';
+import { splitCookies } from '../../http/cookies';
+import type { Reason } from '../../observe/reasons';
+import type { AppRequest } from './request';
+import type { CookieRules, PageSettings } from './settings';
+
+/** Who is asking, as far as the cache can see. */
+export interface Visitor {
+  /** The request headers that identify someone; `cookie` is one if an identifying cookie was sent. */
+  credentials: readonly string[];
+  /** Those of them that the key does not cover. */
+  uncovered: readonly string[];
+  /** The cookies that join the key. */
+  cookies: string;
+  /** Tells one `req.user` or `req.auth` from another. Empty if there is none. */
+  principal: string;
+  /** What the `user` option gave. */
+  id: string | undefined;
+}
+
+export const ANONYMOUS: Visitor = {
+  credentials: [],
+  uncovered: [],
+  cookies: '',
+  principal: '',
+  id: undefined,
+};
+
+function readCookies(header: string, rules: CookieRules): { keyed: string; identifies: boolean } {
+  const keyed = [];
+  let identifies = false;
+  for (const cookie of splitCookies(header)) {
+    const role = rules.roleOf(cookie.name);
+    identifies ||= role === 'identifying';
+    if (role === 'keyed' || (role === 'identifying' && rules.mode === 'vary')) keyed.push(cookie);
+  }
+  if (keyed.length === 0) return { keyed: '', identifies };
+  // The sort is stable: of two cookies with one name, an app reads the first.
+  keyed.sort((a, b) => Number(a.name > b.name) - Number(a.name < b.name));
+  return { keyed: keyed.map(({ pair }) => pair).join('; '), identifies };
+}
+
+const isSomeone = (value: unknown): boolean => value !== undefined && value !== null && value !== false;
+
+export const hasPrincipal = (req: AppRequest): boolean => isSomeone(req.user) || isSomeone(req.auth);
+
+function principalOf(req: AppRequest): string {
+  if (!hasPrincipal(req)) return '';
+  const known = [req.user, req.auth].map((who) => {
+    const { id, _id, sub } = Object(who) as Record<string, unknown>;
+    return id ?? _id ?? sub ?? who;
+  });
+  try {
+    return JSON.stringify(known, (_, value: unknown) => (typeof value === 'bigint' ? `${value}n` : value));
+  } catch {
+    // Circular, so there is no telling: it is like nobody else.
+    return uniqueId();
+  }
+}
+
+/** The form in which a page remembers whom it was rendered for. */
+export const principalDigest = ({ principal }: Visitor): string => principal && digest(principal);
+
+export function userIdOf(req: AppRequest, { user, caller }: PageSettings): string | undefined {
+  const id = user?.(req);
+  if (!isSomeone(id) || id === '') return undefined;
+  // An object such as an ObjectId will do, if it has a text of its own.
+  const text = (id as { toString?(): string }).toString?.();
+  if (text === undefined || text.includes('[object ') || id === true || Number.isNaN(id)) {
+    throw invalid(`${caller}: user()`, 'a string, a number or undefined', id);
+  }
+  return text;
+}
+
+export function identify(req: AppRequest, settings: PageSettings): Visitor {
+  const { headers } = req;
+  const rules = settings.cookies;
+  const keys = settings.credentialHeaders.filter((name) => headers[name] !== undefined);
+  const jar = headers.cookie && rules.mode !== 'ignore' ? readCookies(headers.cookie, rules) : undefined;
+  const principal = principalOf(req);
+  const id = userIdOf(req, settings);
+  if (keys.length === 0 && !jar && principal === '' && id === undefined) return ANONYMOUS;
+
+  const credentials = jar?.identifies ? [...keys, 'cookie'] : keys;
+  const uncovered = id !== undefined ? [] : rules.mode === 'vary' ? keys : credentials;
+  return { credentials, uncovered, cookies: jar?.keyed ?? '', principal, id };
+}
+
+/** Whether the visitor is known by something that the key does not cover. */
+export const isExposed = ({ uncovered, principal, id }: Visitor): boolean =>
+  id === undefined && (uncovered.length > 0 || principal !== '');
+
+export const IDENTITY_REASONS: readonly Reason[] = ['authorization', 'credential-header', 'cookie', 'user'];
+
+export function reasonForCredential(header: string): Reason {
+  if (header === 'cookie') return 'cookie';
+  return header.endsWith('authorization') ? 'authorization' : 'credential-header';
+}
+
+/** What identifies the visitor, if anything does. */
+export function identifiedBy({ credentials: [header], principal, id }: Visitor): Reason | undefined {
+  if (header !== undefined) return reasonForCredential(header);
+  return principal !== '' || id !== undefined ? 'user' : undefined;
+}

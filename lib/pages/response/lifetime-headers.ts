@@ -1,0 +1,57 @@
+// The headers that are ours and not the app's. They go on last, on a miss and on a hit alike.
+import type { ServerResponse } from 'node:http';
+import { memoize } from '../../common/memoize';
+import { formatCacheControl, parseCacheControl, patchDirectives, secondsOf } from '../../http/cache-control';
+import { setsCookie } from '../../http/cookies';
+import { formatHttpDate } from '../../http/date';
+import { fieldText } from '../../http/fields';
+import { addVary } from '../../http/response-headers';
+import { ageOf, type BrowserLifetime, type Terms } from '../model/page';
+
+/** A browser counts `Age` against `max-age`, so a lifetime that starts now has to be added to it. */
+export function browserMaxAge({ seconds, limit }: BrowserLifetime, age: number): number {
+  return Math.min(age + seconds, limit);
+}
+
+export const expiresAfter = (terms: Terms, seconds: number): string =>
+  formatHttpDate(terms.born + Math.round(seconds * 1000));
+
+const madePrivate = memoize((current) =>
+  formatCacheControl(
+    patchDirectives(parseCacheControl(current), [
+      ['private', true],
+      ['s-maxage', false],
+    ]),
+  ),
+);
+
+/** Takes `max-age` and the Cache-Control so far as one text, so that a hit finds the result remembered. */
+const withMaxAge = memoize((text) => {
+  const space = text.indexOf(' ');
+  const directives = patchDirectives(parseCacheControl(text.slice(space + 1)), [
+    ['max-age', text.slice(0, space)],
+  ]);
+  return { header: formatCacheControl(directives), maxAge: secondsOf(directives, 'max-age') ?? 0 };
+});
+
+/** Outer middleware may have a say about this one response that it did not have about the stored one. */
+function takesLifetime(res: ServerResponse, cacheControl: string, { isPersonal }: Terms): boolean {
+  if (setsCookie((name) => res.hasHeader(name))) return false;
+  if (cacheControl === '') return true;
+  const directives = parseCacheControl(cacheControl);
+  return (
+    !directives.has('no-store') && !directives.has('no-cache') && (isPersonal || !directives.has('private'))
+  );
+}
+
+export function stamp(res: ServerResponse, terms: Terms, now: number): void {
+  addVary(res, terms.addedVary);
+  let cacheControl = fieldText(res.getHeader('cache-control')) ?? '';
+  if (terms.isPersonal) res.setHeader('Cache-Control', (cacheControl = madePrivate(cacheControl)));
+  if (!terms.browser || !takesLifetime(res, cacheControl, terms)) return;
+
+  const seconds = browserMaxAge(terms.browser, ageOf(terms, now));
+  const { header, maxAge } = withMaxAge(`${Math.floor(seconds)} ${cacheControl}`);
+  res.setHeader('Cache-Control', header);
+  res.setHeader('Expires', expiresAfter(terms, maxAge < Math.floor(seconds) ? maxAge : seconds));
+}

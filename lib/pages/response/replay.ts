@@ -1,0 +1,112 @@
+import type { ServerResponse } from 'node:http';
+import { etagOfCopy, evaluatePreconditions, isConditional } from '../../http/conditional';
+import { preferredCoding, type Coding } from '../../http/encoding';
+import { fieldText, hasBody, type Fields } from '../../http/fields';
+import { selectRange } from '../../http/range';
+import { addVary, dropBodyFields } from '../../http/response-headers';
+import type { Served, Speaker } from './request-state';
+import { applyEdit } from './header-edits';
+import { protectFileName, type Outlet } from '../../internals/hooks';
+import { ageOf, type Page } from '../model/page';
+import { readsCookies, type AppRequest } from '../model/request';
+import { validatorsOfPage } from '../model/shared-date';
+import { stamp } from './lifetime-headers';
+import { setCacheStatus, traceHit, type HitDetail } from './trace';
+
+/** One encoding of a page. */
+export interface Representation {
+  coding: Coding | undefined;
+  body: Buffer;
+  etag: string;
+}
+
+export function representationFor(page: Page, request: Fields): Representation {
+  // A range is of the plain bytes, so that a download can go on whatever the client accepts.
+  const liked =
+    page.copies && request.range === undefined ? preferredCoding(request['accept-encoding']) : 'identity';
+  const copy = liked === 'identity' ? undefined : page.copies?.[liked];
+  if (liked === 'identity' || !copy) return { coding: undefined, body: page.body, etag: page.etag };
+  return { coding: liked, body: copy, etag: etagOfCopy(page.etag, liked) };
+}
+
+/** RFC 9110 §13.2.1: preconditions apply only where the answer would be a success. */
+export function preconditionStatus(req: AppRequest, page: Page): 304 | 412 | undefined {
+  if (page.status >= 300 || !isConditional(req.headers)) return undefined;
+  return evaluatePreconditions(req.method, req.headers, validatorsOfPage(page));
+}
+
+const refusesRanges = (page: Page): boolean =>
+  page.edits.some(([, name, value]) => name.toLowerCase() === 'accept-ranges' && fieldText(value) === 'none');
+
+/** Answers a request from a stored page. */
+export class Replay implements Speaker {
+  readonly ending: Served;
+  readonly frontDoorLimit: number | undefined;
+  readonly #req: AppRequest;
+  readonly #res: ServerResponse;
+  readonly #detail: HitDetail | undefined;
+  readonly #now: number;
+  /** The status that the page stands in for, if the handler has run. */
+  readonly #failedWith: number;
+  #bytes = 0;
+
+  constructor(req: AppRequest, res: ServerResponse, served: Served, now: number, detail?: HitDetail) {
+    this.#req = req;
+    this.#res = res;
+    this.#now = now;
+    this.#detail = detail;
+    this.#failedWith = res.statusCode;
+    this.ending = served;
+    this.frontDoorLimit = served.settings.frontDoorLimit;
+  }
+
+  send(outlet: Outlet): void {
+    const req = this.#req;
+    const res = this.#res;
+    const { page } = this.ending;
+    const unmet = preconditionStatus(req, page);
+    const mayRange = !unmet && req.headers.range !== undefined && req.method === 'GET' && page.status === 200;
+    const range =
+      mayRange && !refusesRanges(page)
+        ? selectRange(req.headers, page.body.length, validatorsOfPage(page))
+        : undefined;
+    if (range === 'unsatisfiable') res.setHeader('Content-Range', `bytes */${page.body.length}`);
+    if (unmet === 412 || range === 'unsatisfiable')
+      return this.#finish(outlet, unmet ?? 416, Buffer.alloc(0));
+
+    const { coding, body, etag } = representationFor(page, req.headers);
+    for (const edit of page.edits) applyEdit(res, edit);
+    res.setHeader('ETag', etag);
+    res.setHeader('Last-Modified', page.lastModified);
+    res.setHeader('Date', page.date);
+    res.setHeader('Age', String(ageOf(page.terms, this.#now)));
+    if (coding) res.setHeader('Content-Encoding', coding);
+    if (unmet) return this.#finish(outlet, unmet, body);
+    if (!range) return this.#finish(outlet, page.status, body, page.statusMessage);
+
+    // compression() would encode the part, and its offsets would then be of no use.
+    req.headers['accept-encoding'] = 'identity';
+    res.setHeader('Content-Range', `bytes ${range.start}-${range.end}/${body.length}`);
+    this.#finish(outlet, 206, body.subarray(range.start, range.end + 1));
+  }
+
+  speak(): void {
+    const res = this.#res;
+    const { page } = this.ending;
+    if (res.statusCode === 304) dropBodyFields(res);
+    if (res.statusCode !== 412 && res.statusCode !== 416) stamp(res, page.terms, this.#now);
+    if (!page.terms.isPublic && readsCookies(this.#req)) addVary(res, 'Cookie');
+    protectFileName(res);
+    setCacheStatus(res, traceHit(this.#req, page, this.#bytes, this.#detail, this.#failedWith));
+  }
+
+  #finish(outlet: Outlet, status: number, body: Buffer, message = ''): void {
+    const sendsBody = hasBody(status) && this.#req.method !== 'HEAD';
+    if (hasBody(status)) this.#res.setHeader('Content-Length', String(body.length));
+    if (sendsBody) this.#bytes = body.length;
+    this.#res.statusCode = status;
+    if (message !== '' || this.#res.statusMessage) this.#res.statusMessage = message;
+    // No `writeHead` first: outer middleware may change the headers along with the body.
+    outlet.end(sendsBody ? body : undefined);
+  }
+}

@@ -1,0 +1,147 @@
+import type { ServerResponse } from 'node:http';
+import type { TagScope } from '../../cache/expiry/tag-scope';
+import { toTags } from '../../cache/expiry/tags';
+import type { MaybePromise } from '../../common/async';
+import { processWide } from '../../common/process-wide';
+import type { Fields } from '../../http/fields';
+import type { Reason } from '../../observe/reasons';
+import { hasFinalHead, onFinalHead } from '../../internals/hooks';
+import type { PageKey } from '../model/key';
+import { foreignStates } from './other-copies';
+import type { Page } from '../model/page';
+import type { AppRequest } from '../model/request';
+import { scopeOf } from '../../cache/expiry/request-scope';
+import { routePattern } from './route-pattern';
+import type { PageSettings } from '../model/settings';
+import { shareShapes } from '../../internals/shapes';
+import { setCacheStatus, traceBypass } from './trace';
+
+/** The page that a response was made from, or has become. */
+export interface Served {
+  page: Page;
+  key: PageKey;
+  settings: PageSettings;
+  /** The request's headers at the look-up. */
+  request: Fields;
+}
+
+/** The cache's part in one response. Of several layers on one request, the innermost has the say. */
+export interface Speaker {
+  /** Called when the head is final. */
+  speak(): void;
+  /** The page, or why there is none. */
+  readonly ending: MaybePromise<Served | Reason>;
+  /** The largest body that the front door may learn from. Absent unless the page has opted in. */
+  readonly frontDoorLimit?: number | undefined;
+  /** An inner layer takes over, or gives the say back. */
+  suspend?(): void;
+  resume?(): void;
+  /** The handler has failed, or has passed the request on. Gives whether this speaker keeps the response. */
+  handlerLeft?(failed: boolean): boolean;
+  /** The handler has made its whole response, so a 304 would save nothing. */
+  renderedInFull?(): void;
+}
+
+const EXCHANGE = processWide('request state', () => Symbol('cachepage'));
+
+type Marked = ServerResponse & Record<symbol, Exchange | undefined>;
+
+/** What the layers of the cache on one request share. */
+export class Exchange {
+  readonly tags: TagScope;
+  /** The settings that `updateCache` leaves for `fetchFromCache`. */
+  site: PageSettings | undefined;
+  /** How many look-ups the request has come to. */
+  layers = 0;
+  speaker: Speaker | undefined;
+  readonly #res: ServerResponse;
+  #hooked = false;
+
+  private constructor(res: ServerResponse) {
+    this.#res = res;
+    this.tags = scopeOf(res);
+  }
+
+  static of(res: ServerResponse): Exchange {
+    const known = Exchange.find(res);
+    if (known) return known;
+    shareShapes(res.req, res);
+    return ((res as Marked)[EXCHANGE] = new Exchange(res));
+  }
+
+  static find(res: ServerResponse): Exchange | undefined {
+    return (res as Marked)[EXCHANGE];
+  }
+
+  /**
+   * Stops the renders of unlike copies of the package, which would else store a page from behind a guard
+   * where a look-up ahead of it finds it. Gives how many look-ups they have made.
+   */
+  displaceOtherCopies(): number {
+    let lookups = 0;
+    for (const other of foreignStates(this.#res, EXCHANGE)) {
+      other.takeOver?.();
+      lookups += other.layers ?? 0;
+    }
+    return lookups;
+  }
+
+  /** How many times unlike copies of the package have come to this request. */
+  countOtherCopies(): number {
+    return foreignStates(this.#res, EXCHANGE).reduce((count, { layers = 0 }) => count + 1 + layers, 0);
+  }
+
+  /** Gives the say to a speaker, or to nobody. */
+  appoint(speaker: Speaker | undefined): void {
+    this.speaker = speaker;
+    if (this.#hooked) return;
+    this.#hooked = true;
+    if (hasFinalHead(this.#res)) onFinalHead(this.#res, () => this.speaker?.speak());
+    else speaker?.speak();
+  }
+
+  /** Takes the say from whoever has it, and gives who that was. */
+  takeOver(): Speaker | undefined {
+    const outer = this.speaker;
+    this.speaker = undefined;
+    outer?.suspend?.();
+    return outer;
+  }
+
+  handBack(outer: Speaker | undefined): void {
+    this.takeOver();
+    this.speaker = outer;
+    outer?.resume?.();
+  }
+
+  /** Leaves a response of our own out of the cache and out of its counters. */
+  withdraw(): void {
+    this.takeOver();
+    const speak = (): void => setCacheStatus(this.#res, 'cachepage; fwd=bypass; detail=no-store');
+    this.speaker = { ending: 'no-store', speak };
+  }
+}
+
+/** Leaves the response alone, but for saying why. */
+export class Bypass implements Speaker {
+  readonly ending: Reason;
+  readonly #req: AppRequest;
+  readonly #res: ServerResponse;
+
+  constructor(req: AppRequest, res: ServerResponse, reason: Reason) {
+    this.#req = req;
+    this.#res = res;
+    this.ending = reason;
+  }
+
+  speak(): void {
+    const exchange = Exchange.find(this.#res);
+    if (exchange?.layers) exchange.displaceOtherCopies();
+    setCacheStatus(this.#res, traceBypass(this.#req, routePattern(this.#req), this.ending));
+  }
+}
+
+/** Tags the page that this response becomes, for `expireTags`. Call it before the response ends. */
+export function addCacheTags(res: ServerResponse, ...tags: (string | readonly string[])[]): void {
+  Exchange.of(res).tags.add(toTags(tags.flat(), 'addCacheTags: tags'));
+}

@@ -1,0 +1,100 @@
+// Each decision leaves the same trace in Cache-Status (RFC 9211), the counters, the channels and the log.
+import type { ServerResponse } from 'node:http';
+import { fieldText } from '../../http/fields';
+import { pathOf } from '../../http/url';
+import { channels, debug } from '../../observe/events';
+import { REASONS, type Reason } from '../../observe/reasons';
+import { countReason, routeStats } from '../../observe/stats';
+import type { Page } from '../model/page';
+import { urlOf, type AppRequest } from '../model/request';
+
+/** Why a request went to the handler (§2.2). */
+export type Forward = 'uri-miss' | 'vary-miss' | 'stale' | 'request';
+export type StaleCause = 'stale-while-revalidate' | 'stale-if-error' | 'max-stale';
+export type HitDetail = 'collapsed' | 'front-door' | StaleCause;
+
+const HIT = 'cachepage; hit';
+export const DOOR_HIT = `${HIT}; detail=front-door`;
+
+function announce(req: AppRequest, outcome: string, route: string, status: string, reason?: Reason): void {
+  if (channels.request.hasSubscribers)
+    channels.request.publish({ request: req, outcome, route, status, reason });
+  if (!debug.enabled) return;
+  // Without the query, which may hold a token.
+  debug(
+    '%s %j: %s%s',
+    req.method,
+    pathOf(urlOf(req)),
+    status,
+    reason ? ` (${REASONS[reason].join(' ')})` : '',
+  );
+}
+
+/** A cache nearer to the visitor comes later in the list. */
+export function setCacheStatus(res: ServerResponse, status: string): void {
+  const upstream = fieldText(res.getHeader('cache-status'));
+  res.setHeader('Cache-Status', upstream ? `${upstream}, ${status}` : status);
+}
+
+function hitStatus(page: Page, detail: HitDetail | undefined, stale: boolean, failedWith?: number): string {
+  if (detail === 'front-door') return DOOR_HIT;
+  if (!stale) return detail ? `${HIT}; detail=${detail}` : HIT;
+  // §2.1: a request that reached the handler is no hit, even if a stored page answers it.
+  const start = detail === 'stale-if-error' ? `cachepage; fwd=stale; fwd-status=${failedWith}` : HIT;
+  return `${start}; ttl=${Math.floor((page.terms.freshUntil - Date.now()) / 1000)}; detail=${detail}`;
+}
+
+/** Gives the Cache-Status. */
+export function traceHit(
+  req: AppRequest,
+  page: Page,
+  bytes: number,
+  detail?: HitDetail,
+  failedWith?: number,
+): string {
+  const stale = detail !== undefined && detail !== 'collapsed' && detail !== 'front-door';
+  const stats = routeStats(page.route);
+  if (stale) stats.stale++;
+  else stats.hits++;
+  stats.bytesServed += bytes;
+  if (detail !== 'stale-if-error') stats.secondsSaved += page.renderSeconds;
+  const status = hitStatus(page, detail, stale, failedWith);
+  announce(req, stale ? 'stale' : 'hit', page.route, status);
+  return status;
+}
+
+/** Gives the Cache-Status. */
+export function traceBypass(req: AppRequest, route: string, reason: Reason): string {
+  countReason(routeStats(route).bypasses, reason);
+  const status = `cachepage; fwd=${reason === 'method' ? 'method' : 'bypass'}; detail=${reason}`;
+  announce(req, 'bypass', route, status, reason);
+  return status;
+}
+
+/** Gives the Cache-Status. `reason` is why the response will not be kept, if that is known by now. */
+export function traceMiss(
+  req: AppRequest,
+  route: string,
+  forward: Forward,
+  validated: boolean,
+  reason: Reason | undefined,
+): string {
+  routeStats(route).misses++;
+  const status = `cachepage; fwd=${forward}${validated ? '; fwd-status=304' : ''}${reason ? `; detail=${reason}` : ''}`;
+  announce(req, 'miss', route, status, reason);
+  return status;
+}
+
+/** What came of a miss in the end: the page that was stored, or why none was. */
+export function traceStore(req: AppRequest, route: string, result: Page | Reason): void {
+  const stats = routeStats(route);
+  const reason = typeof result === 'string' ? result : undefined;
+  const bytes = typeof result === 'string' ? 0 : result.body.length;
+  if (reason) countReason(stats.refusals, reason);
+  else stats.stores++;
+  stats.bytesStored += bytes;
+  if (channels.store.hasSubscribers)
+    channels.store.publish({ request: req, route, stored: !reason, bytes, reason });
+  if (debug.enabled)
+    debug('%s %j: %s', req.method, pathOf(urlOf(req)), reason ? `not stored (${reason})` : 'stored');
+}

@@ -1,0 +1,108 @@
+// Who may read what: pure functions from plain data to an answer, with a reason for every no.
+import type { RequestWishes } from '../../http/freshness';
+import type { Reason } from '../../observe/reasons';
+import type { Page, Terms } from '../model/page';
+import { hasRequestBody, urlOf, type AppRequest } from '../model/request';
+import type { PageSettings } from '../model/settings';
+import { hasPrincipal, principalDigest, reasonForCredential, userIdOf, type Visitor } from '../model/visitor';
+
+/** Why a request leaves the cache out, whoever makes it. */
+export function bypassReason(
+  req: AppRequest,
+  settings: PageSettings,
+  wishes: RequestWishes | undefined,
+): Reason | undefined {
+  if (req.method !== 'GET' && req.method !== 'HEAD') return 'method';
+  if (hasRequestBody(req)) return 'request-body';
+  if (settings.skip?.(req)) return 'skip';
+  if (settings.bypassQueries && /\?./.test(urlOf(req))) return 'query';
+  return wishes?.noStore ? 'request-no-store' : undefined;
+}
+
+/** Whether the handler would answer with the whole page, as far as the request goes. */
+export function asksForWholePage({ method, headers }: AppRequest): boolean {
+  return (
+    method === 'GET' && (headers.range ?? headers['if-match'] ?? headers['if-unmodified-since']) === undefined
+  );
+}
+
+type Sharing = Pick<Terms, 'isPublic' | 'allowsAuthorization' | 'vary'>;
+
+const isAuthorization = (header: string): boolean => reasonForCredential(header) === 'authorization';
+
+/** Whether the visitor is known by an Authorization header alone, and the page is shared among such visitors. */
+export function isSharedByAuthorization({ credentials }: Visitor, terms: Sharing): boolean {
+  return Boolean(terms.allowsAuthorization) && credentials.length > 0 && credentials.every(isAuthorization);
+}
+
+/** Why a visitor may neither read nor fill a page with these terms. */
+export function sharingRefusal(visitor: Visitor, isSomeone: boolean, terms: Sharing): Reason | undefined {
+  if (terms.isPublic || visitor.id !== undefined || isSharedByAuthorization(visitor, terms)) return undefined;
+  const isAllowed = (header: string): boolean =>
+    Boolean(terms.allowsAuthorization) && isAuthorization(header);
+  const exposed = visitor.uncovered.find((header) => !terms.vary.includes(header) && !isAllowed(header));
+  if (exposed !== undefined) return reasonForCredential(exposed);
+  // With no credential in sight, nothing in the key tells this user from the next.
+  return isSomeone && visitor.credentials.length === 0 ? 'user' : undefined;
+}
+
+/** Whether the page may still be kept, now that the handler may have logged someone in or out. */
+export function isStillAllowed(
+  req: AppRequest,
+  settings: PageSettings,
+  visitor: Visitor,
+  terms: Terms,
+): boolean {
+  if (hasPrincipal(req) && (settings.anonymousOnly || sharingRefusal(visitor, true, terms))) return false;
+  try {
+    return userIdOf(req, settings) === visitor.id;
+  } catch {
+    return false;
+  }
+}
+
+export function mayRead(visitor: Visitor, { terms, principal }: Page): boolean {
+  if (terms.isPublic || terms.isPersonal) return true;
+  if (sharingRefusal(visitor, visitor.principal !== '', terms)) return false;
+  if (principal === '' && isSharedByAuthorization(visitor, terms)) return true;
+  // The same credentials can stand for another user later, as a session does after a login.
+  return principal === principalDigest(visitor);
+}
+
+/**
+ * - `fresh`: send it.
+ * - `accepted`: stale, but the request takes that.
+ * - `refreshable`: stale, and to be sent while a new one renders.
+ * - `unwanted`: fresh, but not enough for the request.
+ */
+export type Usability = 'fresh' | 'accepted' | 'refreshable' | 'unwanted' | 'stale';
+
+/** RFC 9111 §4.2 and §5.2.1, and RFC 5861 §3. */
+export function usability(terms: Terms, wishes: RequestWishes | undefined, now: number): Usability {
+  const left = (terms.freshUntil - now) / 1000;
+  const fresh = left > 0 && !terms.mustValidate;
+  if (wishes) {
+    const { noCache, maxAge = Infinity, minFresh = -Infinity, maxStale } = wishes;
+    const tooOld = maxAge === 0 || (now - terms.born) / 1000 > maxAge;
+    if (noCache || tooOld || left < minFresh) return fresh ? 'unwanted' : 'stale';
+    if (!fresh && maxStale !== undefined)
+      return terms.allowsStale && -left <= maxStale ? 'accepted' : 'stale';
+    // §5.2.1.1: a request that limits the age does not want a stale page either.
+    if (!fresh && maxAge !== Infinity) return 'stale';
+  }
+  if (fresh) return 'fresh';
+  return now < terms.refreshUntil ? 'refreshable' : 'stale';
+}
+
+/** Whether a status says that the app cannot answer just now, and so nothing about the page. */
+export const isFailure = (status: number): boolean => status >= 500 || status === 429 || status === 408;
+
+// Other statuses, such as 403 or 302, may be meant for this visitor alone.
+const GONE = [301, 308, 404, 410];
+
+/** Whether the app has withdrawn a page, so that its old copy must not stand in for it. */
+export function isWithdrawal(result: string, status = 0): boolean {
+  if (result === 'private' || result === 'no-store')
+    return status >= 200 && (status < 300 || GONE.includes(status));
+  return (result === 'status' || result === 'set-cookie') && GONE.includes(status);
+}

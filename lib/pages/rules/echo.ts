@@ -1,0 +1,67 @@
+// Finds what belongs to one request in a response that is about to be stored for all.
+import { decodeBody, PlainText } from '../../http/plain-text';
+import type { HeaderEdit } from '../model/page';
+import type { PageSettings } from '../model/settings';
+
+// These hold words and numbers of their own, which a short value could match.
+const FIXED_WORDS = new Set(['content-type', 'cache-control', 'vary', 'expires', 'accept-ranges']);
+
+const parametersOf = (url: string): string[] =>
+  url.includes('?') ? url.slice(url.indexOf('?') + 1).split('&') : [];
+
+// A value this short, such as the 1 in `?ref=1`, stands in most pages by chance.
+const TINY = 2;
+
+/** Calls `listener` when the app reads `req.query`. */
+function onQueryRead(req: { query?: unknown }, listener: () => void): void {
+  const own = Object.getOwnPropertyDescriptor(req, 'query');
+  if (own?.configurable === false) return listener();
+  let read = (): unknown =>
+    own ? (own.get?.call(req) ?? own.value) : Reflect.get(Object.getPrototypeOf(req) as object, 'query', req);
+  if (!('query' in req)) return;
+  Object.defineProperty(req, 'query', {
+    configurable: true,
+    enumerable: own?.enumerable ?? false,
+    get: () => (listener(), read()),
+    set: (value: unknown) => void (read = () => value),
+  });
+}
+
+/**
+ * Gives a test for whether a response repeats a query parameter that is not in its key, if the request has
+ * such a parameter. Call it before the handler runs.
+ */
+export function watchDroppedParameters(
+  req: object,
+  url: string,
+  { filterUrl, listsKeptParameters }: PageSettings,
+): ((text: PlainText) => boolean) | undefined {
+  const keyed = filterUrl?.(url) ?? url;
+  if (keyed === url) return undefined;
+  const kept = new Set(parametersOf(keyed));
+  const dropped = parametersOf(url)
+    .filter((pair) => !kept.has(pair))
+    .map((pair) => pair.split(/=(.*)/s));
+  let wasRead = false;
+  if (dropped.flat().some((text) => text !== '' && text.length <= TINY))
+    onQueryRead(req, () => (wasRead = true));
+  return (text) =>
+    dropped.some(([name = '', value = '']) => {
+      const shows = (part: string): boolean => (part.length > TINY || wasRead) && text.includes(part);
+      // A name that the app has listed may be in its scripts. One that the visitor chose counts as a value.
+      const isChosen = listsKeptParameters || /[^\w.-]/.test(name);
+      return shows(value) || (isChosen && shows(name)) || text.includes(`${name}=${value}`);
+    });
+}
+
+/** The headers and body of a response as one text. Absent if the body cannot be decoded. */
+export function responseText(
+  edits: readonly HeaderEdit[],
+  body: Buffer,
+  coding: string | undefined,
+  limit: number,
+): PlainText | undefined {
+  const headers = edits.map(([, name, value = '']) => (FIXED_WORDS.has(name.toLowerCase()) ? '' : value));
+  const decoded = decodeBody(body, coding, limit);
+  return decoded && new PlainText(`${headers.flat().join('\n')}\n${decoded.toString()}`);
+}

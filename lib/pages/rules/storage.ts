@@ -1,0 +1,204 @@
+// Whether a response may be stored: a pure function from its final head to terms, or to a reason why not.
+import { STATUS_CODES } from 'node:http';
+import compressible from 'compressible';
+import { parseCacheControl, secondsOf, type Directives } from '../../http/cache-control';
+import type { Consent } from '../../http/consent';
+import { setsCookie } from '../../http/cookies';
+import { fieldText, type Fields } from '../../http/fields';
+import { expiresLifetime, initialAge, instructionsOf, type Instructions } from '../../http/freshness';
+import { YEAR } from '../../http/response-headers';
+import { mergeVary, parseVary } from '../../http/vary';
+import type { Reason } from '../../observe/reasons';
+import { MIN_COMPRESSED_SIZE } from './compressed-copies';
+import type { BrowserLifetime, Terms } from '../model/page';
+import { sharingRefusal } from './access';
+import { DEFAULT_TIMEOUT, PARTIAL_STATUSES, type PageSettings } from '../model/settings';
+import type { Visitor } from '../model/visitor';
+
+export interface Facts {
+  status: number;
+  /** The headers as the handler left them. */
+  own: Fields;
+  /** The headers after every outer middleware has had its turn. */
+  final: Fields;
+  visitor: Visitor;
+  hasPrincipal: boolean;
+  readsCookies: boolean;
+  /** The request headers that the language in the page's key may have come from. */
+  languageHeaders: readonly string[];
+  /** Middleware behind the look-up has detected a language. Such middleware seldom adds to Vary. */
+  detectsLanguageLate: boolean;
+  consent: Consent;
+  now: number;
+  renderSeconds: number;
+  /** Gives the `timeout` option's seconds. Called only if they are needed. */
+  timeout(): number;
+}
+
+const ACCEPT_ENCODING = 'accept-encoding';
+const POLICIES = ['content-security-policy', 'content-security-policy-report-only'];
+
+export const hasNonce = (fields: Fields): boolean =>
+  POLICIES.some((name) => fields[name] !== undefined && /'nonce-/i.test(String(fields[name])));
+
+/** `public, max-age=0` is what `sendFile` and `static` say when the app has said nothing. */
+const isSendDefault = (directives: Directives): boolean =>
+  directives.has('public') && secondsOf(directives, 'max-age') === 0 && !directives.has('s-maxage');
+
+/** RFC 9111 §3.5, but for `must-revalidate`: apps say that of personal pages all the time. */
+const isPublic = (directives: Directives, consent: Consent): boolean =>
+  !directives.has('private') &&
+  ((directives.has('s-maxage') && consent.sMaxage) ||
+    (directives.has('public') && consent.public && !isSendDefault(directives)));
+
+function headRefusal({ own, final, visitor }: Facts, directives: Directives): Reason | undefined {
+  // The handler's own headers are what a hit replays, so one that outer middleware has removed counts too.
+  if (setsCookie((name) => (final[name] ?? own[name]) !== undefined)) return 'set-cookie';
+  if (directives.has('no-store')) return 'no-store';
+  if (directives.has('private') && visitor.id === undefined) return 'private';
+  if (parseVary(final.vary)[0] === '*' || parseVary(own.vary)[0] === '*') return 'vary-star';
+  if (hasNonce(final) || hasNonce(own)) return 'csp-nonce';
+  const endless = /^\s*(text\/event-stream|multipart\/x-mixed-replace)/i.test(
+    fieldText(final['content-type']) ?? '',
+  );
+  return endless || final.trailer !== undefined ? 'stream' : undefined;
+}
+
+function statusRefusal(status: number, { statuses }: PageSettings, told: Instructions): Reason | undefined {
+  if (PARTIAL_STATUSES.includes(status)) return 'partial';
+  // RFC 9111 §5.2.2.3. The `no-store` that goes with this directive is obeyed all the same.
+  if (told.directives.has('must-understand') && !(status in STATUS_CODES)) return 'status';
+  const listed =
+    statuses === 'any'
+      ? status === 200 || (status > 200 && Boolean(told.lifetime))
+      : statuses.includes(status);
+  return listed ? undefined : 'status';
+}
+
+function browserLifetime(timeout: number, { final, now }: Facts, settings: PageSettings): BrowserLifetime {
+  // A browser cannot be reached by an expiry, so "until deleted" is not passed on to it.
+  const asked = settings.browserTimeout?.(now) ?? (timeout === Infinity ? DEFAULT_TIMEOUT : timeout);
+  const own = secondsOf(parseCacheControl(final['cache-control']), 'max-age') ?? expiresLifetime(final, now);
+  const seconds = Math.min(asked === Infinity ? YEAR : asked, own ?? Infinity);
+  const limit = seconds === 0 ? 0 : Math.min(Math.max(seconds, Math.min(timeout, YEAR)), own ?? Infinity);
+  return { seconds, limit };
+}
+
+type Times = Omit<
+  Terms,
+  'isPublic' | 'allowsAuthorization' | 'isPersonal' | 'vary' | 'addedVary' | 'compress'
+>;
+
+function timesOf(
+  facts: Facts,
+  settings: PageSettings,
+  { directives, lifetime }: Instructions,
+): Times | Reason {
+  const { now, own } = facts;
+  const born = now - Math.round(initialAge(facts.final, now, facts.renderSeconds) * 1000);
+  const noCache = directives.has('no-cache');
+  const speaksForItself = settings.scope === 'site' && (lifetime !== undefined || noCache);
+  const timeout = speaksForItself ? 0 : facts.timeout();
+  if (!speaksForItself && timeout === 0) return 'no-lifetime';
+
+  const cap = settings.maxTimeout(now);
+  const end = speaksForItself
+    ? Math.min(born + (lifetime ?? 0) * 1000, now + cap * 1000)
+    : now + timeout * 1000;
+  const freshUntil = noCache ? Math.min(end, now) : Math.round(end);
+  const mustValidate = freshUntil <= now;
+  // RFC 9111 §4.2.4. `s-maxage` forbids stale answers too, but not those that the app itself asks for.
+  const strict = noCache || directives.has('must-revalidate') || directives.has('proxy-revalidate');
+  const window = (directive: string, option: (now: number) => number): number => {
+    const stated = secondsOf(directives, directive);
+    const seconds = stated === undefined ? (mustValidate ? 0 : option(now)) : Math.min(stated, cap);
+    return freshUntil + (strict ? 0 : seconds * 1000);
+  };
+  const refreshUntil = window('stale-while-revalidate', settings.staleWhileRevalidate);
+  const rescueUntil = window('stale-if-error', settings.staleIfError);
+
+  // Static files check themselves cheaply, and would only push pages out.
+  const checkable = (own.etag ?? own['last-modified']) !== undefined && !isSendDefault(directives);
+  if (Math.max(refreshUntil, rescueUntil) <= now && !checkable) return noCache ? 'no-cache' : 'no-lifetime';
+  return {
+    born,
+    freshUntil,
+    refreshUntil,
+    rescueUntil,
+    mustValidate,
+    allowsStale: !strict && !directives.has('s-maxage'),
+    browser: speaksForItself || noCache ? undefined : browserLifetime(timeout, facts, settings),
+  };
+}
+
+function getsCopies({ own, final }: Facts, { compress }: PageSettings, appCompresses: boolean): boolean {
+  if (compress === false || own['content-encoding'] !== undefined) return false;
+  if (Number(own['content-length']) < MIN_COMPRESSED_SIZE) return false;
+  if (parseCacheControl(final['cache-control']).has('no-transform')) return false;
+  return appCompresses || (compress === true && compressible(fieldText(own['content-type']) ?? '') === true);
+}
+
+const titleCase = (name: string): string => name.replace(/\b[a-z]/g, (letter) => letter.toUpperCase());
+
+/** What other caches have to know that our own key does. */
+function varyToAdd(facts: Facts, settings: PageSettings, shared: boolean, compress: boolean): string {
+  const names = facts.visitor.id === undefined ? [] : facts.visitor.credentials.map(titleCase);
+  if (settings.cookies.varies || (facts.readsCookies && !shared)) names.push('Cookie');
+  names.push(...facts.languageHeaders);
+  if (facts.detectsLanguageLate) names.push('Accept-Language');
+  if (compress) names.push('Accept-Encoding');
+  return names.length === 0 ? '' : mergeVary(undefined, names.join());
+}
+
+/** The request headers that the page's bytes depend on. */
+function varyOf({ own, final }: Facts): { vary: readonly string[]; appCompresses: boolean; unsaid: boolean } {
+  const ownNames = parseVary(own.vary);
+  // Outer middleware that sets Vary, where it should add to it, does not make the handler vary less.
+  const names = own.vary === final.vary ? ownNames : parseVary([...ownNames, ...parseVary(final.vary)]);
+  const isNamed = names.includes(ACCEPT_ENCODING);
+  if (own['content-encoding'] !== undefined) {
+    // An app that encodes without saying so would have gzip sent to a client that cannot read it.
+    return {
+      vary: isNamed ? names : [...names, ACCEPT_ENCODING].sort(),
+      appCompresses: false,
+      unsaid: !isNamed,
+    };
+  }
+  // Compression outside of us adds the name, but the bytes that we see are the same for every client.
+  const appCompresses = isNamed && !ownNames.includes(ACCEPT_ENCODING);
+  const vary = appCompresses ? names.filter((name) => name !== ACCEPT_ENCODING) : names;
+  return { vary, appCompresses, unsaid: false };
+}
+
+export function judge(facts: Facts, settings: PageSettings): Terms | Reason {
+  const { final, visitor } = facts;
+  const told = instructionsOf(final, settings.targetedHeaders, facts.now);
+  const { vary: named, appCompresses, unsaid } = varyOf(facts);
+  const vary = facts.detectsLanguageLate ? parseVary([...named, 'accept-language']) : named;
+  const isPersonal = visitor.id !== undefined;
+  const shared = {
+    isPublic: !isPersonal && isPublic(told.directives, facts.consent),
+    allowsAuthorization: !isPersonal && told.directives.has('s-maxage') && !told.directives.has('private'),
+    vary,
+  };
+
+  if (settings.anonymousOnly && facts.hasPrincipal) return 'user';
+  const times =
+    sharingRefusal(visitor, facts.hasPrincipal, shared) ??
+    headRefusal(facts, told.directives) ??
+    statusRefusal(facts.status, settings, told) ??
+    timesOf(facts, settings, told);
+  if (typeof times === 'string') return times;
+  if (Number(facts.own['content-length']) > settings.maxBodySize) return 'too-large';
+
+  const compress = getsCopies(facts, settings, appCompresses);
+  return {
+    isPublic: shared.isPublic,
+    allowsAuthorization: shared.allowsAuthorization,
+    isPersonal,
+    vary,
+    addedVary: varyToAdd(facts, settings, shared.isPublic, compress || unsaid),
+    compress,
+    ...times,
+  };
+}

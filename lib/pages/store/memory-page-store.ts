@@ -1,0 +1,86 @@
+import type { MemoryBackend } from '../../backends/memory';
+import { currentTick, type ExpiryClock } from '../../cache/expiry/expiry-clock';
+import type { Fields } from '../../http/fields';
+import { namesOf, type PageKey } from '../model/key';
+import { keepUntil, sizeOf, type Page } from '../model/page';
+import type { Found, SaveResult, SaveTerms, Shelf } from './page-store';
+import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
+
+interface Kept {
+  page: Page;
+  variant: string;
+  /** The page is known to have outlived every expiry up to this tick. */
+  checked: number;
+}
+
+const isIndex = (entry: object | undefined): entry is VariantIndex => entry !== undefined && 'slots' in entry;
+
+const sizeOfIndex = ({ slots }: VariantIndex): number =>
+  slots.reduce((size, slot) => size + 60 + slot.length, 200);
+
+/** Pages as ready objects in this process: the memory store, and the near tier of a remote one. */
+export class MemoryShelf implements Shelf {
+  readonly #memory: MemoryBackend;
+  readonly #clock: ExpiryClock;
+
+  constructor(memory: MemoryBackend, clock: ExpiryClock) {
+    this.#memory = memory;
+    this.#clock = clock;
+  }
+
+  find(key: PageKey, request: Fields, now: number): Found {
+    let entry = this.#memory.getObject(key.id, now);
+    let variant = '';
+    if (isIndex(entry)) {
+      variant = variantOf(entry.names, request);
+      entry = this.#memory.getObject(slotKey(key.id, entry.slots.indexOf(variant)), now);
+    }
+    const kept = entry as Kept | undefined;
+    const page = kept?.variant === variant && this.#survives(kept, key) ? kept.page : undefined;
+    return { page, variant, predecessor: undefined, mark: { tick: currentTick() } };
+  }
+
+  save(key: PageKey, request: Fields, page: Page, terms: SaveTerms): SaveResult {
+    return this.keep(key, request, page, terms.mark.tick, keepUntil(page.terms, Date.now()));
+  }
+
+  /** Keeps a page that is known to be current as of `tick`. */
+  keep(key: PageKey, request: Fields, page: Page, tick: number, until: number): SaveResult {
+    const kept = { page, variant: '', checked: tick };
+    if (!this.#survives(kept, key)) return 'expired';
+    let place = key.id;
+    const old = this.#memory.getObject(key.id, Date.now());
+    if (isIndex(old) || page.terms.vary.length > 0) {
+      const label = (names: readonly string[]): string => variantOf(names, request);
+      const { index, slot, variant } = placeVariant(
+        isIndex(old) ? old : undefined,
+        page.terms.vary,
+        until,
+        label,
+      );
+      this.#memory.setObject(key.id, index, sizeOfIndex(index), index.expiresAt ?? Infinity);
+      kept.variant = variant;
+      place = slotKey(key.id, slot);
+    }
+    return this.#memory.setObject(place, kept, sizeOf(page) + kept.variant.length, until)
+      ? 'stored'
+      : 'too-large';
+  }
+
+  drop(key: PageKey, request: Fields): void {
+    const entry = this.#memory.getObject(key.id, Date.now());
+    const slot = isIndex(entry) ? entry.slots.indexOf(variantOf(entry.names, request)) : undefined;
+    this.#memory.deleteObject(slot === undefined ? key.id : slotKey(key.id, slot));
+  }
+
+  generation(key: PageKey, tags: readonly string[]): number {
+    return this.#clock.isQuietSince(0) ? 0 : this.#clock.lastExpiry(namesOf(key.url, tags));
+  }
+
+  #survives(kept: Kept, key: PageKey): boolean {
+    if (this.#clock.isQuietSince(kept.checked)) return true;
+    if (this.#clock.lastExpiry(namesOf(key.url, kept.page.tags)) > kept.checked) return false;
+    kept.checked = currentTick();
+    return true;
+  }
+}

@@ -1,0 +1,75 @@
+import { MemoryBackend } from '../../backends/memory';
+import type { CacheCore } from '../../cache/core/core';
+import type { Mark } from '../../cache/expiry/expiry-tracker';
+import type { Release } from '../../cache/store/lock';
+import type { MaybePromise } from '../../common/async';
+import { ownCopy } from '../../common/bytes';
+import type { Fields } from '../../http/fields';
+import type { PageKey } from '../model/key';
+import { MemoryShelf } from './memory-page-store';
+import type { Page } from '../model/page';
+import { RemoteShelf } from './remote-page-store';
+import { MIN_SHARED_SIZE } from './shared-bodies';
+import type { Found, SaveResult, SaveTerms, Shelf } from './page-store';
+
+/** A decoded page's bodies are views of whatever else came in the same packet. */
+function detached(page: Page): Page {
+  // A large one is on its own already, and a copy would not be shared with the readers before it.
+  if (page.body.length >= MIN_SHARED_SIZE) return page;
+  const own = (bytes: Buffer | undefined): Buffer | undefined => bytes && ownCopy([bytes]);
+  const copies = page.copies && { br: own(page.copies.br), gzip: own(page.copies.gzip) };
+  return { ...page, body: ownCopy([page.body]), copies };
+}
+
+/** A remote shelf whose fresh pages stay in this process for a moment after each read. */
+export class NearShelf implements Shelf {
+  readonly #remote: RemoteShelf;
+  readonly #near: MemoryShelf;
+  readonly #timeout: number;
+
+  constructor(core: CacheCore, { maxSize, timeout }: { maxSize: number; timeout: number }) {
+    this.#remote = new RemoteShelf(core);
+    this.#near = new MemoryShelf(new MemoryBackend({ maxSize }), core.clock);
+    this.#timeout = timeout;
+  }
+
+  find(key: PageKey, request: Fields, now: number, exactly = false): MaybePromise<Found> {
+    if (exactly) return this.#remote.find(key, request, now);
+    const near = this.#near.find(key, request, now);
+    near.isCopy = true;
+    return near.page ? near : this.#fetch(key, request, now);
+  }
+
+  async save(key: PageKey, request: Fields, page: Page, terms: SaveTerms): Promise<SaveResult> {
+    const result = await this.#remote.save(key, request, page, terms);
+    this.#near.drop(key, request);
+    return result;
+  }
+
+  async drop(key: PageKey, request: Fields): Promise<void> {
+    await this.#remote.drop(key, request);
+    this.#near.drop(key, request);
+  }
+
+  generation(key: PageKey, tags: readonly string[], found: Found): number {
+    return this.#remote.generation(key, tags, found);
+  }
+
+  mayHaveExpired(key: PageKey, names: readonly string[], mark: Mark): Promise<boolean> {
+    return this.#remote.mayHaveExpired(key, names, mark);
+  }
+
+  lease(key: PageKey, name: string, ttl: number): Promise<Release | undefined> {
+    return this.#remote.lease(key, name, ttl);
+  }
+
+  async #fetch(key: PageKey, request: Fields, now: number): Promise<Found> {
+    const found = await this.#remote.find(key, request, now);
+    const { page, mark } = found;
+    // Timed from before the read, so that another process's expiry is never later than the timeout.
+    const until = Math.min(now + this.#timeout, page?.terms.freshUntil ?? 0);
+    const keeps = page && until > now && !this.#near.find(key, request, now).page;
+    if (keeps) this.#near.keep(key, request, detached(page), mark.tick, until);
+    return found;
+  }
+}

@@ -1,0 +1,43 @@
+import type { Mark } from '../../cache/expiry/expiry-tracker';
+import type { Release } from '../../cache/store/lock';
+import type { MaybePromise } from '../../common/async';
+import type { Fields } from '../../http/fields';
+import type { PageKey } from '../model/key';
+import type { Page } from '../model/page';
+import type { Version } from '../model/shared-date';
+
+/** The result of a look-up. */
+export interface Found {
+  /** The page for this request, if no expiry has voided it. It may be stale, or for someone else. */
+  page: Page | undefined;
+  /** Which variant the request asks for. Empty if the page is not known to vary. */
+  variant: string;
+  /** The id of the page that is in the store, even if it is void. */
+  predecessor: string | undefined;
+  /** The validators of that page. */
+  replaced?: Version | undefined;
+  /** What a render that starts now has to show when it is saved. */
+  mark: Mark;
+  /** The page is a near tier's copy. */
+  isCopy?: boolean;
+}
+
+export type SaveTerms = Pick<Found, 'mark' | 'variant' | 'replaced'>;
+
+export type SaveResult = 'stored' | 'expired' | 'too-large' | 'busy' | 'store-error';
+
+/** Where one cache keeps its pages. One in memory answers at once, and a remote one with a promise. */
+export interface Shelf {
+  /** Rejects if the store fails. `exactly` asks the store itself, and takes no near tier's copy. */
+  find(key: PageKey, request: Fields, now: number, exactly?: boolean): MaybePromise<Found>;
+  /** Refuses a page that may have been expired since the mark. */
+  save(key: PageKey, request: Fields, page: Page, terms: SaveTerms): MaybePromise<SaveResult>;
+  /** Removes the page that was found. Never rejects. */
+  drop(key: PageKey, request: Fields): MaybePromise<void>;
+  /** Changes with each expiry of the page. */
+  generation(key: PageKey, tags: readonly string[], found: Found): number;
+  /** Whether another process may have expired one of the names since the mark. Rejects if the store fails. */
+  mayHaveExpired?(key: PageKey, names: readonly string[], mark: Mark): Promise<boolean>;
+  /** The right to replace the page that was found, among all processes. Rejects if the store fails. */
+  lease?(key: PageKey, name: string, ttl: number): Promise<Release | undefined>;
+}

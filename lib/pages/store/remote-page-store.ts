@@ -1,0 +1,223 @@
+// Finds and saves pages in a store that other processes share.
+import { LRUCache } from 'lru-cache';
+import type { CacheCore } from '../../cache/core/core';
+import { currentTick } from '../../cache/expiry/expiry-clock';
+import { logIn } from '../../cache/expiry/expiry-log';
+import { lockKey } from '../../cache/config/keys';
+import { mergeSeals, type Mark } from '../../cache/expiry/expiry-tracker';
+import { tryLock, type Release } from '../../cache/store/lock';
+import { tagName } from '../../cache/expiry/names';
+import { encodeRecord, Kind } from '../../cache/store/record';
+import { metaOf, orIfDown, type Store, type Stored } from '../../cache/store/store';
+import type { TokenLedger } from '../../cache/expiry/shared-expiry-tracker';
+import { KeyedQueue } from '../../common/async';
+import { digest, quickHash } from '../../common/hash';
+import type { Fields } from '../../http/fields';
+import { namesOf, type PageKey } from '../model/key';
+import { keepUntil, type Page } from '../model/page';
+import { encodePage, pageIn } from './page-record';
+import type { Found, SaveResult, SaveTerms, Shelf } from './page-store';
+import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
+
+/** All of a URL's records lie on one server. */
+interface Place {
+  store: Store;
+  ledger: TokenLedger;
+  key: string;
+  /** What the page depends on, whatever its tags. */
+  names: string[];
+  /** The log's key, and then those of the names' tokens. */
+  bookkeeping: string[];
+  bucket: number;
+}
+
+interface Spot {
+  key: string;
+  variant: string;
+}
+
+const BUCKETS = 1024;
+const INDEX_ATTEMPTS = 8;
+// A save holds on to its request and its response, so those that the store cannot keep up with are dropped.
+const MAX_SAVES = 1024;
+// The variants of one URL are saved one after another, and more than this would push each other out.
+const MAX_SAVES_PER_URL = 64;
+
+const indexIn = (stored: Stored | undefined): (VariantIndex & { tags: string[] }) | undefined =>
+  metaOf(stored, Kind.variants);
+
+/** Hashed, because the values may be credentials. */
+const labelOf = (names: readonly string[], request: Fields): string => digest(variantOf(names, request));
+
+/** Pages as records in a store that other processes share. */
+export class RemoteShelf implements Shelf {
+  readonly #core: CacheCore;
+  // Hashing a key and naming its tokens would be a good part of a hit's work.
+  readonly #places = new LRUCache<string, Place>({
+    maxSize: 1024 * 1024,
+    sizeCalculation: ({ bookkeeping }, id) => 600 + id.length * bookkeeping.length,
+  });
+  /** How many pages this process has saved, by bucket. */
+  readonly #saves = new Uint32Array(BUCKETS);
+  readonly #indexing = new KeyedQueue();
+  /** How many saves are under way, by key and in all. */
+  readonly #saving = new Map<string, number>();
+  #savingInAll = 0;
+
+  constructor(core: CacheCore) {
+    this.#core = core;
+  }
+
+  async find(key: PageKey, request: Fields, now: number): Promise<Found> {
+    const place = this.#placeOf(key);
+    if (place.store.isOverloaded) throw place.store.overload();
+    const saves = this.#saves[place.bucket];
+    const found = await this.#read(place, request);
+    // A render may have ended while the answer was on its way, and left nobody to wait for.
+    const overtaken =
+      this.#saves[place.bucket] !== saves && !(found.page && now < found.page.terms.freshUntil);
+    return overtaken ? this.#read(place, request) : found;
+  }
+
+  async save(key: PageKey, request: Fields, page: Page, terms: SaveTerms): Promise<SaveResult> {
+    const place = this.#placeOf(key);
+    const tooMany = this.#savingInAll >= MAX_SAVES || (this.#saving.get(place.key) ?? 0) >= MAX_SAVES_PER_URL;
+    if (tooMany || place.store.isWriteQueueFull) return 'busy';
+    this.#countSave(place.key, 1);
+    try {
+      const result = await orIfDown(this.#write(place, request, page, terms), undefined);
+      return result ?? (place.store.isWriteQueueFull ? 'busy' : 'store-error');
+    } finally {
+      this.#countSave(place.key, -1);
+    }
+  }
+
+  async drop(key: PageKey, request: Fields): Promise<void> {
+    const place = this.#placeOf(key);
+    const remove = async (): Promise<boolean> => {
+      const index = indexIn((await place.store.read([place.key]))[0]);
+      const slot = index?.slots.indexOf(labelOf(index.names, request));
+      return place.store.remove(slot === undefined ? place.key : slotKey(place.key, slot));
+    };
+    await orIfDown(remove(), false);
+  }
+
+  generation(key: PageKey, tags: readonly string[], { mark }: Found): number {
+    const { ledger, names } = this.#placeOf(key);
+    return ledger.generation([...names, ...tags.map(tagName)], mark);
+  }
+
+  mayHaveExpired(key: PageKey, names: readonly string[], mark: Mark): Promise<boolean> {
+    return this.#placeOf(key).ledger.mayHaveExpired(names, mark);
+  }
+
+  lease(key: PageKey, name: string, ttl: number): Promise<Release | undefined> {
+    return tryLock(this.#placeOf(key).store, lockKey('lease', name), ttl);
+  }
+
+  #countSave(key: string, change: number): void {
+    const count = (this.#saving.get(key) ?? 0) + change;
+    if (count === 0) this.#saving.delete(key);
+    else this.#saving.set(key, count);
+    this.#savingInAll += change;
+  }
+
+  #placeOf({ id, url }: PageKey): Place {
+    let place = this.#places.get(id);
+    if (!place) {
+      const key = `${this.#core.namespace}p:${digest(id)}`;
+      const shard = this.#core.shardFor(key);
+      const [store, ledger] = [shard.store, shard.ledger as TokenLedger];
+      const names = namesOf(url, []);
+      const bookkeeping = [ledger.log.key, ...names.map((name) => ledger.keyOf(name))];
+      this.#places.set(
+        id,
+        (place = { store, ledger, key, names, bookkeeping, bucket: quickHash(key) % BUCKETS }),
+      );
+    }
+    return place;
+  }
+
+  /** One round trip, or two if the page varies or has tags. */
+  async #read({ store, ledger, key, names, bookkeeping }: Place, request: Fields): Promise<Found> {
+    const tick = currentTick();
+    const expired = ledger.isPending(names);
+    const [[first], books] = await Promise.all([store.readLoosely([key]), store.read(bookkeeping)]);
+    let tokens = ledger.tokensIn(names, books, 1);
+    let record = pageIn(first);
+
+    const index = indexIn(first);
+    const variant = index ? labelOf(index.names, request) : '';
+    const slot = index ? index.slots.indexOf(variant) : -1;
+    const tags = (index?.tags ?? record?.page.tags ?? []).map(tagName);
+    if (slot !== -1 || (record && tags.length > 0)) {
+      const [inSlot, more] = await Promise.all([
+        slot === -1 ? undefined : store.readLoosely([slotKey(key, slot)]),
+        ledger.tokens(tags),
+      ]);
+      tokens = mergeSeals(tokens, more);
+      if (inSlot) record = pageIn(inSlot[0]);
+    }
+    if (record?.variant !== variant) record = undefined;
+
+    // The tokens are all at hand unless the page is void, or has a tag that its index has lost.
+    const seal = record?.seal ?? {};
+    const matches = Object.keys(seal).every((name) => tokens[name] === seal[name]);
+    const page = !expired && (matches || (await ledger.holds(seal, tokens))) ? record?.page : undefined;
+    let log = logIn(books[0]);
+    // On a full store, each hit would otherwise wait for a write to be refused.
+    if (!log && !(page && ledger.log.wasRefused))
+      log = await orIfDown(ledger.log.ensure(books[0]), undefined);
+    const { id, etag = '', lastModified = '', sharesDate } = record?.page ?? {};
+    return {
+      page,
+      variant,
+      predecessor: id,
+      replaced: { etag, lastModified, sharesDate },
+      mark: { tick, log, tokens },
+    };
+  }
+
+  async #write(place: Place, request: Fields, page: Page, { mark, variant }: SaveTerms): Promise<SaveResult> {
+    const { store, ledger } = place;
+    const names = [...place.names, ...page.tags.map(tagName)];
+    if (this.#core.clock.lastExpiry(names) > mark.tick) return 'expired';
+    const until = keepUntil(page.terms, Date.now());
+    const varies = variant !== '' || page.terms.vary.length > 0;
+    const seal = await ledger.seal(names, until - Date.now(), mark);
+    if (!seal) return 'expired';
+
+    const enter = (): Promise<Spot | undefined> => this.#enterVariant(place, request, page, until);
+    const spot = varies ? await this.#indexing.run(place.key, enter) : { key: place.key, variant: '' };
+    // Other processes kept changing the index.
+    if (!spot) return 'busy';
+    const record = encodePage(spot.key, { page, seal, variant: spot.variant });
+    if (!(await store.write(spot.key, record, until - Date.now()))) return 'too-large';
+    this.#saves[place.bucket] = (this.#saves[place.bucket] ?? 0) + 1;
+    return 'stored';
+  }
+
+  async #enterVariant(
+    { store, key }: Place,
+    request: Fields,
+    page: Page,
+    until: number,
+  ): Promise<Spot | undefined> {
+    for (let attempt = 0; attempt < INDEX_ATTEMPTS; attempt++) {
+      const [stored] = await store.read([key]);
+      const old = indexIn(stored);
+      const { index, slot, variant } = placeVariant(old, page.terms.vary, until, (names) =>
+        labelOf(names, request),
+      );
+      // With the tags in the index, their tokens can be read along with the variant.
+      const tags = [...new Set([...page.tags, ...(old?.tags ?? [])])].slice(
+        0,
+        Math.max(page.tags.length, 100),
+      );
+      const record = encodeRecord(key, Kind.variants, { ...index, tags });
+      const ttl = (index.expiresAt ?? Infinity) - Date.now();
+      if (await store.swap(key, stored?.raw, record, ttl)) return { key: slotKey(key, slot), variant };
+    }
+    return undefined;
+  }
+}

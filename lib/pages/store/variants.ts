@@ -1,0 +1,47 @@
+import type { Fields } from '../../http/fields';
+import { varyValues } from '../../http/vary';
+
+const MAX_VARIANTS = 64;
+
+/** Lies under a page's key when the page varies. A variant lives in a numbered slot, which bounds them. */
+export interface VariantIndex {
+  /** Every request header that any of the variants varies on. */
+  names: readonly string[];
+  /** Which variant each slot holds. */
+  slots: readonly string[];
+  /** The slot to take next, once all are in use. */
+  next: number;
+  /** `null` for never. */
+  expiresAt: number | null;
+}
+
+export const slotKey = (key: string, slot: number): string => `${key}|${slot}`;
+
+export function variantOf(names: readonly string[], request: Fields): string {
+  return `${names.join()} ${varyValues(names, request)}`;
+}
+
+/**
+ * The index with a place for one more page. `label` gives the variant for a list of names. Responses at
+ * one URL may differ in their Vary; taking the union keeps them from pushing each other out.
+ */
+export function placeVariant(
+  old: VariantIndex | undefined,
+  vary: readonly string[],
+  keepUntil: number,
+  label: (names: readonly string[]) => string,
+): { index: VariantIndex; slot: number; variant: string } {
+  const names = old ? [...new Set([...old.names, ...vary])].sort() : vary;
+  const kept: VariantIndex =
+    old?.names.length === names.length ? old : { names, slots: [], next: 0, expiresAt: 0 };
+  const variant = label(names);
+  const found = kept.slots.indexOf(variant);
+  const slot = found === -1 ? kept.next : found;
+  const slots = [...kept.slots];
+  slots[slot] = variant;
+  // A page that varies on less does not prolong the index, so a name that the app has dropped goes in time.
+  const prolongs = vary.length === names.length || kept !== old;
+  const end = Math.max(kept.expiresAt ?? Infinity, prolongs ? keepUntil : 0);
+  const next = found === -1 ? (slot + 1) % MAX_VARIANTS : kept.next;
+  return { index: { names, slots, next, expiresAt: end === Infinity ? null : end }, slot, variant };
+}
