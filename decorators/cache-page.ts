@@ -5,7 +5,7 @@ import type { Duration } from '../lib/common/duration';
 import { invalid } from '../lib/common/errors';
 import type { PageOptions } from '../lib/pages/model/options';
 import { resolveOptions } from '../lib/pages/model/settings';
-import { Visit } from '../lib/pages/engine';
+import { CacheRequest } from '../lib/pages/engine';
 import { expireOnSuccess } from '../lib/pages/expire-on-write';
 import { handlerOrTimeout } from './handler-or-timeout';
 import { createWrapper, type AnyHandler, type Handler, type Wrapper } from './wrapper';
@@ -25,12 +25,12 @@ function pageWrapper(second: unknown, third: unknown): Wrapper {
     'route',
     'cachePage',
   );
-  return createWrapper('cachePage', (req, res, passage) => {
+  return createWrapper('cachePage', (req, res, wrapperCall) => {
     // The error may be a guard's refusal, which the stored page must not replace.
-    if (passage.handlesError) return passage.proceed();
+    if (wrapperCall.handlesError) return wrapperCall.proceed();
     expireOnSuccess(req, res, settings);
-    const visit = new Visit(req, res, settings, passage);
-    passage.onLeave = (failed) => visit.leave(failed);
+    const visit = new CacheRequest(req, res, settings, wrapperCall);
+    wrapperCall.onLeave = (failed) => visit.leave(failed);
     return visit.start();
   });
 }

@@ -6,7 +6,7 @@ import { invalid } from '../lib/common/errors';
 import { evaluatePreconditions, type Validators } from '../lib/http/conditional';
 import { formatHttpDate, parseHttpDate } from '../lib/http/date';
 import { beforeHead } from '../lib/internals/hooks';
-import { createWrapper, type Passage, type Wrapper } from './wrapper';
+import { createWrapper, type WrapperCall, type Wrapper } from './wrapper';
 
 /** Gives one of a resource's validators, or nothing if the resource does not exist. */
 export type ValidatorFunction<T, Req = IncomingMessage, Res = ServerResponse> = (
@@ -47,14 +47,14 @@ function toHttpDate(value: unknown): string | undefined {
 }
 
 /** Sets the headers before the handler runs, so that `res.send` makes no ETag of its own. */
-function announce(res: ServerResponse, { etag, lastModified }: Validators, passage: Passage): void {
+function announce(res: ServerResponse, { etag, lastModified }: Validators, wrapperCall: WrapperCall): void {
   const headers = Object.entries({ ETag: etag, 'Last-Modified': lastModified });
   for (const [name, value] of headers) if (value !== undefined) res.setHeader(name, value);
   const retract = (): void => {
     if (res.headersSent) return;
     for (const [name, value] of headers) if (res.getHeader(name) === value) res.removeHeader(name);
   };
-  passage.onLeave = retract;
+  wrapperCall.onLeave = retract;
   beforeHead(res, () => res.statusCode >= 400 && retract());
 }
 
@@ -62,13 +62,13 @@ function decide(
   req: IncomingMessage,
   res: ServerResponse,
   validators: Validators,
-  passage: Passage,
+  wrapperCall: WrapperCall,
 ): unknown {
   const exists = (validators.etag ?? validators.lastModified) !== undefined;
   const status = evaluatePreconditions(req.method, req.headers, validators, exists);
   // After a write they would describe what is no longer there.
-  if (req.method === 'GET' || req.method === 'HEAD') announce(res, validators, passage);
-  if (status === undefined) return passage.proceed();
+  if (req.method === 'GET' || req.method === 'HEAD') announce(res, validators, wrapperCall);
+  if (status === undefined) return wrapperCall.proceed();
   res.statusCode = status;
   res.end();
   return undefined;
@@ -91,19 +91,19 @@ export function condition<
     etag: toEtag(tag),
     lastModified: toHttpDate(date),
   });
-  return createWrapper('condition', (req, res, passage) => {
+  return createWrapper('condition', (req, res, wrapperCall) => {
     // RFC 9110 §13.2.1: preconditions do not apply to a request that has failed.
-    if (passage.handlesError) return passage.proceed();
+    if (wrapperCall.handlesError) return wrapperCall.proceed();
     const tag = tagOf?.(req as Req, res as Res);
     const ask = (): unknown => dateOf?.(req as Req, res as Res);
     // If the second throws while the first is pending, both failures need someone to hear them.
     const answers = [tag, isThenable(tag) ? Promise.resolve().then(ask) : ask()];
-    if (!answers.some(isThenable)) return decide(req, res, read(answers), passage);
+    if (!answers.some(isThenable)) return decide(req, res, read(answers), wrapperCall);
     return Promise.all(answers)
       .then(read)
       .then(
-        (validators) => (res.headersSent ? undefined : decide(req, res, validators, passage)),
-        (error: unknown) => passage.fail(error),
+        (validators) => (res.headersSent ? undefined : decide(req, res, validators, wrapperCall)),
+        (error: unknown) => wrapperCall.fail(error),
       );
   });
 }

@@ -51,11 +51,11 @@ export function handlerOrTimeout(
   const timeout: AnyHandler = (req, res) => (role === 'timeout' ? fn(req, res) : DEFAULT_TIMEOUT);
   const wrapper = make(hasTimeout ? undefined : timeout);
   /** The router's own ways on. Those that a wrapped handler is given would take the page out of the cache. */
-  const onward = new WeakMap<ServerResponse, { next: Next; routerNext: Next | undefined }>();
+  const continuation = new WeakMap<ServerResponse, { next: Next; routerNext: Next | undefined }>();
 
   function observe(this: unknown, ...args: unknown[]): unknown {
     const { req, res, nextAt } = readCall(args, 'cachePage');
-    const router = onward.get(res);
+    const router = continuation.get(res);
     if (!router) return fn.apply(this, args);
     const next = args[nextAt] as Next;
     const place = placeOf(either, req);
@@ -112,7 +112,7 @@ export function handlerOrTimeout(
     const { req, res, nextAt } = readCall(args, 'cachePage');
     // Middleware is always called as `(req, res, next)`.
     if (args[0] !== req || nextAt !== 2) return asHandler.apply(this, args);
-    onward.set(res, { next: args[2] as Next, routerNext: (req as RoutedRequest).next });
+    continuation.set(res, { next: args[2] as Next, routerNext: (req as RoutedRequest).next });
     return observed.apply(this, args);
   }
   return copyMetadata(fn, either);

@@ -14,11 +14,11 @@ import { createWrapper, type Wrapper } from './wrapper';
 
 /** Acts when the head is written, and so merges with whatever the handler has set. */
 function headWrapper(name: string, patch: (res: ServerResponse) => void): Wrapper {
-  return createWrapper(name, (_req, res, passage) => {
+  return createWrapper(name, (_req, res, wrapperCall) => {
     let applies = true;
-    passage.onLeave = () => (applies = false);
+    wrapperCall.onLeave = () => (applies = false);
     beforeHead(res, () => applies && patch(res));
-    return passage.proceed();
+    return wrapperCall.proceed();
   });
 }
 

@@ -3,7 +3,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isThenable } from '../lib/common/checks';
 import { invalid } from '../lib/common/errors';
 import type { Next } from '../lib/http/handler';
-import type { Onward } from '../lib/pages/engine';
+import type { Continuation } from '../lib/pages/engine';
 import { readCall } from './call';
 import { copyMetadata } from './metadata';
 
@@ -25,14 +25,14 @@ export interface Wrapper<Req = IncomingMessage, Res = ServerResponse> {
 }
 
 /** One request on its way through a wrapper. */
-export interface Passage extends Onward {
+export interface WrapperCall extends Continuation {
   /** Set it to hear when a wrapped handler fails, or passes the request on with `next()`. */
   onLeave?: (failed: boolean) => void;
   /** Whether what is wrapped is an error handler, which must not be skipped. */
   handlesError?: boolean;
 }
 
-export type Behaviour = (req: IncomingMessage, res: ServerResponse, passage: Passage) => unknown;
+export type Behaviour = (req: IncomingMessage, res: ServerResponse, wrapperCall: WrapperCall) => unknown;
 
 export type AnyHandler = (this: unknown, ...args: unknown[]) => unknown;
 
@@ -57,13 +57,13 @@ function wrap(name: string, handler: AnyHandler, behaviour: Behaviour): AnyHandl
       if (left) return;
       left = true;
       if (routerNext) request.next = routerNext;
-      passage.onLeave?.(failed);
+      wrapperCall.onLeave?.(failed);
     };
     const leaving =
-      (onward: Next): Next =>
+      (continuation: Next): Next =>
       (...given) => {
         leave(isError(given[0]));
-        return onward(...given);
+        return continuation(...given);
       };
     const proceed = (): unknown => {
       // `res.render` and `res.sendFile` report their errors through this one.
@@ -74,7 +74,7 @@ function wrap(name: string, handler: AnyHandler, behaviour: Behaviour): AnyHandl
       } catch (error) {
         leave(true);
         // Express 4 and Connect catch a throw, but not the rejection that a late one would become.
-        if (deferred) return passage.fail(error);
+        if (deferred) return wrapperCall.fail(error);
         throw error;
       }
       if (!isThenable(result)) return result;
@@ -83,8 +83,8 @@ function wrap(name: string, handler: AnyHandler, behaviour: Behaviour): AnyHandl
         throw error;
       });
     };
-    const passage: Passage = { proceed, fail: failTo(next), handlesError };
-    const result = behaviour(request, res, passage);
+    const wrapperCall: WrapperCall = { proceed, fail: failTo(next), handlesError };
+    const result = behaviour(request, res, wrapperCall);
     deferred = true;
     return result;
   };
@@ -106,8 +106,8 @@ export function createWrapper<Req, Res>(name: string, behaviour: Behaviour): Wra
   // Three parameters, because Express tells an error handler by its having four.
   const wrapper = (first: unknown, second: unknown, third: unknown): unknown => {
     if (typeof third === 'function' && typeof first === 'object') {
-      const passage = { proceed: () => (third as Next)(), fail: failTo(third) };
-      return behaviour(first as IncomingMessage, second as ServerResponse, passage);
+      const wrapperCall = { proceed: () => (third as Next)(), fail: failTo(third) };
+      return behaviour(first as IncomingMessage, second as ServerResponse, wrapperCall);
     }
     const isLegacy = typeof second === 'string' || typeof second === 'symbol';
     const descriptor = isLegacy ? (third as PropertyDescriptor | undefined) : undefined;

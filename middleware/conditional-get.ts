@@ -3,20 +3,21 @@ import { parseCacheControl } from '../lib/http/cache-control';
 import { etagOf, evaluatePreconditions, validatorsOf } from '../lib/http/conditional';
 import type { Middleware } from '../lib/http/handler';
 import { dropBodyFields } from '../lib/http/response-headers';
-import { Exchange } from '../lib/pages/response/request-state';
-import { Tap, type Chunk, type TapListener } from '../lib/internals/hooks';
+import { RequestState } from '../lib/pages/response/request-state';
+import type { Chunk } from '../lib/internals/hooks';
+import { ResponseTap, type TapListener } from '../lib/internals/response-tap';
 
 class ConditionalResponse implements TapListener {
   readonly #req: IncomingMessage;
   readonly #res: ServerResponse;
-  readonly #tap: Tap;
+  readonly #tap: ResponseTap;
   /** Gives the body, if it came in one piece with `end`. */
   #whole: (() => Uint8Array) | undefined;
 
   constructor(req: IncomingMessage, res: ServerResponse) {
     this.#req = req;
     this.#res = res;
-    this.#tap = new Tap(res, this, { holdsHead: true });
+    this.#tap = new ResponseTap(res, this, { holdsHead: true });
   }
 
   data(chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean): void {
@@ -28,7 +29,7 @@ class ConditionalResponse implements TapListener {
   head(): void {
     const res = this.#res;
     if (res.statusCode < 200 || res.statusCode >= 300) return;
-    Exchange.find(res)?.speaker?.renderedInFull?.();
+    RequestState.find(res)?.responder?.renderedInFull?.();
     const storable = !parseCacheControl(res.getHeader('cache-control')).has('no-store');
     const isWhole = res.statusCode !== 206 && res.statusCode !== 204;
     if (this.#whole && storable && isWhole && !res.hasHeader('etag'))

@@ -1,11 +1,11 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isDeepStrictEqual } from 'node:util';
 import type { Middleware } from '../lib/http/handler';
-import { Bypass, Exchange } from '../lib/pages/response/request-state';
+import { Bypass, RequestState } from '../lib/pages/response/request-state';
 import { hasFinalHead } from '../lib/internals/hooks';
 import type { PageOptions } from '../lib/pages/model/options';
 import { resolveOptions, type PageSettings } from '../lib/pages/model/settings';
-import { Visit } from '../lib/pages/engine';
+import { CacheRequest } from '../lib/pages/engine';
 import { expireOnSuccess, isWrite } from '../lib/pages/expire-on-write';
 
 /** `app.use(updateCache)` would otherwise fail on each request, with a word about options. */
@@ -26,13 +26,13 @@ export function updateCache<
 >(options?: PageOptions<Req, Res>): Middleware<Req, Res> {
   const settings = siteSettings(options, 'updateCache');
   return function updateCache(req, res, next) {
-    const exchange = Exchange.of(res);
-    exchange.site = settings;
-    if (!exchange.speaker && hasFinalHead(res))
-      exchange.appoint(new Bypass(req, res, isWrite(req) ? 'method' : 'no-lookup'));
+    const requestState = RequestState.of(res);
+    requestState.site = settings;
+    if (!requestState.responder && hasFinalHead(res))
+      requestState.setResponder(new Bypass(req, res, isWrite(req) ? 'method' : 'no-lookup'));
     expireOnSuccess(req, res, settings);
     // Middleware between the halves may load tagged values for the page.
-    exchange.tags.run(next);
+    requestState.tags.run(next);
   };
 }
 
@@ -57,7 +57,7 @@ export function fetchFromCache<
   const own = siteSettings(options, 'fetchFromCache').options;
   let agreed: PageSettings | undefined;
   return function fetchFromCache(req, res, next) {
-    const settings = Exchange.find(res)?.site;
+    const settings = RequestState.find(res)?.site;
     if (!settings) {
       const mend = 'put app.use(updateCache()) before it, or use cacheMiddleware(), which is both halves';
       return next(new Error(`fetchFromCache: no updateCache has run for this request; ${mend}`));
@@ -69,7 +69,7 @@ export function fetchFromCache<
       );
     }
     agreed = settings;
-    return new Visit(req, res, settings, { proceed: next, fail: next }).start();
+    return new CacheRequest(req, res, settings, { proceed: next, fail: next }).start();
   };
 }
 
@@ -81,6 +81,6 @@ export function cacheMiddleware<
   const settings = siteSettings(options, 'cacheMiddleware');
   return function cacheMiddleware(req, res, next) {
     expireOnSuccess(req, res, settings);
-    return new Visit(req, res, settings, { proceed: next, fail: next }).start();
+    return new CacheRequest(req, res, settings, { proceed: next, fail: next }).start();
   };
 }

@@ -75,8 +75,8 @@ export async function expireTags(tags: string | readonly string[], options?: Exp
   // With one round, a page could be made from a fragment that the expiry had not yet reached, and be
   // stored where it had already been. So first nothing with these tags can be read or stored, anywhere.
   const resumes = cores.map((core) => core.clock.suspend(names));
-  const ledgers = shards.map(({ ledger }) => ledger);
-  const suspendAll = (): Promise<boolean>[] => ledgers.map((ledger) => ledger.suspend(names));
+  const trackers = shards.map(({ tracker }) => tracker);
+  const suspendAll = (): Promise<boolean>[] => trackers.map((tracker) => tracker.suspend(names));
   let suspensions = suspendAll();
   const first = await Promise.allSettled(suspensions);
   // A full store can only delete. If it finds room meanwhile, another round voids what it has let in.
@@ -84,10 +84,10 @@ export async function expireTags(tags: string | readonly string[], options?: Exp
     await Promise.allSettled((suspensions = suspendAll()));
   }
   try {
-    await allOrThrow(ledgers.map((ledger, index) => suspensions[index]!.then(() => ledger.expire(names))));
+    await allOrThrow(trackers.map((tracker, index) => suspensions[index]!.then(() => tracker.expire(names))));
   } catch (error) {
-    const failed = ledgers.filter((ledger) => ledger.isPending(names));
-    for (const { backlog } of failed) backlog?.addPeers(ledgers.length > 1 ? cores : []);
+    const failed = trackers.filter((tracker) => tracker.isPending(names));
+    for (const { backlog } of failed) backlog?.addPeers(trackers.length > 1 ? cores : []);
     throw error;
   } finally {
     for (const resume of resumes) resume();

@@ -59,10 +59,10 @@ function evictionWarning(info: string): string[] {
   return [`Redis cannot evict under noeviction, and will refuse writes when it is full; ${advice}`];
 }
 
-async function evictionWarnings(url: CacheUrl, { backend, guard }: Store): Promise<string[]> {
+async function evictionWarnings(url: CacheUrl, { backend, breaker }: Store): Promise<string[]> {
   if (!url.scheme.startsWith('redis')) return [];
   try {
-    const infos = await guard.read(() => (backend as RedisBackend).memoryInfo());
+    const infos = await breaker.read(() => (backend as RedisBackend).memoryInfo());
     return [...new Set(infos.flatMap(evictionWarning))];
   } catch (error) {
     return messageOf(error).includes('NOPERM')

@@ -126,12 +126,12 @@ export const createCacheTable: Command = {
   operands: [0, 0],
   run: (invocation) =>
     withCache(invocation, async ({ shards: [{ store }] }) => {
-      const { backend, guard } = store;
+      const { backend, breaker } = store;
       if (!(backend instanceof SqlBackend)) {
         throw new UsageError(`only a postgres:// or sqlite:// cache has a table, and this is ${store.name}`);
       }
       if (invocation.values['dry-run']) print(`${backend.definition};`);
-      else if (await guard.write(() => backend.createTable())) print(`Created the table ${backend.table}`);
+      else if (await breaker.write(() => backend.createTable())) print(`Created the table ${backend.table}`);
       else print(`The table ${backend.table} already exists, and is left as it is`);
       return true;
     }),

@@ -39,7 +39,7 @@ export function initialAge(fields: Fields, now: number, delay: number): number {
 }
 
 /** What a request asks of a cache (RFC 9111 §5.2.1), in seconds. */
-export interface RequestWishes {
+export interface RequestDirectives {
   noCache: boolean;
   noStore: boolean;
   onlyIfCached: boolean;
@@ -48,7 +48,7 @@ export interface RequestWishes {
   maxStale?: number;
 }
 
-export function wishesOf(request: Fields): RequestWishes | undefined {
+export function requestDirectivesOf(request: Fields): RequestDirectives | undefined {
   const header = request['cache-control'];
   if (header === undefined) {
     // Older clients say it with Pragma (§5.4).

@@ -1,11 +1,12 @@
 // The points at which the cache watches a response. `on-headers` would not do: it cannot hold a head back, and it runs
 // ahead of the middleware outside of it, so it never sees the final headers.
+import type { EventEmitter } from 'node:events';
 import type { IncomingMessage, OutgoingHttpHeader, ServerResponse } from 'node:http';
 
-type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
+export type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
 
 /** The methods that get patched, without their overloads. */
-interface Patchable {
+export interface Patchable {
   writeHead: Method;
   write: Method;
   end: Method;
@@ -32,7 +33,7 @@ function absorbHeaders(res: ServerResponse, headers: unknown): void {
   for (let i = 0; i < flat.length; i += 2) res.appendHeader(flat[i] as string, flat[i + 1] as string);
 }
 
-function absorbHead(res: ServerResponse, [status, second, third]: unknown[]): void {
+export function absorbHead(res: ServerResponse, [status, second, third]: unknown[]): void {
   res.statusCode = status as number;
   if (typeof second === 'string') res.statusMessage = second;
   absorbHeaders(res, typeof second === 'string' ? third : (third ?? second));
@@ -94,21 +95,7 @@ export function onClose(req: IncomingMessage, res: ServerResponse, listener: () 
   res.on('close', closed);
 }
 
-/** Where a response is sent: the response itself, or the part of its chain that lies outside a tap. */
-export interface Outlet {
-  end(body?: Buffer): unknown;
-}
-
 export type Chunk = string | Uint8Array | undefined;
-
-/** Watches what the app sends. A chunk is seen before the head that it sets off. */
-export interface TapListener {
-  data(chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean): void;
-  /** Everything inside this point has had its turn at the head, and nothing outside has. */
-  head(): void;
-  /** A chunk has been passed on. */
-  sent(last: boolean): void;
-}
 
 /** The chunk and its encoding among the arguments of `write` or `end`. */
 export function chunkIn([chunk, encoding]: unknown[]): [Chunk, BufferEncoding | undefined] {
@@ -119,120 +106,17 @@ export function chunkIn([chunk, encoding]: unknown[]): [Chunk, BufferEncoding | 
   ];
 }
 
-const callBack = (args: unknown[]): void => {
+/** Calls the callback among the arguments of a `write` or an `end` that is not passed on. */
+export const callBack = (args: unknown[]): void => {
   const callback = args.at(-1);
   if (typeof callback === 'function') process.nextTick(callback);
 };
 
-/** A point in a response's chain of middleware, from which the app's output can be watched or replaced. */
-export class Tap implements Outlet {
-  /** `headOnly` drops the app's body; `muted` drops its head as well. */
-  mode: 'open' | 'headOnly' | 'muted' = 'open';
-  readonly #res: ServerResponse;
-  readonly #listener: TapListener;
-  readonly #outer: Pick<Patchable, 'writeHead' | 'write' | 'end'>;
-  readonly #writeHead: Method;
-  #head: 'pending' | 'held' | 'rehearsing' | 'seen' = 'pending';
-  readonly #holdsHead: boolean;
-  #passing = false;
-  #ended = false;
-
-  /** With `holdsHead`, the app's `writeHead` waits for its first chunk, before which Node sends nothing either. */
-  constructor(res: ServerResponse, listener: TapListener, { holdsHead = false } = {}) {
-    const target = patchable(res);
-    this.#res = res;
-    this.#listener = listener;
-    this.#outer = { writeHead: target.writeHead, write: target.write, end: target.end };
-    target.writeHead = this.#writeHead = (...args) => this.#onWriteHead(args);
-    target.write = (...args) => this.#onChunk(args, false);
-    target.end = (...args) => this.#onChunk(args, true);
-    this.#holdsHead = holdsHead;
-    if (!holdsHead) return;
-    const { flushHeaders } = target;
-    target.flushHeaders = () => {
-      this.#openHead();
-      return this.mode === 'muted' ? undefined : flushHeaders.call(res);
-    };
-  }
-
-  /** Ends the response in the app's place. The app and inner middleware are muted from here on. */
-  end(body?: Buffer): void {
-    this.mode = 'muted';
-    patchable(this.#res).writeHead = this.#writeHead;
-    this.#pass(this.#outer.end, body ? [body] : []);
-  }
-
-  /** Outer middleware may call back into the response, and must not be taken for the app. */
-  #pass(method: Method, args: unknown[]): unknown {
-    const was = this.#passing;
-    this.#passing = true;
-    try {
-      return method.apply(this.#res, args);
-    } finally {
-      this.#passing = was;
-    }
-  }
-
-  #onWriteHead(args: unknown[]): unknown {
-    const res = this.#res;
-    if (this.#head === 'seen' || res.headersSent) {
-      return this.mode === 'muted' && res.headersSent ? res : this.#outer.writeHead.apply(res, args);
-    }
-    absorbHead(res, args);
-    const rehearsal = this.#head === 'rehearsing';
-    if (this.#holdsHead && !rehearsal) {
-      this.#head = 'held';
-      return res;
-    }
-    this.#head = 'seen';
-    this.#listener.head();
-    return rehearsal || this.mode === 'muted' ? res : this.#outer.writeHead.call(res, res.statusCode);
-  }
-
-  /**
-   * Lets inner middleware finish the head without sending it. Outer middleware may change the headers
-   * along with the body before it sends them, and Node adds Content-Length only to a head that waited.
-   */
-  #openHead(): void {
-    if (this.#head === 'seen') return;
-    const innerAreDone = this.#head === 'held';
-    this.#head = 'rehearsing';
-    if (innerAreDone) this.#onWriteHead([this.#res.statusCode]);
-    else this.#res.writeHead(this.#res.statusCode);
-    // Inner middleware may be holding the head back.
-    if (this.#head === 'rehearsing') this.#head = 'pending';
-    else patchable(this.#res).writeHead = this.#writeHead;
-  }
-
-  #onChunk(args: unknown[], last: boolean): unknown {
-    const res = this.#res;
-    const method = last ? this.#outer.end : this.#outer.write;
-    const [chunk, encoding] = chunkIn(args);
-    const isValid = chunk !== undefined || (last && (!args[0] || typeof args[0] === 'function'));
-    if (this.#passing || (this.mode !== 'muted' && (this.#ended || !isValid))) return method.apply(res, args);
-
-    if (this.mode !== 'muted') {
-      this.#listener.data(chunk, encoding, last);
-      this.#openHead();
-      this.#ended = last;
-    }
-    if (this.mode === 'open') {
-      const result = this.#pass(method, args);
-      this.#listener.sent(last);
-      return result;
-    }
-    if (this.mode === 'headOnly') {
-      if (!res.headersSent) this.#pass(this.#outer.writeHead, [res.statusCode]);
-      if (last) this.#pass(method, []);
-      this.#listener.sent(last);
-    }
-    callBack(args);
-    return last ? res : true;
-  }
-}
-
 /** Shows `listener` each chunk as it passes this point. */
-export function watchBody(res: ServerResponse, listener: TapListener['data']): void {
+export function watchBody(
+  res: ServerResponse,
+  listener: (chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean) => void,
+): void {
   const target = patchable(res);
   for (const name of ['write', 'end'] as const) {
     const method = target[name];
@@ -242,3 +126,7 @@ export function watchBody(res: ServerResponse, listener: TapListener['data']): v
     };
   }
 }
+
+/** The server that a request came through. Adapters for serverless hosts have none. */
+export const serverOf = (req: IncomingMessage): EventEmitter | undefined =>
+  (req.socket as { server?: EventEmitter }).server;

@@ -7,7 +7,7 @@ import type { Middleware } from '../../lib/http/handler';
 import { addNeverCacheHeaders } from '../../lib/http/response-headers';
 import { explain } from '../../lib/observe/reasons';
 import { getCacheStats } from '../../lib/observe/stats';
-import { Exchange } from '../../lib/pages/response/request-state';
+import { RequestState } from '../../lib/pages/response/request-state';
 import { expireFromForm, type Answer } from './expire-form';
 import { PAGE, STYLE } from './page';
 import { SCRIPT } from './script';
@@ -80,7 +80,7 @@ export function cacheDashboard<Req extends IncomingMessage = IncomingMessage>(
     const [path, query] = (req.url ?? '/').split('?', 2);
     if (path !== '/') return next();
     // Its own polling would drown the figures that it shows.
-    Exchange.find(res)?.withdraw();
+    RequestState.find(res)?.withdraw();
     serve(req, res, query).catch(next);
   };
 }

@@ -1,5 +1,5 @@
 import { readdirSync, readFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { dirname, join, relative } from 'node:path';
 import ts from 'typescript';
 import { dependencies } from '../../package.json';
 import { ROOT } from '../support/processes';
@@ -9,14 +9,15 @@ const MAY_IMPORT = {
   'lib/common': [],
   'lib/http': ['lib/common'],
   'lib/observe': ['lib/common'],
+  'lib/internals': ANYONE,
   'lib/backends': ANYONE,
   'lib/cache': [...ANYONE, 'lib/backends'],
-  'lib/pages': [...ANYONE, 'lib/backends', 'lib/cache'],
+  'lib/pages': [...ANYONE, 'lib/internals', 'lib/backends', 'lib/cache'],
   'lib/templates': [...ANYONE, 'lib/cache'],
   'lib/testing': [...ANYONE, 'lib/backends', 'lib/cache'],
   'lib/cli': [...ANYONE, 'lib/backends', 'lib/cache'],
-  middleware: [...ANYONE, 'lib/cache', 'lib/pages'],
-  decorators: [...ANYONE, 'lib/cache', 'lib/pages'],
+  middleware: [...ANYONE, 'lib/internals', 'lib/cache', 'lib/pages'],
+  decorators: [...ANYONE, 'lib/internals', 'lib/cache', 'lib/pages'],
 };
 
 const layerOf = (file) => /^(lib\/)?[^/]+/.exec(file)[0];
@@ -40,6 +41,24 @@ test('imports go only the way that the design allows', () => {
       ![layerOf(file), ...MAY_IMPORT[layerOf(file)]].includes(layerOf(join(dirname(file), target))),
   );
   expect([inside.length > 100, wrong]).toEqual([true, []]);
+});
+
+// A part may import those before it. The files that lie directly in the folder come last.
+const PARTS = {
+  'lib/cache': ['config', 'store', 'expiry', 'core', 'values', '.'],
+  'lib/pages': ['model', 'rules', 'store', 'response', 'render', 'background', 'front-door', '.'],
+};
+
+test.each(Object.entries(PARTS))('imports go one way between the parts of %s', (folder, parts) => {
+  const rank = (file) => parts.indexOf(relative(folder, dirname(file)) || '.');
+  const inside = importsOf(ROOT, '.ts')
+    .map(([file, target]) => [file, join(dirname(file), target), target])
+    .filter(
+      ([file, path, target]) =>
+        target.startsWith('.') && layerOf(file) === folder && layerOf(path) === folder,
+    );
+  const wrong = inside.filter(([file, path]) => rank(path) === -1 || rank(path) > rank(file));
+  expect([inside.length > 50, wrong]).toEqual([true, []]);
 });
 
 test('the build loads every dependency, and no other package', () => {

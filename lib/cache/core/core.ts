@@ -6,18 +6,18 @@ import { resolveConfig, type CacheConfig, type CacheSettings } from '../config/c
 import { backlogFor, EVERYTHING, ROOT_NAMES } from '../expiry/expiry-backlog';
 import { clockFor, type ExpiryClock } from '../expiry/expiry-clock';
 import { namespaceOf, ValueKeys } from '../config/keys';
-import { LocalLedger, type Ledger } from '../expiry/expiry-tracker';
+import { LocalExpiryTracker, type ExpiryTracker } from '../expiry/expiry-tracker';
 import { createReporter } from '../store/reporter';
 import { watchRequests } from '../expiry/request-scope';
 import { openServers } from '../config/servers';
 import { Store } from '../store/store';
-import { TokenLedger } from '../expiry/shared-expiry-tracker';
+import { SharedExpiryTracker } from '../expiry/shared-expiry-tracker';
 import { CacheUrl } from '../config/url';
 
 /** One server. It keeps the tokens for its own entries, so losing it loses no other server's. */
 export interface Shard {
   store: Store;
-  ledger: Ledger;
+  tracker: ExpiryTracker;
   seed: number;
 }
 
@@ -55,9 +55,9 @@ export class CacheCore {
     this.clock = clockFor(this.isLocal ? stores[0]?.backend : given, this.namespace + place.join());
     this.shards = stores.map((store): Shard => ({
       store,
-      ledger: store.isLocal
-        ? new LocalLedger(this.clock)
-        : new TokenLedger(store, this.namespace, backlogFor(this.clock, store.name)),
+      tracker: store.isLocal
+        ? new LocalExpiryTracker(this.clock)
+        : new SharedExpiryTracker(store, this.namespace, backlogFor(this.clock, store.name)),
       seed: mix(quickHash(store.name)),
     })) as [Shard, ...Shard[]];
   }
@@ -71,21 +71,21 @@ export class CacheCore {
 
   /** Voids every entry that depends on one of the names. Rejects unless every server has done so. */
   expire(names: readonly string[]): Promise<void> {
-    return this.#expireOnEach(names, ({ ledger }) => ledger.expire(names));
+    return this.#expireOnEach(names, ({ tracker }) => tracker.expire(names));
   }
 
   clear(): Promise<void> {
     warnIfUnshared(this.shards.map(({ store }) => store));
-    return this.#expireOnEach(ROOT_NAMES, ({ store, ledger }) =>
-      ledger.remember([EVERYTHING], async () => {
-        await ledger.expire(ROOT_NAMES);
+    return this.#expireOnEach(ROOT_NAMES, ({ store, tracker }) =>
+      tracker.remember([EVERYTHING], async () => {
+        await tracker.expire(ROOT_NAMES);
         await store.clear();
       }),
     );
   }
 
   close(): Promise<void> {
-    for (const { ledger } of this.shards) ledger.close();
+    for (const { tracker } of this.shards) tracker.close();
     return allOrThrow(this.shards.map(({ store }) => store.close()));
   }
 

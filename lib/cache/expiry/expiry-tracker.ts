@@ -4,51 +4,56 @@ import { currentTick, type ExpiryClock } from './expiry-clock';
 import type { ExpiryLog } from './expiry-log';
 
 /** The token that each of an entry's names had when it was stored. The entry counts while all still do. */
-export type Seal = Readonly<Record<string, string>>;
+export type TokenSet = Readonly<Record<string, string>>;
 
 /** An object without a prototype is a hash table. An ordinary one takes quadratic time to get many names. */
 export const emptySeal = (): Record<string, string> => Object.create(null) as Record<string, string>;
 
 /** Where two seals have the same name, the later one counts. */
-export const mergeSeals = (first: Seal, second: Seal): Seal => Object.assign(emptySeal(), first, second);
+export const mergeTokenSets = (first: TokenSet, second: TokenSet): TokenSet =>
+  Object.assign(emptySeal(), first, second);
 
-export function sealOf(
+export function tokenSetOf(
   names: readonly string[],
   tokenAt: (index: number) => string | null | undefined,
-): Seal {
-  const seal = emptySeal();
+): TokenSet {
+  const tokenSet = emptySeal();
   names.forEach((name, index) => {
     const token = tokenAt(index);
-    if (token) seal[name] = token;
+    if (token) tokenSet[name] = token;
   });
-  return seal;
+  return tokenSet;
 }
 
 /** What was known of expiries just before something began to be computed. */
-export interface Mark {
+export interface ExpirySnapshot {
   tick: number;
   log?: ExpiryLog | undefined;
-  tokens?: Seal;
+  tokens?: TokenSet;
 }
 
 /** Knows which entries of one store have been expired. CONTRIBUTING.md gives the reasoning. */
-export interface Ledger {
+export interface ExpiryTracker {
   /** What the store has failed to expire. A store in this process has none. */
   readonly backlog?: ExpiryBacklog;
-  mark(): Promise<Mark>;
+  takeSnapshot(): Promise<ExpirySnapshot>;
   /**
    * A seal for an entry that is to live `ttl` milliseconds. There is none if one of the names may have
    * been expired since `mark`, or is being expired now.
    */
-  seal(names: readonly string[], ttl: number, mark?: Mark): Promise<Seal | undefined>;
+  acquireTokens(
+    names: readonly string[],
+    ttl: number,
+    snapshot?: ExpirySnapshot,
+  ): Promise<TokenSet | undefined>;
   /** `current` holds tokens that have just been read. */
-  holds(seal: Seal, current?: Seal): Promise<boolean>;
+  holds(tokenSet: TokenSet, current?: TokenSet): Promise<boolean>;
   /** Whether another process may have expired one of the names since a mark, or a time of `performance.now()`. */
-  mayHaveExpired(names: readonly string[], since: Mark | number): Promise<boolean>;
+  mayHaveExpired(names: readonly string[], since: ExpirySnapshot | number): Promise<boolean>;
   /** The tokens that the names have now. */
-  tokens(names: readonly string[]): Promise<Seal>;
+  tokens(names: readonly string[]): Promise<TokenSet>;
   /** Changes when one of the names is expired, so that work begun before that is not waited for. */
-  generation(names: readonly string[], mark: Mark): number;
+  generation(names: readonly string[], snapshot: ExpirySnapshot): number;
   /**
    * Voids the names' entries, and lets no new ones be sealed until `expire`. Gives `false` if the store
    * refuses writes, so that only the first could be done.
@@ -64,33 +69,37 @@ export interface Ledger {
 }
 
 /** For a store in this process, whose cache's clock already knows everything. A token is a tick. */
-export class LocalLedger implements Ledger {
+export class LocalExpiryTracker implements ExpiryTracker {
   readonly #clock: ExpiryClock;
 
   constructor(clock: ExpiryClock) {
     this.#clock = clock;
   }
 
-  mark(): Promise<Mark> {
+  takeSnapshot(): Promise<ExpirySnapshot> {
     return Promise.resolve({ tick: currentTick() });
   }
 
-  seal(names: readonly string[], _ttl: number, mark?: Mark): Promise<Seal | undefined> {
-    const untouched = this.#clock.lastExpiry(names) <= (mark?.tick ?? currentTick());
-    const seal = sealOf(names, () => String(currentTick()));
-    return Promise.resolve(untouched || names.length === 0 ? seal : undefined);
+  acquireTokens(
+    names: readonly string[],
+    _ttl: number,
+    snapshot?: ExpirySnapshot,
+  ): Promise<TokenSet | undefined> {
+    const untouched = this.#clock.lastExpiry(names) <= (snapshot?.tick ?? currentTick());
+    const tokenSet = tokenSetOf(names, () => String(currentTick()));
+    return Promise.resolve(untouched || names.length === 0 ? tokenSet : undefined);
   }
 
-  holds(seal: Seal): Promise<boolean> {
-    const sealed = Object.entries(seal);
-    return Promise.resolve(sealed.every(([name, tick]) => this.#clock.lastExpiry([name]) <= Number(tick)));
+  holds(tokenSet: TokenSet): Promise<boolean> {
+    const hasTokens = Object.entries(tokenSet);
+    return Promise.resolve(hasTokens.every(([name, tick]) => this.#clock.lastExpiry([name]) <= Number(tick)));
   }
 
   mayHaveExpired(): Promise<boolean> {
     return Promise.resolve(false);
   }
 
-  tokens(): Promise<Seal> {
+  tokens(): Promise<TokenSet> {
     return Promise.resolve({});
   }
 

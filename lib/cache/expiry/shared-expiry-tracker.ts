@@ -5,7 +5,7 @@ import { EVERYTHING, ROOT_NAMES, type ExpiryBacklog } from './expiry-backlog';
 import { currentTick } from './expiry-clock';
 import { lastLogged, LogKeeper, logIn, provesUntouched } from './expiry-log';
 import { storeKey } from '../config/keys';
-import { sealOf, type Ledger, type Mark, type Seal } from './expiry-tracker';
+import { tokenSetOf, type ExpiryTracker, type ExpirySnapshot, type TokenSet } from './expiry-tracker';
 import { tagsAmong } from './names';
 import { encodeRecord, Kind } from '../store/record';
 import { metaOf, orIfDown, type Store, type Stored } from '../store/store';
@@ -24,7 +24,7 @@ const CLAIM_ATTEMPTS = 3;
 const REPEATS_AT_ONCE = 256;
 
 /** For a shared store: each name has a random token there, and dropping it voids the name's entries. */
-export class TokenLedger implements Ledger {
+export class SharedExpiryTracker implements ExpiryTracker {
   readonly log: LogKeeper;
   readonly backlog: ExpiryBacklog;
   readonly #store: Store;
@@ -44,47 +44,51 @@ export class TokenLedger implements Ledger {
   }
 
   /** The tokens among records that were read for these names, from the place `offset` on. */
-  tokensIn(names: readonly string[], found: readonly (Stored | undefined)[], offset = 0): Seal {
-    return sealOf(names, (index) => metaOf<Token>(found[offset + index], Kind.token)?.id);
+  tokensIn(names: readonly string[], found: readonly (Stored | undefined)[], offset = 0): TokenSet {
+    return tokenSetOf(names, (index) => metaOf<Token>(found[offset + index], Kind.token)?.id);
   }
 
   /** A token that should have been dropped counts as gone. */
-  async tokens(names: readonly string[]): Promise<Seal> {
+  async tokens(names: readonly string[]): Promise<TokenSet> {
     const valid = this.isPending(names) ? names.filter((name) => !this.backlog.has(name)) : names;
     return this.tokensIn(valid, await this.#read(valid));
   }
 
-  async mark(): Promise<Mark> {
+  async takeSnapshot(): Promise<ExpirySnapshot> {
     return { tick: currentTick(), log: await this.log.ensure(await this.log.read()) };
   }
 
   /** Tokens are made only here, so a URL that is never stored leaves nothing in the store. */
-  async seal(names: readonly string[], ttl: number, mark?: Mark): Promise<Seal | undefined> {
+  async acquireTokens(
+    names: readonly string[],
+    ttl: number,
+    snapshot?: ExpirySnapshot,
+  ): Promise<TokenSet | undefined> {
     if (this.isPending([EVERYTHING, ...names])) return undefined;
     const found = await this.#read(names);
     const ids = await mapLimit([...names.entries()], CALLS_AT_ONCE, ([index, name]) =>
       this.#claim(name, found[index], ttl),
     );
     if (ids.includes(undefined)) return undefined;
-    const seal = sealOf(names, (index) => ids[index]);
+    const tokenSet = tokenSetOf(names, (index) => ids[index]);
     // A token that is as it was at the mark speaks for itself. For the rest, the log has to.
-    const unproven = names.filter((name) => mark && mark.tokens?.[name] !== seal[name]);
-    if (unproven.length === 0) return seal;
-    return provesUntouched(mark?.log, logIn(await this.log.read()), unproven) ? seal : undefined;
+    const unproven = names.filter((name) => snapshot && snapshot.tokens?.[name] !== tokenSet[name]);
+    if (unproven.length === 0) return tokenSet;
+    return provesUntouched(snapshot?.log, logIn(await this.log.read()), unproven) ? tokenSet : undefined;
   }
 
-  async holds(seal: Seal, current: Seal = {}): Promise<boolean> {
-    const names = Object.keys(seal);
+  async holds(tokenSet: TokenSet, current: TokenSet = {}): Promise<boolean> {
+    const names = Object.keys(tokenSet);
     const others = await this.tokens(names.filter((name) => !(name in current)));
-    return names.every((name) => (current[name] ?? others[name]) === seal[name]);
+    return names.every((name) => (current[name] ?? others[name]) === tokenSet[name]);
   }
 
-  async mayHaveExpired(names: readonly string[], since: Mark | number): Promise<boolean> {
+  async mayHaveExpired(names: readonly string[], since: ExpirySnapshot | number): Promise<boolean> {
     if (typeof since === 'number') return this.log.mayHaveExpiredAfter(since, names);
     return !provesUntouched(since.log, logIn(await this.log.read()), names);
   }
 
-  generation(names: readonly string[], { log }: Mark): number {
+  generation(names: readonly string[], { log }: ExpirySnapshot): number {
     return log ? lastLogged(log, names) : 0;
   }
 

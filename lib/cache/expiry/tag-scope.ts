@@ -3,7 +3,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { processWide } from '../../common/process-wide';
 import { currentTick, type ExpiryClock } from './expiry-clock';
-import type { Ledger } from './expiry-tracker';
+import type { ExpiryTracker } from './expiry-tracker';
 import { tagName } from './names';
 import { MAX_TAGS } from './tags';
 
@@ -13,7 +13,7 @@ export type ExpiryCheck = (names: readonly string[]) => Promise<boolean>;
 /** Where a value is to be stored. */
 interface Place {
   core: { clock: ExpiryClock };
-  shard: { ledger: Ledger };
+  shard: { tracker: ExpiryTracker };
 }
 
 // A timer or a connection that a request has set up inherits its scope, which must not count for ever.
@@ -116,7 +116,7 @@ export class TagScope {
     if (names.some((name) => place.core.clock.lastExpiry([name]) > (own?.get(name) ?? this.tick)))
       return true;
     const others = names.filter((name) => !own?.has(name));
-    const check = this.#check ?? ((unsure) => place.shard.ledger.mayHaveExpired(unsure, this.#began));
+    const check = this.#check ?? ((unsure) => place.shard.tracker.mayHaveExpired(unsure, this.#began));
     if (others.length > 0 && (await check(others).catch(() => true))) return true;
     return (await this.parent?.predates(place, names)) ?? false;
   }

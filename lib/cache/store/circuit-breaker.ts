@@ -17,7 +17,7 @@ const WRITE_PROBE_KEY = `${LOCK_PREFIX}probe`;
  * Holds every call to one server to its deadline, and skips a server that keeps failing. A server that only
  * refuses writes is not skipped: reads and deletes may still work, and expiry needs them.
  */
-export class Guard {
+export class CircuitBreaker {
   /** The latest failure. A new one is a new object. */
   lastFailure: CacheError | undefined;
   readonly #server: Server;

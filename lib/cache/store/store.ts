@@ -6,7 +6,7 @@ import { mapLimit, Semaphore } from '../../common/async';
 import { CacheError, isStoreFailure } from '../../common/errors';
 import { uniqueId } from '../../common/hash';
 import { Batcher } from './batcher';
-import { Guard } from './circuit-breaker';
+import { CircuitBreaker } from './circuit-breaker';
 import { decodeRecord, encodeRecord, Kind, type StoredRecord } from './record';
 import type { Server } from '../config/servers';
 
@@ -57,7 +57,7 @@ export class Store {
   readonly backend: Backend;
   /** Whether the backend lives in this process, where it can neither fail nor be shared. */
   readonly isLocal: boolean;
-  readonly guard: Guard;
+  readonly breaker: CircuitBreaker;
   readonly read: Reader;
   /** May read from a replica that lags. */
   readonly readLoosely: Reader;
@@ -72,7 +72,7 @@ export class Store {
     this.name = server.name;
     this.backend = backend;
     this.isLocal = backend instanceof MemoryBackend || backend instanceof DummyBackend;
-    this.guard = new Guard(server, report);
+    this.breaker = new CircuitBreaker(server, report);
     this.#namespace = namespace;
     this.#report = report;
     this.read = this.#reader((keys) => backend.getMany(keys));
@@ -130,9 +130,9 @@ export class Store {
   }
 
   async close(): Promise<void> {
-    if (!this.isLocal) await this.guard.drain();
+    if (!this.isLocal) await this.breaker.drain();
     await this.backend.close?.();
-    this.guard.reset();
+    this.breaker.reset();
   }
 
   #set(key: string, bytes: Buffer, ttl: number): Promise<boolean> {
@@ -152,12 +152,12 @@ export class Store {
   }
 
   #change<T>(work: () => Promise<T>, deadline?: number): Promise<T> {
-    return this.isLocal ? work() : this.#writes.run(() => this.guard.write(work, deadline));
+    return this.isLocal ? work() : this.#writes.run(() => this.breaker.write(work, deadline));
   }
 
   #reader(fetch: Fetcher): Reader {
     const load: Reader = async (keys) => {
-      const values = await (this.isLocal ? fetch(keys) : this.guard.read(() => fetch(keys)));
+      const values = await (this.isLocal ? fetch(keys) : this.breaker.read(() => fetch(keys)));
       const found = keys.map((key, index) => {
         const raw = values[index];
         return raw ? { raw, record: decodeRecord(key, raw) } : undefined;
@@ -191,7 +191,7 @@ export class Store {
 
   async #assemble(key: string, pieces: Pieces): Promise<StoredRecord | undefined> {
     const parts = await mapLimit(this.#pieceKeys(pieces), PIECES_AT_ONCE, async (name) => {
-      const [part] = await this.guard.read(() => this.backend.getMany([name]));
+      const [part] = await this.breaker.read(() => this.backend.getMany([name]));
       return part;
     });
     return parts.every((part) => part !== undefined) ? decodeRecord(key, Buffer.concat(parts)) : undefined;

@@ -10,7 +10,7 @@ import { MAX_KEYS } from '../store/batcher';
 import type { CacheCore } from '../core/core';
 import { getOrSet } from './get-or-set';
 import { lockKey } from '../config/keys';
-import { mergeSeals } from '../expiry/expiry-tracker';
+import { mergeTokenSets } from '../expiry/expiry-tracker';
 import { acquireLock } from '../store/lock';
 import { tagsAmong } from '../expiry/names';
 import { orIfDown } from '../store/store';
@@ -34,8 +34,9 @@ async function put(call: Call, slot: ValueSlot, bytes: Buffer): Promise<boolean>
   const tags = call.tags();
   noteTags(tags);
   const keeps = expiresAt > createdAt;
-  const seal = keeps ? await slot.seal(tags, expiresAt) : undefined;
-  if (seal && !(await isOutdated(slot, tags))) return slot.write({ bytes, createdAt, expiresAt, seal });
+  const tokenSet = keeps ? await slot.acquireTokens(tags, expiresAt) : undefined;
+  if (tokenSet && !(await isOutdated(slot, tags)))
+    return slot.write({ bytes, createdAt, expiresAt, tokenSet });
   await slot.remove();
   return !keeps;
 }
@@ -48,9 +49,9 @@ async function putIfAbsent(call: Call, slot: ValueSlot, bytes: Buffer): Promise<
   const createdAt = Date.now();
   const expiresAt = call.expiresAt(createdAt);
   if (expiresAt <= createdAt) return true;
-  const seal = await slot.seal(tags, expiresAt);
-  if (!seal || (await isOutdated(slot, tags))) return false;
-  const entry = { bytes, createdAt, expiresAt, seal };
+  const tokenSet = await slot.acquireTokens(tags, expiresAt);
+  if (!tokenSet || (await isOutdated(slot, tags))) return false;
+  const entry = { bytes, createdAt, expiresAt, tokenSet };
   if (await slot.replace(reading, entry)) return true;
   // A dead entry that was in the way may have left the store since it was read.
   return reading.raw !== undefined && slot.replace({ raw: undefined, live: undefined }, entry);
@@ -60,14 +61,17 @@ async function prolong(call: Call, slot: ValueSlot): Promise<boolean> {
   const expiresAt = call.expiresAt();
   const tags = call.tags();
   if (expiresAt <= Date.now()) return slot.removeLive();
-  let sealed = true;
+  let hasTokens = true;
   const touched = await slot.update(async (live) => {
     // Sealing makes the tokens last. The entry keeps those that it has, in case one has just been dropped.
-    const seal = await slot.seal([...new Set([...tagsAmong(Object.keys(live.seal)), ...tags])], expiresAt);
-    sealed = seal !== undefined;
-    return seal ? { ...live, expiresAt, seal: mergeSeals(seal, live.seal) } : live;
+    const tokenSet = await slot.acquireTokens(
+      [...new Set([...tagsAmong(Object.keys(live.tokenSet)), ...tags])],
+      expiresAt,
+    );
+    hasTokens = tokenSet !== undefined;
+    return tokenSet ? { ...live, expiresAt, tokenSet: mergeTokenSets(tokenSet, live.tokenSet) } : live;
   });
-  return touched !== undefined && sealed;
+  return touched !== undefined && hasTokens;
 }
 
 const resolvers = processWide('cache resolvers', () => new WeakMap<object, () => CacheCore>());
@@ -118,8 +122,8 @@ export class ValueCache implements Cache {
     const call = Call.writing(this.#resolve(), 'getOrSet', timeout, ['changedAt']);
     const compute = typeof value === 'function' ? (value as () => unknown) : () => value;
     const expiresAt = (): number => call.expiresAt();
-    const recipe = { compute, expiresAt, tags: call.tags(), changedAt: call.changedAt() };
-    return (await getOrSet(call.slot(key), recipe)) as T;
+    const options = { compute, expiresAt, tags: call.tags(), changedAt: call.changedAt() };
+    return (await getOrSet(call.slot(key), options)) as T;
   }
 
   async set(key: string, value: unknown, timeout?: Timeout): Promise<boolean> {
@@ -230,9 +234,9 @@ export class ValueCache implements Cache {
     // A keyFunction may leave the version out.
     if (from.key === to.key) return version;
     // The new key may lie on another server. The old seal is checked again, or the new could undo an expiry.
-    const seal = await to.seal(tagsAmong(Object.keys(live.seal)), live.expiresAt);
-    if (!seal || !(await from.shard.ledger.holds(live.seal))) throw missingKey(call, key);
-    if (!(await to.write({ ...live, seal }))) {
+    const tokenSet = await to.acquireTokens(tagsAmong(Object.keys(live.tokenSet)), live.expiresAt);
+    if (!tokenSet || !(await from.shard.tracker.holds(live.tokenSet))) throw missingKey(call, key);
+    if (!(await to.write({ ...live, tokenSet }))) {
       throw new CacheError('CACHEPAGE_STORE_FAILED', `${call.name}: the store did not take ${show(key)}`);
     }
     await from.remove();

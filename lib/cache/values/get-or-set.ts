@@ -2,14 +2,14 @@ import { processWide } from '../../common/process-wide';
 import type { CacheCore } from '../core/core';
 import { currentTick } from '../expiry/expiry-clock';
 import { lockKey } from '../config/keys';
-import type { Mark, Seal } from '../expiry/expiry-tracker';
+import type { ExpirySnapshot, TokenSet } from '../expiry/expiry-tracker';
 import { backOff, tryLock, type Release } from '../store/lock';
 import { tagsAmong } from '../expiry/names';
 import { orIfDown } from '../store/store';
 import { currentScope, isOutdated, noteSource, noteTags, TagScope } from '../expiry/tag-scope';
 import { pack, unpack, type Reading, type ValueSlot } from './values';
 
-export interface Recipe {
+export interface ComputeOptions {
   compute: () => unknown;
   /** When a value that is stored now would expire. */
   expiresAt: () => number;
@@ -45,20 +45,20 @@ const calls = processWide('getOrSet calls', () => ({ count: 0 }));
 /** One call of `getOrSet`. */
 class Getter {
   readonly #slot: ValueSlot;
-  readonly #recipe: Recipe;
+  readonly #options: ComputeOptions;
   readonly #turn = ++calls.count;
   readonly #running: Map<string, Computation>;
   #release: Release | undefined;
 
-  constructor(slot: ValueSlot, recipe: Recipe) {
+  constructor(slot: ValueSlot, options: ComputeOptions) {
     this.#slot = slot;
-    this.#recipe = recipe;
+    this.#options = options;
     this.#running = computations.get(slot.core) ?? new Map<string, Computation>();
     computations.set(slot.core, this.#running);
   }
 
   async get(): Promise<unknown> {
-    noteTags(this.#recipe.tags);
+    noteTags(this.#options.tags);
     for (;;) {
       const reading = await orIfDown(this.#slot.read(true), undefined);
       if (this.#isCurrent(reading)) return reading?.live?.value;
@@ -66,7 +66,7 @@ class Getter {
       const { bytes, tags, createdAt, isOutdated } = await computation.outcome;
       if (isOutdated && computation.owner !== this) continue;
       // One that began before this call may predate an expiry that this call must see. The store knows.
-      const doubtful = tags.length > 0 || createdAt < this.#recipe.changedAt;
+      const doubtful = tags.length > 0 || createdAt < this.#options.changedAt;
       if (computation.turn < this.#turn && doubtful) continue;
       noteTags(tags);
       return unpack(bytes);
@@ -74,13 +74,13 @@ class Getter {
   }
 
   #isCurrent(reading: Reading | undefined): boolean {
-    return reading?.live !== undefined && reading.live.createdAt >= this.#recipe.changedAt;
+    return reading?.live !== undefined && reading.live.createdAt >= this.#options.changedAt;
   }
 
   #joinable(): Computation | undefined {
     const computation = this.#running.get(this.#slot.key);
     if (!computation || performance.now() - computation.began > JOINABLE) return undefined;
-    const expired = this.#slot.core.clock.lastExpiry(this.#slot.names(this.#recipe.tags)) > computation.tick;
+    const expired = this.#slot.core.clock.lastExpiry(this.#slot.names(this.#options.tags)) > computation.tick;
     return expired && computation.turn < this.#turn ? undefined : computation;
   }
 
@@ -104,17 +104,18 @@ class Getter {
     try {
       const ready = storeIsUp ? await orIfDown(this.#prepare(), undefined) : undefined;
       const live = ready?.reading.live;
-      if (live && this.#isCurrent(ready.reading)) return { ...live, tags: tagsAmong(Object.keys(live.seal)) };
+      if (live && this.#isCurrent(ready.reading))
+        return { ...live, tags: tagsAmong(Object.keys(live.tokenSet)) };
 
       const createdAt = Date.now();
-      const outcome = { ...(await this.#compute(ready?.mark)), createdAt };
-      const expiresAt = this.#recipe.expiresAt();
+      const outcome = { ...(await this.#compute(ready?.snapshot)), createdAt };
+      const expiresAt = this.#options.expiresAt();
       const keeps = ready && expiresAt > Date.now();
-      const seal = keeps ? await this.#seal(outcome.tags, expiresAt, ready.mark) : undefined;
+      const tokenSet = keeps ? await this.#acquireTokens(outcome.tags, expiresAt, ready.snapshot) : undefined;
       if (await isOutdated(this.#slot, outcome.tags)) return { ...outcome, isOutdated: true };
-      if (!seal || !ready) return outcome;
+      if (!tokenSet || !ready) return outcome;
       // This leaves alone a value that someone has set in the meantime.
-      await orIfDown(this.#slot.replace(ready.reading, { ...outcome, expiresAt, seal }), false);
+      await orIfDown(this.#slot.replace(ready.reading, { ...outcome, expiresAt, tokenSet }), false);
       return outcome;
     } finally {
       await this.#release?.();
@@ -122,46 +123,51 @@ class Getter {
   }
 
   /** Waits until this process may compute, or another has stored the value. */
-  async #prepare(): Promise<{ mark: Mark; reading: Reading }> {
-    const { store, ledger } = this.#slot.shard;
-    const mark = await ledger.mark();
-    const generation = ledger.generation(this.#slot.names(this.#recipe.tags), mark);
+  async #prepare(): Promise<{ snapshot: ExpirySnapshot; reading: Reading }> {
+    const { store, tracker } = this.#slot.shard;
+    const snapshot = await tracker.takeSnapshot();
+    const generation = tracker.generation(this.#slot.names(this.#options.tags), snapshot);
     const key = lockKey('lease', `${generation}:${this.#slot.key}`);
     const giveUp = performance.now() + LEASE;
     for (let attempt = 3; ; attempt++) {
       if (!store.isLocal) this.#release = await tryLock(store, key, LEASE);
       const reading = await this.#slot.read();
       const mayGoOn = store.isLocal || this.#release !== undefined || performance.now() > giveUp;
-      if (mayGoOn || this.#isCurrent(reading)) return { mark, reading };
+      if (mayGoOn || this.#isCurrent(reading)) return { snapshot, reading };
       await backOff(attempt);
     }
   }
 
-  async #compute(mark: Mark | undefined): Promise<Pick<Outcome, 'bytes' | 'tags'>> {
-    const { ledger } = this.#slot.shard;
+  async #compute(snapshot: ExpirySnapshot | undefined): Promise<Pick<Outcome, 'bytes' | 'tags'>> {
+    const { tracker } = this.#slot.shard;
     const scope = new TagScope();
     scope.parent = currentScope();
-    scope.add(this.#recipe.tags);
-    scope.watch(mark?.log && ((names) => ledger.mayHaveExpired(names, mark)));
+    scope.add(this.#options.tags);
+    scope.watch(snapshot?.log && ((names) => tracker.mayHaveExpired(names, snapshot)));
     const output = { writableEnded: false };
     scope.output = output;
     try {
-      return { bytes: pack(await scope.run(this.#recipe.compute), 'cache.getOrSet'), tags: scope.collect() };
+      return { bytes: pack(await scope.run(this.#options.compute), 'cache.getOrSet'), tags: scope.collect() };
     } finally {
       output.writableEnded = true;
       scope.unwatch();
     }
   }
 
-  async #seal(tags: readonly string[], expiresAt: number, mark: Mark): Promise<Seal | undefined> {
-    const { store, ledger } = this.#slot.shard;
-    const seal = await orIfDown(this.#slot.seal(tags, expiresAt, mark), undefined);
-    if (tags.length > 0 && !store.isLocal) noteSource(async () => seal !== undefined && ledger.holds(seal));
-    return seal;
+  async #acquireTokens(
+    tags: readonly string[],
+    expiresAt: number,
+    snapshot: ExpirySnapshot,
+  ): Promise<TokenSet | undefined> {
+    const { store, tracker } = this.#slot.shard;
+    const tokenSet = await orIfDown(this.#slot.acquireTokens(tags, expiresAt, snapshot), undefined);
+    if (tags.length > 0 && !store.isLocal)
+      noteSource(async () => tokenSet !== undefined && tracker.holds(tokenSet));
+    return tokenSet;
   }
 }
 
 /** The stored value, or else one that is computed once for all who ask. */
-export function getOrSet(slot: ValueSlot, recipe: Recipe): Promise<unknown> {
-  return new Getter(slot, recipe).get();
+export function getOrSet(slot: ValueSlot, options: ComputeOptions): Promise<unknown> {
+  return new Getter(slot, options).get();
 }

@@ -4,7 +4,7 @@ import { KeyedQueue } from '../../common/async';
 import { ownCopy } from '../../common/bytes';
 import { CacheError, messageOf } from '../../common/errors';
 import type { CacheCore } from '../core/core';
-import type { Mark, Seal } from '../expiry/expiry-tracker';
+import type { ExpirySnapshot, TokenSet } from '../expiry/expiry-tracker';
 import { backOff } from '../store/lock';
 import { ALL_VALUES, tagName, tagsAmong } from '../expiry/names';
 import { encodeRecord, Kind } from '../store/record';
@@ -17,7 +17,7 @@ export interface Entry {
   bytes: Buffer;
   createdAt: number;
   expiresAt: number;
-  seal: Seal;
+  tokenSet: TokenSet;
 }
 
 /** What a key holds. */
@@ -27,10 +27,11 @@ export interface Reading {
   live: (Entry & { value: unknown }) | undefined;
 }
 
+/** The record's JSON. Its names are part of the stored format. */
 interface ValueMeta {
   createdAt: number;
   expiresAt: number | null;
-  seal: Seal;
+  seal: TokenSet;
 }
 
 // How long an update goes on losing to other writers before it gives up.
@@ -68,17 +69,17 @@ export class ValueSlot {
 
   /** A loose read may come from a replica, so no write can rest on it. */
   async read(loosely = false): Promise<Reading> {
-    const { store, ledger } = this.shard;
-    const deleted = ledger.isPending([this.key]);
+    const { store, tracker } = this.shard;
+    const deleted = tracker.isPending([this.key]);
     const [[stored], tokens] = await Promise.all([
       (loosely ? store.readLoosely : store.read)([this.key]),
-      ledger.tokens(this.names([])),
+      tracker.tokens(this.names([])),
     ]);
     const missing = { raw: stored?.raw, live: undefined };
     const meta = metaOf<ValueMeta>(stored, Kind.value);
     const expiresAt = meta?.expiresAt ?? Infinity;
     if (deleted || !meta || !stored?.record || expiresAt <= Date.now()) return missing;
-    if (!(await ledger.holds(meta.seal, tokens))) return missing;
+    if (!(await tracker.holds(meta.seal, tokens))) return missing;
     const bytes = stored.record.payload;
     let value;
     try {
@@ -89,13 +90,20 @@ export class ValueSlot {
     }
     const tags = tagsAmong(Object.keys(meta.seal));
     noteTags(tags);
-    if (tags.length > 0 && !store.isLocal) noteSource(() => ledger.holds(meta.seal));
-    return { raw: stored.raw, live: { ...meta, expiresAt, bytes, value } };
+    if (tags.length > 0 && !store.isLocal) noteSource(() => tracker.holds(meta.seal));
+    return {
+      raw: stored.raw,
+      live: { createdAt: meta.createdAt, tokenSet: meta.seal, expiresAt, bytes, value },
+    };
   }
 
-  async seal(tags: readonly string[], expiresAt: number, mark?: Mark): Promise<Seal | undefined> {
+  async acquireTokens(
+    tags: readonly string[],
+    expiresAt: number,
+    snapshot?: ExpirySnapshot,
+  ): Promise<TokenSet | undefined> {
     if (tags.length > MAX_TAGS) return undefined;
-    return this.shard.ledger.seal(this.names(tags), expiresAt - Date.now(), mark);
+    return this.shard.tracker.acquireTokens(this.names(tags), expiresAt - Date.now(), snapshot);
   }
 
   write(entry: Entry): Promise<boolean> {
@@ -109,12 +117,12 @@ export class ValueSlot {
 
   /** If the store fails, the value counts as gone in this process, and is removed later. */
   remove(): Promise<boolean> {
-    return this.shard.ledger.remember([this.key], () => this.shard.store.remove(this.key));
+    return this.shard.tracker.remember([this.key], () => this.shard.store.remove(this.key));
   }
 
   /** Like `remove`, but an entry that a tag or `clear()` has voided does not count as having been there. */
   removeLive(): Promise<boolean> {
-    return this.shard.ledger.remember([this.key], async () => {
+    return this.shard.tracker.remember([this.key], async () => {
       const { live } = await this.read();
       return (await this.shard.store.remove(this.key)) && live !== undefined;
     });
@@ -122,11 +130,11 @@ export class ValueSlot {
 
   /** Changes the live entry in one step for all processes. Gives the new entry, if there was an old one. */
   update(change: (live: NonNullable<Reading['live']>) => Entry | Promise<Entry>): Promise<Entry | undefined> {
-    const { guard, name } = this.shard.store;
-    const failureBefore = guard.lastFailure;
+    const { breaker, name } = this.shard.store;
+    const failureBefore = breaker.lastFailure;
     return updates.run(name + this.key, async () => {
       // Otherwise each call in the queue would wait out a deadline of its own, one after another.
-      if (guard.lastFailure && guard.lastFailure !== failureBefore) throw guard.lastFailure;
+      if (breaker.lastFailure && breaker.lastFailure !== failureBefore) throw breaker.lastFailure;
       const giveUp = performance.now() + MAX_CONTENTION;
       for (let attempt = 0; performance.now() < giveUp; attempt++) {
         const reading = await this.read();
@@ -143,15 +151,20 @@ export class ValueSlot {
 
   /** A new value makes up for a delete of the old one that has failed. */
   async #overwrite(entry: Entry, write: (record: Buffer, ttl: number) => Promise<boolean>): Promise<boolean> {
-    const { backlog } = this.shard.ledger;
+    const { backlog } = this.shard.tracker;
     const failures = backlog?.failures ?? 0;
     const written = await write(this.#encode(entry), entry.expiresAt - Date.now());
     if (written) backlog?.remove([this.key], failures);
     return written;
   }
 
-  #encode({ bytes, createdAt, expiresAt, seal }: Entry): Buffer {
+  #encode({ bytes, createdAt, expiresAt, tokenSet }: Entry): Buffer {
     // JSON writes Infinity as null.
-    return encodeRecord(this.key, Kind.value, { createdAt, expiresAt, seal } satisfies ValueMeta, bytes);
+    return encodeRecord(
+      this.key,
+      Kind.value,
+      { createdAt, expiresAt, seal: tokenSet } satisfies ValueMeta,
+      bytes,
+    );
   }
 }

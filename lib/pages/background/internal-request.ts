@@ -3,7 +3,7 @@ import { createServer, type IncomingMessage, type RequestListener, type ServerRe
 import { Duplex } from 'node:stream';
 import { shareClass } from '../../common/process-wide';
 import type { Reason } from '../../observe/reasons';
-import { Exchange, type Served } from '../response/request-state';
+import { RequestState, type ServedPage } from '../response/request-state';
 
 const CONNECTION_FACTS = [
   ...['localAddress', 'localPort', 'localFamily', 'remoteAddress', 'remotePort', 'remoteFamily'],
@@ -17,7 +17,7 @@ export const connectionOf = (socket: object): Connection =>
   Object.fromEntries(CONNECTION_FACTS.map((name) => [name, (socket as Connection)[name]]));
 
 /** A GET that no visitor makes. */
-export interface Errand {
+export interface InternalRequest {
   app: RequestListener;
   url: string;
   headers: readonly (readonly [name: string, value: string])[];
@@ -28,10 +28,10 @@ export interface Errand {
   unattended: boolean;
 }
 
-export interface ErrandResult {
+export interface InternalResult {
   /** Absent if the app sent no head. */
   status: number | undefined;
-  ending: Served | Reason | 'timeout';
+  outcome: ServedPage | Reason | 'timeout';
 }
 
 /** An in-memory connection, so that the app gets a real request and a real response. */
@@ -39,7 +39,7 @@ class LoopbackSocket extends Duplex {
   readonly #connection: Connection;
   readonly #onRequest: RequestListener;
 
-  constructor({ connection }: Errand, onRequest: RequestListener) {
+  constructor({ connection }: InternalRequest, onRequest: RequestListener) {
     super();
     this.#connection = connection;
     this.#onRequest = onRequest;
@@ -82,39 +82,39 @@ const server = createServer({ maxHeaderSize: 1024 * 1024 }, (req, res) => {
 const nobody = new AsyncResource('cachepage');
 
 /** Whether the request is an errand, which always renders. No header can claim that. */
-export const isErrand = (req: IncomingMessage): boolean => req.socket instanceof LoopbackSocket;
+export const isInternalRequest = (req: IncomingMessage): boolean => req.socket instanceof LoopbackSocket;
 
 /** Runs a request through the app, and resolves when its page is stored or refused. Rejects if the app throws. */
-export function runErrand(errand: Errand): Promise<ErrandResult> {
+export function sendInternalRequest(internal: InternalRequest): Promise<InternalResult> {
   return new Promise((resolve, reject) => {
-    const lines = [`GET ${errand.url} HTTP/1.1`, ...errand.headers.map((pair) => pair.join(': '))];
+    const lines = [`GET ${internal.url} HTTP/1.1`, ...internal.headers.map((pair) => pair.join(': '))];
     if (lines.some((line) => /[^\t -~\x80-\xff]/.test(line))) {
       throw new TypeError('cachepage: a URL or header has a character that HTTP cannot carry');
     }
     let response: ServerResponse | undefined;
     const status = (): number | undefined => (response?.headersSent ? response.statusCode : undefined);
-    const socket = new LoopbackSocket(errand, (req, res) => {
+    const socket = new LoopbackSocket(internal, (req, res) => {
       response = res;
-      new Promise((done) => done(errand.app(req, res))).catch((error: Error) => {
+      new Promise((done) => done(internal.app(req, res))).catch((error: Error) => {
         reject(error);
         socket.destroy();
       });
     });
     const timer = setTimeout(() => {
-      resolve({ status: status(), ending: 'timeout' });
+      resolve({ status: status(), outcome: 'timeout' });
       socket.destroy();
-    }, errand.timeout);
-    if (errand.unattended) timer.unref();
-    const ending = async (): Promise<Served | Reason> =>
-      (await (response && Exchange.find(response))?.speaker?.ending) ?? 'no-lookup';
+    }, internal.timeout);
+    if (internal.unattended) timer.unref();
+    const outcome = async (): Promise<ServedPage | Reason> =>
+      (await (response && RequestState.find(response))?.responder?.outcome) ?? 'no-lookup';
     const finish = async (): Promise<void> => {
       clearTimeout(timer);
-      resolve({ ending: await ending(), status: status() });
+      resolve({ outcome: await outcome(), status: status() });
     };
     // The rest of a response that will not be kept may be endless.
     const cutShort = async (): Promise<void> => {
-      const outcome = await ending();
-      if (outcome === 'stream' || outcome === 'too-large') socket.destroy();
+      const result = await outcome();
+      if (result === 'stream' || result === 'too-large') socket.destroy();
     };
     socket.once('output', () => void cutShort());
     socket.once('finish', () => socket.destroy());

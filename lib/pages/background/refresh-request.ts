@@ -1,7 +1,8 @@
-import type { EventEmitter } from 'node:events';
+// Builds the request that renders a page again in the background.
+import { serverOf } from '../../internals/hooks';
 import { hopByHop } from '../../http/fields';
-import { connectionOf, type Errand } from './internal-request';
-import type { Terms } from '../model/page';
+import { connectionOf, type InternalRequest } from './internal-request';
+import type { CachePolicy } from '../model/page';
 import { urlOf, type AppRequest } from '../model/request';
 import type { PageSettings } from '../model/settings';
 import type { Visitor } from '../model/visitor';
@@ -10,20 +11,16 @@ const TIMEOUT = 60_000;
 // These are about the visitor's own copy of the page.
 const OF_THIS_REQUEST = /^(if-.*|range|cache-control|pragma|content-length|expect)$/;
 
-/** The server that a request came through. Adapters for serverless hosts have none. */
-export const serverOf = (req: AppRequest): EventEmitter | undefined =>
-  (req.socket as { server?: EventEmitter }).server;
-
 /**
  * A visitor's request as it is made again to refresh a page. It keeps only the credentials that pick this
  * copy of the page, so none for a shared one.
  */
-export function backgroundErrand(
+export function refreshRequest(
   req: AppRequest,
   settings: PageSettings,
   visitor: Visitor,
-  { isPersonal, vary }: Terms,
-): Errand {
+  { isPersonal, vary }: CachePolicy,
+): InternalRequest {
   const connectionOnly = hopByHop(req.headers);
   const keeps = (name: string): boolean => {
     if (name === 'cookie' || settings.credentialHeaders.includes(name))

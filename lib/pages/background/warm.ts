@@ -6,7 +6,7 @@ import { checkOptions, isObject, toInteger } from '../../common/checks';
 import { toDelay, type Duration } from '../../common/duration';
 import { invalid, messageOf } from '../../common/errors';
 import type { Reason } from '../../observe/reasons';
-import { runErrand, type Connection, type Errand } from './internal-request';
+import { sendInternalRequest, type Connection, type InternalRequest } from './internal-request';
 
 /** How pages are warmed. */
 export interface WarmOptions {
@@ -85,11 +85,11 @@ function connectionTo(app: RequestListener | Server, target: URL): Connection {
   };
 }
 
-async function warmOne(url: string, errand: Errand): Promise<WarmResult> {
+async function warmOne(url: string, internal: InternalRequest): Promise<WarmResult> {
   try {
-    const { status, ending } = await runErrand(errand);
-    return typeof ending === 'string'
-      ? { url, status, stored: false, reason: ending }
+    const { status, outcome } = await sendInternalRequest(internal);
+    return typeof outcome === 'string'
+      ? { url, status, stored: false, reason: outcome }
       : { url, status, stored: true };
   } catch (error) {
     return { url, status: undefined, stored: false, reason: 'error', error: messageOf(error) };

@@ -2,16 +2,16 @@ import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http
 import { LRUCache } from 'lru-cache';
 import { DEFAULT_MAX_SIZE } from '../../backends/memory';
 import { hasBody } from '../../http/fields';
-import { isStranger, Lesson, watchResponse } from './ready-response';
-import type { Served } from '../response/request-state';
+import { isStranger, ReadyResponse, watchResponse } from './ready-response';
+import type { ServedPage } from '../response/request-state';
 import type { PageKey } from '../model/key';
-import { isErrand } from '../background/internal-request';
+import { isInternalRequest } from '../background/internal-request';
 import { mayRead } from '../rules/access';
 import { preconditionStatus, representationFor } from '../response/replay';
 import { hasRequestBody, isEncrypted } from '../model/request';
 import type { PageSettings } from '../model/settings';
-import type { Found } from '../store/page-store';
-import { pagesOf } from '../store/page-stores';
+import type { Lookup } from '../store/page-store';
+import { pageStoreOf } from '../store/page-stores';
 import { traceHit } from '../response/trace';
 import { ANONYMOUS } from '../model/visitor';
 
@@ -20,19 +20,19 @@ interface Known {
   settings: PageSettings;
   key: PageKey;
   /** By page id, so a page that has been rendered again goes through the app once more. */
-  lessons: Map<string, Lesson>;
+  responses: Map<string, ReadyResponse>;
 }
 
 const MAX_MEMORY = Math.floor(DEFAULT_MAX_SIZE * 0.4);
-const MAX_LESSONS = 64;
+const MAX_RESPONSES = 64;
 const FORWARDING = [
   ...['x-forwarded-host', 'x-forwarded-proto', 'x-forwarded-port', 'x-forwarded-prefix'],
   ...['x-forwarded-scheme', 'x-forwarded-ssl', 'forwarded'],
 ];
 
 /** An entry weighs more beside a smaller cache, so that the door stays within 40% of its `maxSize`. */
-function weigh({ settings, key, lessons }: Known, address: string): number {
-  const bytes = [...lessons.values()].reduce(
+function weigh({ settings, key, responses }: Known, address: string): number {
+  const bytes = [...responses.values()].reduce(
     (sum, { size }) => sum + size,
     500 + address.length + key.id.length,
   );
@@ -59,7 +59,7 @@ function isPlainRead(req: IncomingMessage): boolean {
   const { method, headers } = req;
   if (method !== 'GET' && method !== 'HEAD') return false;
   const special = headers.origin ?? headers.range ?? headers.upgrade;
-  return special === undefined && !hasRequestBody(req) && !isErrand(req);
+  return special === undefined && !hasRequestBody(req) && !isInternalRequest(req);
 }
 
 /** Answers hits on the pages that opted in, and passes all else to the app. */
@@ -86,10 +86,10 @@ export class FrontDoor {
     if (asks || !isStranger(headers, settings)) return this.#app(req, res);
 
     const now = Date.now();
-    const found = pagesOf(settings.core()).shelf.find(key, headers, now);
-    if (!(found instanceof Promise))
-      return this.#answer(req, res, known, found, now) || this.#admit(req, res, address);
-    return found.then(
+    const lookup = pageStoreOf(key.core).find(key, headers, now);
+    if (!(lookup instanceof Promise))
+      return this.#answer(req, res, known, lookup, now) || this.#admit(req, res, address);
+    return lookup.then(
       (result) => this.#answer(req, res, known, result, Date.now()) || this.#admit(req, res, address),
       () => {
         // Or each request would wait for the failing store twice.
@@ -99,14 +99,14 @@ export class FrontDoor {
     );
   }
 
-  #answer(req: IncomingMessage, res: ServerResponse, known: Known, { page }: Found, now: number): boolean {
-    const lesson = page && known.lessons.get(page.id);
-    if (!lesson || now >= page.terms.freshUntil || !mayRead(ANONYMOUS, page)) return false;
+  #answer(req: IncomingMessage, res: ServerResponse, known: Known, { page }: Lookup, now: number): boolean {
+    const response = page && known.responses.get(page.id);
+    if (!response || now >= page.policy.freshUntil || !mayRead(ANONYMOUS, page)) return false;
     const status = preconditionStatus(req, page) ?? page.status;
     if (status === 412) return false;
     const representation = representationFor(page, req.headers);
     const body = req.method === 'GET' && hasBody(status) ? representation.body : undefined;
-    lesson.head(page, representation, status, now).writeTo(res);
+    response.head(page, representation, status, now).writeTo(res);
     res.end(body);
     traceHit(req, page, body?.length ?? 0, 'front-door');
     return true;
@@ -117,15 +117,15 @@ export class FrontDoor {
     return this.#app(req, res);
   }
 
-  #learn(address: string, res: ServerResponse, { page, key, settings }: Served): void {
+  #learn(address: string, res: ServerResponse, { page, key, settings }: ServedPage): void {
     const old = this.#known.get(address);
-    const varies = page.terms.vary.length > 0 && old?.key.id === key.id && old.settings === settings;
+    const varies = page.policy.vary.length > 0 && old?.key.id === key.id && old.settings === settings;
     const isPerRequest = (name: string): boolean => this.#isPerRequest(name) || settings.isPerRequest(name);
-    const lessons = new Map(varies ? [...old.lessons].slice(1 - MAX_LESSONS) : []);
+    const responses = new Map(varies ? [...old.responses].slice(1 - MAX_RESPONSES) : []);
     this.#known.set(address, {
       settings,
       key,
-      lessons: lessons.set(page.id, new Lesson(res, page, isPerRequest)),
+      responses: responses.set(page.id, new ReadyResponse(res, page, isPerRequest)),
     });
   }
 }

@@ -7,7 +7,7 @@ import { formatCacheControl, parseCacheControl } from '../../http/cache-control'
 import { setsCookie, splitCookies } from '../../http/cookies';
 import { BODY_FIELDS, fieldText, hasBody, hopByHop, type Fields } from '../../http/fields';
 import { varyValues } from '../../http/vary';
-import { Exchange, type Served } from '../response/request-state';
+import { RequestState, type ServedPage } from '../response/request-state';
 import { isClosed, onClose, rawHeaderNames, watchBody } from '../../internals/hooks';
 import { ageOf, type Page } from '../model/page';
 import { ReadyHead } from '../../internals/ready-head';
@@ -56,10 +56,10 @@ async function isSameBody(sent: Buffer, coding: string | undefined, page: Page):
 function isRepeatable(
   req: IncomingMessage,
   res: ServerResponse,
-  { page, key, settings, request }: Served,
+  { page, key, settings, request }: ServedPage,
 ): boolean {
   const raw = req.headersDistinct;
-  const picking = ['host', ...page.terms.vary];
+  const picking = ['host', ...page.policy.vary];
   const final = res.getHeaders();
   const directives = parseCacheControl(final['cache-control']);
   return (
@@ -75,7 +75,7 @@ function isRepeatable(
 }
 
 /** The final headers of one page. */
-export class Lesson {
+export class ReadyResponse {
   readonly size: number;
   readonly #headers: readonly Header[];
   #age = -1;
@@ -97,7 +97,7 @@ export class Lesson {
 
   /** The head is made once a second, as only its age changes. */
   head(page: Page, representation: Representation, status: number, now: number): ReadyHead {
-    const age = ageOf(page.terms, now);
+    const age = ageOf(page.policy, now);
     if (age !== this.#age) [this.#age, this.#heads] = [age, {}];
     if (status !== page.status) return this.#build(page, representation, status, age);
     return (this.#heads[representation.coding ?? 'identity'] ??= this.#build(
@@ -129,11 +129,11 @@ export class Lesson {
 }
 
 /** A `browserTimeout` starts anew with each response. */
-function aged(header: Header, { terms }: Page, age: number): Header {
-  if (!terms.browser || terms.browser.seconds === terms.browser.limit) return header;
+function aged(header: Header, { policy }: Page, age: number): Header {
+  if (!policy.browser || policy.browser.seconds === policy.browser.limit) return header;
   const [name, value] = header;
-  const seconds = browserMaxAge(terms.browser, age);
-  if (name.toLowerCase() === 'expires') return [name, expiresAfter(terms, seconds)];
+  const seconds = browserMaxAge(policy.browser, age);
+  if (name.toLowerCase() === 'expires') return [name, expiresAfter(policy, seconds)];
   if (name.toLowerCase() !== 'cache-control') return header;
   return [
     name,
@@ -145,17 +145,17 @@ function aged(header: Header, { terms }: Page, age: number): Header {
 export function watchResponse(
   req: IncomingMessage,
   res: ServerResponse,
-  learn: (served: Served) => void,
+  learn: (served: ServedPage) => void,
 ): void {
   let recording: Recording | undefined;
   const conclude = async (sent: Buffer): Promise<void> => {
-    const ending = Exchange.find(res)?.speaker?.ending;
-    const served = ending instanceof Promise ? await ending : ending;
+    const outcome = RequestState.find(res)?.responder?.outcome;
+    const served = outcome instanceof Promise ? await outcome : outcome;
     if (typeof served !== 'object' || !isRepeatable(req, res, served)) return;
     if (await isSameBody(sent, fieldText(res.getHeader('content-encoding')), served.page)) learn(served);
   };
   watchBody(res, (chunk, encoding, last) => {
-    const limit = Exchange.find(res)?.speaker?.frontDoorLimit;
+    const limit = RequestState.find(res)?.responder?.frontDoorLimit;
     // A response that has closed would never give its recording back.
     if (limit === undefined || (!recording && isClosed(req, res))) return;
     if (!recording) {

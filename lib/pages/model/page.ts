@@ -15,7 +15,7 @@ export interface BrowserLifetime {
 }
 
 /** For whom and for how long a response may be reused. Times are milliseconds since the epoch. */
-export interface Terms {
+export interface CachePolicy {
   /** The app said that identified visitors may have it too. */
   isPublic: boolean;
   /** `s-maxage` lets requests with an Authorization header share it (RFC 9111 §3.5), but no other known visitor. */
@@ -59,7 +59,7 @@ export interface Page extends Required<Validators> {
   sharesDate?: boolean;
   /** The validators that the handler gave, and so can check. */
   checkable: Validators;
-  terms: Terms;
+  policy: CachePolicy;
   /** A digest of the `req.user` that it was rendered for, or empty. */
   principal: string;
   tags: readonly string[];
@@ -70,12 +70,12 @@ export interface Page extends Required<Validators> {
 // A page outlives its freshness by this much, so that it can be revalidated, and refreshed under a lease.
 const GRACE = 300_000;
 
-export function keepUntil({ freshUntil, refreshUntil, rescueUntil }: Terms, now: number): number {
+export function keepUntil({ freshUntil, refreshUntil, rescueUntil }: CachePolicy, now: number): number {
   return Math.max(Math.max(freshUntil, now) + GRACE, refreshUntil, rescueUntil);
 }
 
-export const ageOf = (terms: Terms, now: number): number =>
-  Math.max(0, Math.floor((now - terms.born) / 1000));
+export const ageOf = (policy: CachePolicy, now: number): number =>
+  Math.max(0, Math.floor((now - policy.born) / 1000));
 
 /** Roughly what a page takes up in memory. `npm run bench:memory` checks the estimate. */
 export function sizeOf({ body, copies, edits, tags }: Page): number {

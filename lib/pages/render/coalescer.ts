@@ -4,12 +4,17 @@ import { orIfDown } from '../../cache/store/store';
 import type { MaybePromise } from '../../common/async';
 import type { Fields } from '../../http/fields';
 import { varyValues } from '../../http/vary';
-import type { Flight, Landing } from './pending-renders';
+import {
+  pendingRendersOf,
+  type PendingRender,
+  type PendingRenders,
+  type WaitResult,
+} from './pending-renders';
 import type { PageKey } from '../model/key';
 import type { Page } from '../model/page';
-import type { RenderResult } from './render';
-import type { Found } from '../store/page-store';
-import type { Pages } from '../store/page-stores';
+import type { RenderResult } from './job';
+import type { Lookup, PageStore } from '../store/page-store';
+import { pageStoreOf } from '../store/page-stores';
 import { isExposed, type Visitor } from '../model/visitor';
 
 // A cold page that varies takes two waits, and an expiry during one of them a third.
@@ -21,8 +26,9 @@ const PASSING: readonly RenderResult[] = ['expired', 'incomplete', 'query-echo']
 const OF_ONE_REQUEST: readonly RenderResult[] = [...PASSING, 'failed', 'head', 'partial', 'busy'];
 
 /** One request's place among the equal ones that miss: in this process by a flight, across them by a lease. */
-export class Turn {
-  readonly #pages: Pages;
+export class Coalescer {
+  readonly #pageStore: PageStore;
+  readonly #renders: PendingRenders;
   readonly #key: PageKey;
   readonly #tags: readonly string[];
   readonly #request: Fields;
@@ -30,18 +36,12 @@ export class Turn {
   readonly #visitor: Visitor;
   #waits = 0;
   #deadline: number | undefined;
-  #flight: Flight | undefined;
+  #pending: PendingRender | undefined;
   #release: Release | undefined;
 
-  constructor(
-    pages: Pages,
-    key: PageKey,
-    tags: readonly string[],
-    request: Fields,
-    visitor: Visitor,
-    maxWait: number,
-  ) {
-    this.#pages = pages;
+  constructor(key: PageKey, tags: readonly string[], request: Fields, visitor: Visitor, maxWait: number) {
+    this.#pageStore = pageStoreOf(key.core);
+    this.#renders = pendingRendersOf(key.core);
     this.#key = key;
     this.#tags = tags;
     this.#request = request;
@@ -53,23 +53,22 @@ export class Turn {
     return this.#deadline !== undefined;
   }
 
-  isUncacheable(found: Found): boolean {
-    return this.#pages.flights.isUncacheable(this.#audience(found));
+  isUncacheable(lookup: Lookup): boolean {
+    return this.#renders.isUncacheable(this.#audience(lookup));
   }
 
   /** Waits for another's render, or makes this one the render that others wait for. `alone` means render. */
-  take(found: Found, page: Page | undefined, mayLead: boolean): MaybePromise<Landing> {
-    const { flights, shelf } = this.#pages;
-    if (performance.now() >= (this.#deadline ?? Infinity) || this.isUncacheable(found)) return 'alone';
-    const name = this.#nameOf(found, page);
-    const flight = this.#flight ? undefined : flights.find(name);
-    if (flight) return ++this.#waits > MAX_WAITS ? 'alone' : flight.wait(this.#startWaiting());
+  take(lookup: Lookup, page: Page | undefined, mayLead: boolean): MaybePromise<WaitResult> {
+    if (performance.now() >= (this.#deadline ?? Infinity) || this.isUncacheable(lookup)) return 'alone';
+    const name = this.#nameOf(lookup, page);
+    const pending = this.#pending ? undefined : this.#renders.find(name);
+    if (pending) return ++this.#waits > MAX_WAITS ? 'alone' : pending.wait(this.#startWaiting());
     if (!mayLead) return 'alone';
 
-    this.#flight ??= flights.start(name, this.#maxWait);
+    this.#pending ??= this.#renders.start(name, this.#maxWait);
     // A page that has never been stored may be uncacheable, and its lease would cost the store a write.
-    if (!shelf.lease || found.predecessor === undefined || (found.page && !page)) return 'alone';
-    return this.#lease(found, name).then((granted) => {
+    if (!this.#pageStore.lease || lookup.predecessor === undefined || (lookup.page && !page)) return 'alone';
+    return this.#lease(lookup, name).then((granted) => {
       if (granted) return 'alone';
       this.#startWaiting();
       return sleep(LEASE_POLL, 'again');
@@ -77,36 +76,36 @@ export class Turn {
   }
 
   /** Runs `refresh`, which gives whether it stored the page, unless any process is at it already. */
-  async refreshOnce(found: Found, page: Page, refresh: () => Promise<boolean>): Promise<void> {
-    const name = this.#nameOf(found, page);
-    if (this.#pages.flights.find(name)) return;
-    this.#flight = this.#pages.flights.start(name, this.#maxWait);
+  async refreshOnce(lookup: Lookup, page: Page, refresh: () => Promise<boolean>): Promise<void> {
+    const name = this.#nameOf(lookup, page);
+    if (this.#renders.find(name)) return;
+    this.#pending = this.#renders.start(name, this.#maxWait);
     try {
-      if ((await this.#lease(found, name)) && (await refresh())) this.#release = undefined;
+      if ((await this.#lease(lookup, name)) && (await refresh())) this.#release = undefined;
     } finally {
       this.leave('again');
     }
   }
 
   /** Tells those who wait, and those who come later, what came of this request's render. */
-  conclude(found: Found | undefined, result: RenderResult): void {
+  conclude(lookup: Lookup | undefined, result: RenderResult): void {
     const stored = result === 'stored';
-    if (found && !OF_ONE_REQUEST.includes(result))
-      this.#pages.flights.noteCacheable(this.#audience(found), stored);
+    if (lookup && !OF_ONE_REQUEST.includes(result))
+      this.#renders.noteCacheable(this.#audience(lookup), stored);
     // A lease that has done its job is left to lapse, so that a process which still sees the old page waits.
     if (stored) this.#release = undefined;
     this.leave(stored || result === 'handed-over' || PASSING.includes(result) ? 'again' : 'alone');
   }
 
-  leave(landing: Landing): void {
+  leave(waitResult: WaitResult): void {
     void this.#release?.();
-    this.#flight?.land(landing);
-    this.#flight = this.#release = undefined;
+    this.#pending?.finish(waitResult);
+    this.#pending = this.#release = undefined;
   }
 
   /** Whether this process may render. It may if the store cannot say. */
-  async #lease(found: Found, name: string): Promise<boolean> {
-    const asked = this.#pages.shelf.lease?.(this.#key, `${name} ${found.predecessor}`, this.#maxWait);
+  async #lease(lookup: Lookup, name: string): Promise<boolean> {
+    const asked = this.#pageStore.lease?.(this.#key, `${name} ${lookup.predecessor}`, this.#maxWait);
     const release = asked ? await orIfDown(asked, 'unknown' as const) : 'unknown';
     if (release !== 'unknown') this.#release = release;
     return release !== undefined;
@@ -117,15 +116,15 @@ export class Turn {
   }
 
   /** A page may be uncacheable for identified visitors, and yet cacheable for the others. */
-  #audience({ variant }: Found): string {
+  #audience({ variant }: Lookup): string {
     return `${isExposed(this.#visitor) ? 'i' : 'a'}${variant.length}:${variant}${this.#key.id}`;
   }
 
   /** The same for requests that are likely to get the same page, with no expiry between them. */
-  #nameOf(found: Found, page: Page | undefined): string {
+  #nameOf(lookup: Lookup, page: Page | undefined): string {
     const { uncovered, principal } = this.#visitor;
     const who = page || !isExposed(this.#visitor) ? '' : varyValues(uncovered, this.#request) + principal;
-    const generation = this.#pages.shelf.generation(this.#key, page?.tags ?? this.#tags, found);
-    return `${generation} ${who.length}:${who}${found.variant.length}:${found.variant}${this.#key.id}`;
+    const generation = this.#pageStore.generation(this.#key, page?.tags ?? this.#tags, lookup);
+    return `${generation} ${who.length}:${who}${lookup.variant.length}:${lookup.variant}${this.#key.id}`;
   }
 }

@@ -1,65 +1,67 @@
 import { LRUCache } from 'lru-cache';
+import type { CacheCore } from '../../cache/core/core';
 import { quickHash } from '../../common/hash';
+import { processWide } from '../../common/process-wide';
 
 /** What those who waited do next: look again, or render side by side. */
-export type Landing = 'again' | 'alone';
+export type WaitResult = 'again' | 'alone';
 
 const MAX_UNCACHEABLE = 10_000;
 const UNCACHEABLE_FOR = 120_000;
 
 /** A render that equal requests wait for. Nothing is handed over: each of them looks the page up again. */
-export class Flight {
+export class PendingRender {
   readonly deadline: number;
-  readonly #onLanding: (flight: Flight) => void;
-  #waiting: ((landing: Landing) => void)[] | undefined = [];
+  readonly #onFinish: (pending: PendingRender) => void;
+  #waiting: ((waitResult: WaitResult) => void)[] | undefined = [];
 
-  constructor(deadline: number, onLanding: (flight: Flight) => void) {
+  constructor(deadline: number, onFinish: (pending: PendingRender) => void) {
     this.deadline = deadline;
-    this.#onLanding = onLanding;
+    this.#onFinish = onFinish;
   }
 
   /** `deadline` is on the clock of `performance.now()`. */
-  wait(deadline: number): Promise<Landing> {
+  wait(deadline: number): Promise<WaitResult> {
     return new Promise((resolve) => {
       const timer = setTimeout(resolve, Math.min(deadline, this.deadline) - performance.now(), 'alone');
-      this.#waiting?.push((landing) => {
+      this.#waiting?.push((waitResult) => {
         clearTimeout(timer);
-        resolve(landing);
+        resolve(waitResult);
       });
     });
   }
 
-  land(landing: Landing): void {
+  finish(waitResult: WaitResult): void {
     const waiting = this.#waiting;
     if (!waiting) return;
     this.#waiting = undefined;
-    this.#onLanding(this);
+    this.#onFinish(this);
     // The latest goes first: if an expiry spoilt this render, it is the likeliest to have come after that.
-    for (const wake of waiting.reverse()) wake(landing);
+    for (const wake of waiting.reverse()) wake(waitResult);
   }
 }
 
 /** The renders under way for one cache, and the pages that are not worth waiting for. */
-export class Flights {
-  readonly #flights = new Map<string, Flight>();
+export class PendingRenders {
+  readonly #pendingRenders = new Map<string, PendingRender>();
   // Kept in the process and by hash, so that uncacheable URLs cost the store nothing.
   #uncacheable: LRUCache<number, number> | undefined;
 
   get size(): number {
-    return this.#flights.size;
+    return this.#pendingRenders.size;
   }
 
-  find(name: string): Flight | undefined {
-    const flight = this.#flights.get(name);
-    return flight && performance.now() < flight.deadline ? flight : undefined;
+  find(name: string): PendingRender | undefined {
+    const pending = this.#pendingRenders.get(name);
+    return pending && performance.now() < pending.deadline ? pending : undefined;
   }
 
-  start(name: string, maxWait: number): Flight {
-    const flight = new Flight(performance.now() + maxWait, (landed) => {
-      if (this.#flights.get(name) === landed) this.#flights.delete(name);
+  start(name: string, maxWait: number): PendingRender {
+    const pending = new PendingRender(performance.now() + maxWait, (finished) => {
+      if (this.#pendingRenders.get(name) === finished) this.#pendingRenders.delete(name);
     });
-    this.#flights.set(name, flight);
-    return flight;
+    this.#pendingRenders.set(name, pending);
+    return pending;
   }
 
   isUncacheable(name: string): boolean {
@@ -75,4 +77,12 @@ export class Flights {
     this.#uncacheable ??= new LRUCache({ max: MAX_UNCACHEABLE });
     this.#uncacheable.set(quickHash(name), performance.now() + UNCACHEABLE_FOR);
   }
+}
+
+const byCore = processWide('pending renders', () => new WeakMap<CacheCore, PendingRenders>());
+
+export function pendingRendersOf(core: CacheCore): PendingRenders {
+  let renders = byCore.get(core);
+  if (!renders) byCore.set(core, (renders = new PendingRenders()));
+  return renders;
 }

@@ -1,9 +1,12 @@
+// Conditional requests during a render: asks the handler about a stale page, and answers the visitor itself.
 import type { ServerResponse } from 'node:http';
 import { etagOf, evaluatePreconditions, validatorsOf, type Validators } from '../../http/conditional';
 import { fieldText, type Fields } from '../../http/fields';
 import { applyEdit } from '../response/header-edits';
 import type { Page } from '../model/page';
 import type { AppRequest } from '../model/request';
+import type { Capture } from './capture';
+import type { RenderJob } from './job';
 
 const VALIDATORS = ['if-none-match', 'if-modified-since'];
 // RFC 9111 §3.2: these describe the stored bytes, so a 304 cannot change them.
@@ -13,7 +16,7 @@ export const isCheckable = ({ checkable }: Page): boolean =>
   (checkable.etag ?? checkable.lastModified) !== undefined;
 
 /** Gives the request these validators in place of its own. Whoever holds the old headers keeps them as they were. */
-export function askWith(req: AppRequest, { etag, lastModified }: Validators): void {
+function askWith(req: AppRequest, { etag, lastModified }: Validators): void {
   const headers = Object.fromEntries(
     Object.entries(req.headers).filter(([name]) => !VALIDATORS.includes(name)),
   );
@@ -23,7 +26,7 @@ export function askWith(req: AppRequest, { etag, lastModified }: Validators): vo
 }
 
 /** Calls `listener` when the handler gives a whole body to Express's `res.send`, before that checks validators. */
-export function beforeSend(res: ServerResponse, listener: () => void): void {
+function beforeSend(res: ServerResponse, listener: () => void): void {
   const target = res as { send?: (...args: unknown[]) => unknown };
   const { send } = target;
   if (!send) return;
@@ -36,13 +39,7 @@ export function beforeSend(res: ServerResponse, listener: () => void): void {
 export const hasValidators = (request: Fields): boolean =>
   VALIDATORS.some((name) => request[name] !== undefined);
 
-export function giveValidatorsBack(req: AppRequest, original: Fields): void {
-  const [etag, lastModified] = VALIDATORS.map((name) => fieldText(original[name]));
-  askWith(req, { etag, lastModified });
-}
-
-/** Makes the response a 304 if the visitor has it already, and tells whether it did. */
-export function answerVisitor(res: ServerResponse, request: Fields, body: () => Buffer | undefined): boolean {
+function answerVisitor(res: ServerResponse, request: Fields, body: () => Buffer | undefined): boolean {
   if (res.statusCode >= 300 || !hasValidators(request)) return false;
   const validators = validatorsOf(res.getHeaders());
   // The visitor's tag may be one that we gave to an earlier hit.
@@ -56,7 +53,7 @@ export function answerVisitor(res: ServerResponse, request: Fields, body: () => 
 }
 
 /** Turns the handler's 304 into the stored response, with the 304's headers in place of the old (§4.3.4). */
-export function refreshHead(res: ServerResponse, before: Fields, old: Page): void {
+function refreshHead(res: ServerResponse, before: Fields, old: Page): void {
   for (const name of OF_THE_BODY) res.removeHeader(name);
   const given = res.getHeaders();
   for (const edit of old.edits) {
@@ -69,4 +66,44 @@ export function refreshHead(res: ServerResponse, before: Fields, old: Page): voi
   if (old.status !== 204) res.setHeader('Content-Length', String(old.body.length));
   res.statusCode = old.status;
   res.statusMessage = old.statusMessage;
+}
+
+/** Puts the cache's validators in place of the visitor's, from the look-up until the handler's head. */
+export class Revalidation {
+  readonly #job: RenderJob;
+  /** The request's headers at the look-up. */
+  readonly #request: Fields;
+  #isAsking = true;
+
+  constructor(job: RenderJob, request: Fields) {
+    this.#job = job;
+    this.#request = request;
+    askWith(job.req, job.revalidates?.checkable ?? {});
+    if (job.revalidates) beforeSend(job.res, () => this.stopAsking());
+  }
+
+  /** For a handler that has rendered in full. A 304 would keep the old headers that it no longer sends. */
+  stopAsking(): void {
+    if (this.#isAsking) askWith(this.#job.req, {});
+  }
+
+  /** Gives the request its own validators back. */
+  end(): void {
+    const [etag, lastModified] = VALIDATORS.map((name) => fieldText(this.#request[name]));
+    askWith(this.#job.req, { etag, lastModified });
+    this.#isAsking = false;
+  }
+
+  /** If the handler has confirmed the stale page with a 304, makes the response that page again. */
+  acceptConfirmation(capture: Capture): void {
+    const { res, revalidates } = this.#job;
+    if (res.statusCode !== 304 || !revalidates) return;
+    capture.validated = revalidates;
+    refreshHead(res, capture.before, revalidates);
+  }
+
+  /** Makes the response a 304 if the visitor has it already, and tells whether it did. */
+  answerVisitor(capture: Capture): boolean {
+    return answerVisitor(this.#job.res, this.#request, () => capture.body());
+  }
 }

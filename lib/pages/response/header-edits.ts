@@ -11,7 +11,7 @@ const lines = (value: FieldValue): readonly string[] =>
   value === undefined ? [] : typeof value === 'object' ? value.map(String) : [String(value)];
 
 /** The response's headers as they are now. Lists are copied, because `appendHeader` changes them in place. */
-export function snapshot(res: ServerResponse): Fields {
+export function copyHeaders(res: ServerResponse): Fields {
   const fields = res.getHeaders();
   for (const name in fields) if (Array.isArray(fields[name])) fields[name] = [...fields[name]];
   return fields;

@@ -6,15 +6,15 @@ import { setsCookie } from '../../http/cookies';
 import { formatHttpDate } from '../../http/date';
 import { fieldText } from '../../http/fields';
 import { addVary } from '../../http/response-headers';
-import { ageOf, type BrowserLifetime, type Terms } from '../model/page';
+import { ageOf, type BrowserLifetime, type CachePolicy } from '../model/page';
 
 /** A browser counts `Age` against `max-age`, so a lifetime that starts now has to be added to it. */
 export function browserMaxAge({ seconds, limit }: BrowserLifetime, age: number): number {
   return Math.min(age + seconds, limit);
 }
 
-export const expiresAfter = (terms: Terms, seconds: number): string =>
-  formatHttpDate(terms.born + Math.round(seconds * 1000));
+export const expiresAfter = (policy: CachePolicy, seconds: number): string =>
+  formatHttpDate(policy.born + Math.round(seconds * 1000));
 
 const madePrivate = memoize((current) =>
   formatCacheControl(
@@ -35,7 +35,7 @@ const withMaxAge = memoize((text) => {
 });
 
 /** Outer middleware may have a say about this one response that it did not have about the stored one. */
-function takesLifetime(res: ServerResponse, cacheControl: string, { isPersonal }: Terms): boolean {
+function takesLifetime(res: ServerResponse, cacheControl: string, { isPersonal }: CachePolicy): boolean {
   if (setsCookie((name) => res.hasHeader(name))) return false;
   if (cacheControl === '') return true;
   const directives = parseCacheControl(cacheControl);
@@ -44,14 +44,14 @@ function takesLifetime(res: ServerResponse, cacheControl: string, { isPersonal }
   );
 }
 
-export function stamp(res: ServerResponse, terms: Terms, now: number): void {
-  addVary(res, terms.addedVary);
+export function addLifetimeHeaders(res: ServerResponse, policy: CachePolicy, now: number): void {
+  addVary(res, policy.addedVary);
   let cacheControl = fieldText(res.getHeader('cache-control')) ?? '';
-  if (terms.isPersonal) res.setHeader('Cache-Control', (cacheControl = madePrivate(cacheControl)));
-  if (!terms.browser || !takesLifetime(res, cacheControl, terms)) return;
+  if (policy.isPersonal) res.setHeader('Cache-Control', (cacheControl = madePrivate(cacheControl)));
+  if (!policy.browser || !takesLifetime(res, cacheControl, policy)) return;
 
-  const seconds = browserMaxAge(terms.browser, ageOf(terms, now));
+  const seconds = browserMaxAge(policy.browser, ageOf(policy, now));
   const { header, maxAge } = withMaxAge(`${Math.floor(seconds)} ${cacheControl}`);
   res.setHeader('Cache-Control', header);
-  res.setHeader('Expires', expiresAfter(terms, maxAge < Math.floor(seconds) ? maxAge : seconds));
+  res.setHeader('Expires', expiresAfter(policy, maxAge < Math.floor(seconds) ? maxAge : seconds));
 }

@@ -4,13 +4,14 @@ import { preferredCoding, type Coding } from '../../http/encoding';
 import { fieldText, hasBody, type Fields } from '../../http/fields';
 import { selectRange } from '../../http/range';
 import { addVary, dropBodyFields } from '../../http/response-headers';
-import type { Served, Speaker } from './request-state';
+import type { ServedPage, Responder } from './request-state';
 import { applyEdit } from './header-edits';
-import { protectFileName, type Outlet } from '../../internals/hooks';
+import { protectFileName } from '../../internals/hooks';
+import type { Outlet } from '../../internals/response-tap';
 import { ageOf, type Page } from '../model/page';
 import { readsCookies, type AppRequest } from '../model/request';
 import { validatorsOfPage } from '../model/shared-date';
-import { stamp } from './lifetime-headers';
+import { addLifetimeHeaders } from './lifetime-headers';
 import { setCacheStatus, traceHit, type HitDetail } from './trace';
 
 /** One encoding of a page. */
@@ -39,8 +40,8 @@ const refusesRanges = (page: Page): boolean =>
   page.edits.some(([, name, value]) => name.toLowerCase() === 'accept-ranges' && fieldText(value) === 'none');
 
 /** Answers a request from a stored page. */
-export class Replay implements Speaker {
-  readonly ending: Served;
+export class Replay implements Responder {
+  readonly outcome: ServedPage;
   readonly frontDoorLimit: number | undefined;
   readonly #req: AppRequest;
   readonly #res: ServerResponse;
@@ -50,20 +51,20 @@ export class Replay implements Speaker {
   readonly #failedWith: number;
   #bytes = 0;
 
-  constructor(req: AppRequest, res: ServerResponse, served: Served, now: number, detail?: HitDetail) {
+  constructor(req: AppRequest, res: ServerResponse, served: ServedPage, now: number, detail?: HitDetail) {
     this.#req = req;
     this.#res = res;
     this.#now = now;
     this.#detail = detail;
     this.#failedWith = res.statusCode;
-    this.ending = served;
+    this.outcome = served;
     this.frontDoorLimit = served.settings.frontDoorLimit;
   }
 
   send(outlet: Outlet): void {
     const req = this.#req;
     const res = this.#res;
-    const { page } = this.ending;
+    const { page } = this.outcome;
     const unmet = preconditionStatus(req, page);
     const mayRange = !unmet && req.headers.range !== undefined && req.method === 'GET' && page.status === 200;
     const range =
@@ -79,7 +80,7 @@ export class Replay implements Speaker {
     res.setHeader('ETag', etag);
     res.setHeader('Last-Modified', page.lastModified);
     res.setHeader('Date', page.date);
-    res.setHeader('Age', String(ageOf(page.terms, this.#now)));
+    res.setHeader('Age', String(ageOf(page.policy, this.#now)));
     if (coding) res.setHeader('Content-Encoding', coding);
     if (unmet) return this.#finish(outlet, unmet, body);
     if (!range) return this.#finish(outlet, page.status, body, page.statusMessage);
@@ -90,12 +91,12 @@ export class Replay implements Speaker {
     this.#finish(outlet, 206, body.subarray(range.start, range.end + 1));
   }
 
-  speak(): void {
+  finalizeHeaders(): void {
     const res = this.#res;
-    const { page } = this.ending;
+    const { page } = this.outcome;
     if (res.statusCode === 304) dropBodyFields(res);
-    if (res.statusCode !== 412 && res.statusCode !== 416) stamp(res, page.terms, this.#now);
-    if (!page.terms.isPublic && readsCookies(this.#req)) addVary(res, 'Cookie');
+    if (res.statusCode !== 412 && res.statusCode !== 416) addLifetimeHeaders(res, page.policy, this.#now);
+    if (!page.policy.isPublic && readsCookies(this.#req)) addVary(res, 'Cookie');
     protectFileName(res);
     setCacheStatus(res, traceHit(this.#req, page, this.#bytes, this.#detail, this.#failedWith));
   }

@@ -17,7 +17,7 @@ import { shareShapes } from '../../internals/shapes';
 import { setCacheStatus, traceBypass } from './trace';
 
 /** The page that a response was made from, or has become. */
-export interface Served {
+export interface ServedPage {
   page: Page;
   key: PageKey;
   settings: PageSettings;
@@ -26,11 +26,11 @@ export interface Served {
 }
 
 /** The cache's part in one response. Of several layers on one request, the innermost has the say. */
-export interface Speaker {
+export interface Responder {
   /** Called when the head is final. */
-  speak(): void;
+  finalizeHeaders(): void;
   /** The page, or why there is none. */
-  readonly ending: MaybePromise<Served | Reason>;
+  readonly outcome: MaybePromise<ServedPage | Reason>;
   /** The largest body that the front door may learn from. Absent unless the page has opted in. */
   readonly frontDoorLimit?: number | undefined;
   /** An inner layer takes over, or gives the say back. */
@@ -42,18 +42,18 @@ export interface Speaker {
   renderedInFull?(): void;
 }
 
-const EXCHANGE = processWide('request state', () => Symbol('cachepage'));
+const STATE = processWide('request state', () => Symbol('cachepage'));
 
-type Marked = ServerResponse & Record<symbol, Exchange | undefined>;
+type Marked = ServerResponse & Record<symbol, RequestState | undefined>;
 
 /** What the layers of the cache on one request share. */
-export class Exchange {
+export class RequestState {
   readonly tags: TagScope;
   /** The settings that `updateCache` leaves for `fetchFromCache`. */
   site: PageSettings | undefined;
   /** How many look-ups the request has come to. */
   layers = 0;
-  speaker: Speaker | undefined;
+  responder: Responder | undefined;
   readonly #res: ServerResponse;
   #hooked = false;
 
@@ -62,15 +62,15 @@ export class Exchange {
     this.tags = scopeOf(res);
   }
 
-  static of(res: ServerResponse): Exchange {
-    const known = Exchange.find(res);
+  static of(res: ServerResponse): RequestState {
+    const known = RequestState.find(res);
     if (known) return known;
     shareShapes(res.req, res);
-    return ((res as Marked)[EXCHANGE] = new Exchange(res));
+    return ((res as Marked)[STATE] = new RequestState(res));
   }
 
-  static find(res: ServerResponse): Exchange | undefined {
-    return (res as Marked)[EXCHANGE];
+  static find(res: ServerResponse): RequestState | undefined {
+    return (res as Marked)[STATE];
   }
 
   /**
@@ -79,7 +79,7 @@ export class Exchange {
    */
   displaceOtherCopies(): number {
     let lookups = 0;
-    for (const other of foreignStates(this.#res, EXCHANGE)) {
+    for (const other of foreignStates(this.#res, STATE)) {
       other.takeOver?.();
       lookups += other.layers ?? 0;
     }
@@ -88,60 +88,60 @@ export class Exchange {
 
   /** How many times unlike copies of the package have come to this request. */
   countOtherCopies(): number {
-    return foreignStates(this.#res, EXCHANGE).reduce((count, { layers = 0 }) => count + 1 + layers, 0);
+    return foreignStates(this.#res, STATE).reduce((count, { layers = 0 }) => count + 1 + layers, 0);
   }
 
   /** Gives the say to a speaker, or to nobody. */
-  appoint(speaker: Speaker | undefined): void {
-    this.speaker = speaker;
+  setResponder(responder: Responder | undefined): void {
+    this.responder = responder;
     if (this.#hooked) return;
     this.#hooked = true;
-    if (hasFinalHead(this.#res)) onFinalHead(this.#res, () => this.speaker?.speak());
-    else speaker?.speak();
+    if (hasFinalHead(this.#res)) onFinalHead(this.#res, () => this.responder?.finalizeHeaders());
+    else responder?.finalizeHeaders();
   }
 
   /** Takes the say from whoever has it, and gives who that was. */
-  takeOver(): Speaker | undefined {
-    const outer = this.speaker;
-    this.speaker = undefined;
+  takeOver(): Responder | undefined {
+    const outer = this.responder;
+    this.responder = undefined;
     outer?.suspend?.();
     return outer;
   }
 
-  handBack(outer: Speaker | undefined): void {
+  handBack(outer: Responder | undefined): void {
     this.takeOver();
-    this.speaker = outer;
+    this.responder = outer;
     outer?.resume?.();
   }
 
   /** Leaves a response of our own out of the cache and out of its counters. */
   withdraw(): void {
     this.takeOver();
-    const speak = (): void => setCacheStatus(this.#res, 'cachepage; fwd=bypass; detail=no-store');
-    this.speaker = { ending: 'no-store', speak };
+    const finalizeHeaders = (): void => setCacheStatus(this.#res, 'cachepage; fwd=bypass; detail=no-store');
+    this.responder = { outcome: 'no-store', finalizeHeaders };
   }
 }
 
 /** Leaves the response alone, but for saying why. */
-export class Bypass implements Speaker {
-  readonly ending: Reason;
+export class Bypass implements Responder {
+  readonly outcome: Reason;
   readonly #req: AppRequest;
   readonly #res: ServerResponse;
 
   constructor(req: AppRequest, res: ServerResponse, reason: Reason) {
     this.#req = req;
     this.#res = res;
-    this.ending = reason;
+    this.outcome = reason;
   }
 
-  speak(): void {
-    const exchange = Exchange.find(this.#res);
-    if (exchange?.layers) exchange.displaceOtherCopies();
-    setCacheStatus(this.#res, traceBypass(this.#req, routePattern(this.#req), this.ending));
+  finalizeHeaders(): void {
+    const requestState = RequestState.find(this.#res);
+    if (requestState?.layers) requestState.displaceOtherCopies();
+    setCacheStatus(this.#res, traceBypass(this.#req, routePattern(this.#req), this.outcome));
   }
 }
 
 /** Tags the page that this response becomes, for `expireTags`. Call it before the response ends. */
 export function addCacheTags(res: ServerResponse, ...tags: (string | readonly string[])[]): void {
-  Exchange.of(res).tags.add(toTags(tags.flat(), 'addCacheTags: tags'));
+  RequestState.of(res).tags.add(toTags(tags.flat(), 'addCacheTags: tags'));
 }

@@ -41,7 +41,7 @@ function hitStatus(page: Page, detail: HitDetail | undefined, stale: boolean, fa
   if (!stale) return detail ? `${HIT}; detail=${detail}` : HIT;
   // §2.1: a request that reached the handler is no hit, even if a stored page answers it.
   const start = detail === 'stale-if-error' ? `cachepage; fwd=stale; fwd-status=${failedWith}` : HIT;
-  return `${start}; ttl=${Math.floor((page.terms.freshUntil - Date.now()) / 1000)}; detail=${detail}`;
+  return `${start}; ttl=${Math.floor((page.policy.freshUntil - Date.now()) / 1000)}; detail=${detail}`;
 }
 
 /** Gives the Cache-Status. */

@@ -1,7 +1,7 @@
 // Who may read what: pure functions from plain data to an answer, with a reason for every no.
-import type { RequestWishes } from '../../http/freshness';
+import type { RequestDirectives } from '../../http/freshness';
 import type { Reason } from '../../observe/reasons';
-import type { Page, Terms } from '../model/page';
+import type { Page, CachePolicy } from '../model/page';
 import { hasRequestBody, urlOf, type AppRequest } from '../model/request';
 import type { PageSettings } from '../model/settings';
 import { hasPrincipal, principalDigest, reasonForCredential, userIdOf, type Visitor } from '../model/visitor';
@@ -10,13 +10,13 @@ import { hasPrincipal, principalDigest, reasonForCredential, userIdOf, type Visi
 export function bypassReason(
   req: AppRequest,
   settings: PageSettings,
-  wishes: RequestWishes | undefined,
+  asked: RequestDirectives | undefined,
 ): Reason | undefined {
   if (req.method !== 'GET' && req.method !== 'HEAD') return 'method';
   if (hasRequestBody(req)) return 'request-body';
   if (settings.skip?.(req)) return 'skip';
   if (settings.bypassQueries && /\?./.test(urlOf(req))) return 'query';
-  return wishes?.noStore ? 'request-no-store' : undefined;
+  return asked?.noStore ? 'request-no-store' : undefined;
 }
 
 /** Whether the handler would answer with the whole page, as far as the request goes. */
@@ -26,21 +26,22 @@ export function asksForWholePage({ method, headers }: AppRequest): boolean {
   );
 }
 
-type Sharing = Pick<Terms, 'isPublic' | 'allowsAuthorization' | 'vary'>;
+type Sharing = Pick<CachePolicy, 'isPublic' | 'allowsAuthorization' | 'vary'>;
 
 const isAuthorization = (header: string): boolean => reasonForCredential(header) === 'authorization';
 
 /** Whether the visitor is known by an Authorization header alone, and the page is shared among such visitors. */
-export function isSharedByAuthorization({ credentials }: Visitor, terms: Sharing): boolean {
-  return Boolean(terms.allowsAuthorization) && credentials.length > 0 && credentials.every(isAuthorization);
+export function isSharedByAuthorization({ credentials }: Visitor, policy: Sharing): boolean {
+  return Boolean(policy.allowsAuthorization) && credentials.length > 0 && credentials.every(isAuthorization);
 }
 
 /** Why a visitor may neither read nor fill a page with these terms. */
-export function sharingRefusal(visitor: Visitor, isSomeone: boolean, terms: Sharing): Reason | undefined {
-  if (terms.isPublic || visitor.id !== undefined || isSharedByAuthorization(visitor, terms)) return undefined;
+export function sharingRefusal(visitor: Visitor, isSomeone: boolean, policy: Sharing): Reason | undefined {
+  if (policy.isPublic || visitor.id !== undefined || isSharedByAuthorization(visitor, policy))
+    return undefined;
   const isAllowed = (header: string): boolean =>
-    Boolean(terms.allowsAuthorization) && isAuthorization(header);
-  const exposed = visitor.uncovered.find((header) => !terms.vary.includes(header) && !isAllowed(header));
+    Boolean(policy.allowsAuthorization) && isAuthorization(header);
+  const exposed = visitor.uncovered.find((header) => !policy.vary.includes(header) && !isAllowed(header));
   if (exposed !== undefined) return reasonForCredential(exposed);
   // With no credential in sight, nothing in the key tells this user from the next.
   return isSomeone && visitor.credentials.length === 0 ? 'user' : undefined;
@@ -51,9 +52,9 @@ export function isStillAllowed(
   req: AppRequest,
   settings: PageSettings,
   visitor: Visitor,
-  terms: Terms,
+  policy: CachePolicy,
 ): boolean {
-  if (hasPrincipal(req) && (settings.anonymousOnly || sharingRefusal(visitor, true, terms))) return false;
+  if (hasPrincipal(req) && (settings.anonymousOnly || sharingRefusal(visitor, true, policy))) return false;
   try {
     return userIdOf(req, settings) === visitor.id;
   } catch {
@@ -61,10 +62,10 @@ export function isStillAllowed(
   }
 }
 
-export function mayRead(visitor: Visitor, { terms, principal }: Page): boolean {
-  if (terms.isPublic || terms.isPersonal) return true;
-  if (sharingRefusal(visitor, visitor.principal !== '', terms)) return false;
-  if (principal === '' && isSharedByAuthorization(visitor, terms)) return true;
+export function mayRead(visitor: Visitor, { policy, principal }: Page): boolean {
+  if (policy.isPublic || policy.isPersonal) return true;
+  if (sharingRefusal(visitor, visitor.principal !== '', policy)) return false;
+  if (principal === '' && isSharedByAuthorization(visitor, policy)) return true;
   // The same credentials can stand for another user later, as a session does after a login.
   return principal === principalDigest(visitor);
 }
@@ -78,20 +79,20 @@ export function mayRead(visitor: Visitor, { terms, principal }: Page): boolean {
 export type Usability = 'fresh' | 'accepted' | 'refreshable' | 'unwanted' | 'stale';
 
 /** RFC 9111 §4.2 and §5.2.1, and RFC 5861 §3. */
-export function usability(terms: Terms, wishes: RequestWishes | undefined, now: number): Usability {
-  const left = (terms.freshUntil - now) / 1000;
-  const fresh = left > 0 && !terms.mustValidate;
-  if (wishes) {
-    const { noCache, maxAge = Infinity, minFresh = -Infinity, maxStale } = wishes;
-    const tooOld = maxAge === 0 || (now - terms.born) / 1000 > maxAge;
+export function usability(policy: CachePolicy, asked: RequestDirectives | undefined, now: number): Usability {
+  const left = (policy.freshUntil - now) / 1000;
+  const fresh = left > 0 && !policy.mustValidate;
+  if (asked) {
+    const { noCache, maxAge = Infinity, minFresh = -Infinity, maxStale } = asked;
+    const tooOld = maxAge === 0 || (now - policy.born) / 1000 > maxAge;
     if (noCache || tooOld || left < minFresh) return fresh ? 'unwanted' : 'stale';
     if (!fresh && maxStale !== undefined)
-      return terms.allowsStale && -left <= maxStale ? 'accepted' : 'stale';
+      return policy.allowsStale && -left <= maxStale ? 'accepted' : 'stale';
     // §5.2.1.1: a request that limits the age does not want a stale page either.
     if (!fresh && maxAge !== Infinity) return 'stale';
   }
   if (fresh) return 'fresh';
-  return now < terms.refreshUntil ? 'refreshable' : 'stale';
+  return now < policy.refreshUntil ? 'refreshable' : 'stale';
 }
 
 /** Whether a status says that the app cannot answer just now, and so nothing about the page. */

@@ -15,8 +15,8 @@ export const MIN_COMPRESSED_SIZE = 1024;
 
 /** Gives a page its encoded copies, in the thread pool, if it is to have any. If that fails, it goes without. */
 export function withCopies(page: Page): Promise<void> | undefined {
-  const { body, terms, copies } = page;
-  if (!terms.compress || copies || body.length < MIN_COMPRESSED_SIZE) return undefined;
+  const { body, policy, copies } = page;
+  if (!policy.compress || copies || body.length < MIN_COMPRESSED_SIZE) return undefined;
   const params = {
     [constants.BROTLI_PARAM_QUALITY]: BROTLI_QUALITY,
     [constants.BROTLI_PARAM_SIZE_HINT]: body.length,

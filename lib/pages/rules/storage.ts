@@ -10,12 +10,12 @@ import { YEAR } from '../../http/response-headers';
 import { mergeVary, parseVary } from '../../http/vary';
 import type { Reason } from '../../observe/reasons';
 import { MIN_COMPRESSED_SIZE } from './compressed-copies';
-import type { BrowserLifetime, Terms } from '../model/page';
+import type { BrowserLifetime, CachePolicy } from '../model/page';
 import { sharingRefusal } from './access';
 import { DEFAULT_TIMEOUT, PARTIAL_STATUSES, type PageSettings } from '../model/settings';
 import type { Visitor } from '../model/visitor';
 
-export interface Facts {
+export interface ResponseFacts {
   status: number;
   /** The headers as the handler left them. */
   own: Fields;
@@ -51,7 +51,7 @@ const isPublic = (directives: Directives, consent: Consent): boolean =>
   ((directives.has('s-maxage') && consent.sMaxage) ||
     (directives.has('public') && consent.public && !isSendDefault(directives)));
 
-function headRefusal({ own, final, visitor }: Facts, directives: Directives): Reason | undefined {
+function headRefusal({ own, final, visitor }: ResponseFacts, directives: Directives): Reason | undefined {
   // The handler's own headers are what a hit replays, so one that outer middleware has removed counts too.
   if (setsCookie((name) => (final[name] ?? own[name]) !== undefined)) return 'set-cookie';
   if (directives.has('no-store')) return 'no-store';
@@ -64,18 +64,26 @@ function headRefusal({ own, final, visitor }: Facts, directives: Directives): Re
   return endless || final.trailer !== undefined ? 'stream' : undefined;
 }
 
-function statusRefusal(status: number, { statuses }: PageSettings, told: Instructions): Reason | undefined {
+function statusRefusal(
+  status: number,
+  { statuses }: PageSettings,
+  instructions: Instructions,
+): Reason | undefined {
   if (PARTIAL_STATUSES.includes(status)) return 'partial';
   // RFC 9111 §5.2.2.3. The `no-store` that goes with this directive is obeyed all the same.
-  if (told.directives.has('must-understand') && !(status in STATUS_CODES)) return 'status';
+  if (instructions.directives.has('must-understand') && !(status in STATUS_CODES)) return 'status';
   const listed =
     statuses === 'any'
-      ? status === 200 || (status > 200 && Boolean(told.lifetime))
+      ? status === 200 || (status > 200 && Boolean(instructions.lifetime))
       : statuses.includes(status);
   return listed ? undefined : 'status';
 }
 
-function browserLifetime(timeout: number, { final, now }: Facts, settings: PageSettings): BrowserLifetime {
+function browserLifetime(
+  timeout: number,
+  { final, now }: ResponseFacts,
+  settings: PageSettings,
+): BrowserLifetime {
   // A browser cannot be reached by an expiry, so "until deleted" is not passed on to it.
   const asked = settings.browserTimeout?.(now) ?? (timeout === Infinity ? DEFAULT_TIMEOUT : timeout);
   const own = secondsOf(parseCacheControl(final['cache-control']), 'max-age') ?? expiresLifetime(final, now);
@@ -85,12 +93,12 @@ function browserLifetime(timeout: number, { final, now }: Facts, settings: PageS
 }
 
 type Times = Omit<
-  Terms,
+  CachePolicy,
   'isPublic' | 'allowsAuthorization' | 'isPersonal' | 'vary' | 'addedVary' | 'compress'
 >;
 
 function timesOf(
-  facts: Facts,
+  facts: ResponseFacts,
   settings: PageSettings,
   { directives, lifetime }: Instructions,
 ): Times | Reason {
@@ -131,7 +139,11 @@ function timesOf(
   };
 }
 
-function getsCopies({ own, final }: Facts, { compress }: PageSettings, appCompresses: boolean): boolean {
+function getsCopies(
+  { own, final }: ResponseFacts,
+  { compress }: PageSettings,
+  appCompresses: boolean,
+): boolean {
   if (compress === false || own['content-encoding'] !== undefined) return false;
   if (Number(own['content-length']) < MIN_COMPRESSED_SIZE) return false;
   if (parseCacheControl(final['cache-control']).has('no-transform')) return false;
@@ -141,7 +153,7 @@ function getsCopies({ own, final }: Facts, { compress }: PageSettings, appCompre
 const titleCase = (name: string): string => name.replace(/\b[a-z]/g, (letter) => letter.toUpperCase());
 
 /** What other caches have to know that our own key does. */
-function varyToAdd(facts: Facts, settings: PageSettings, shared: boolean, compress: boolean): string {
+function varyToAdd(facts: ResponseFacts, settings: PageSettings, shared: boolean, compress: boolean): string {
   const names = facts.visitor.id === undefined ? [] : facts.visitor.credentials.map(titleCase);
   if (settings.cookies.varies || (facts.readsCookies && !shared)) names.push('Cookie');
   names.push(...facts.languageHeaders);
@@ -151,7 +163,11 @@ function varyToAdd(facts: Facts, settings: PageSettings, shared: boolean, compre
 }
 
 /** The request headers that the page's bytes depend on. */
-function varyOf({ own, final }: Facts): { vary: readonly string[]; appCompresses: boolean; unsaid: boolean } {
+function varyOf({ own, final }: ResponseFacts): {
+  vary: readonly string[];
+  appCompresses: boolean;
+  unsaid: boolean;
+} {
   const ownNames = parseVary(own.vary);
   // Outer middleware that sets Vary, where it should add to it, does not make the handler vary less.
   const names = own.vary === final.vary ? ownNames : parseVary([...ownNames, ...parseVary(final.vary)]);
@@ -170,24 +186,25 @@ function varyOf({ own, final }: Facts): { vary: readonly string[]; appCompresses
   return { vary, appCompresses, unsaid: false };
 }
 
-export function judge(facts: Facts, settings: PageSettings): Terms | Reason {
+export function decideStorage(facts: ResponseFacts, settings: PageSettings): CachePolicy | Reason {
   const { final, visitor } = facts;
-  const told = instructionsOf(final, settings.targetedHeaders, facts.now);
+  const instructions = instructionsOf(final, settings.targetedHeaders, facts.now);
   const { vary: named, appCompresses, unsaid } = varyOf(facts);
   const vary = facts.detectsLanguageLate ? parseVary([...named, 'accept-language']) : named;
   const isPersonal = visitor.id !== undefined;
   const shared = {
-    isPublic: !isPersonal && isPublic(told.directives, facts.consent),
-    allowsAuthorization: !isPersonal && told.directives.has('s-maxage') && !told.directives.has('private'),
+    isPublic: !isPersonal && isPublic(instructions.directives, facts.consent),
+    allowsAuthorization:
+      !isPersonal && instructions.directives.has('s-maxage') && !instructions.directives.has('private'),
     vary,
   };
 
   if (settings.anonymousOnly && facts.hasPrincipal) return 'user';
   const times =
     sharingRefusal(visitor, facts.hasPrincipal, shared) ??
-    headRefusal(facts, told.directives) ??
-    statusRefusal(facts.status, settings, told) ??
-    timesOf(facts, settings, told);
+    headRefusal(facts, instructions.directives) ??
+    statusRefusal(facts.status, settings, instructions) ??
+    timesOf(facts, settings, instructions);
   if (typeof times === 'string') return times;
   if (Number(facts.own['content-length']) > settings.maxBodySize) return 'too-large';
 

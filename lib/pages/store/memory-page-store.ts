@@ -3,7 +3,7 @@ import { currentTick, type ExpiryClock } from '../../cache/expiry/expiry-clock';
 import type { Fields } from '../../http/fields';
 import { namesOf, type PageKey } from '../model/key';
 import { keepUntil, sizeOf, type Page } from '../model/page';
-import type { Found, SaveResult, SaveTerms, Shelf } from './page-store';
+import type { Lookup, SaveResult, SaveContext, PageStore } from './page-store';
 import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
 
 interface Kept {
@@ -19,7 +19,7 @@ const sizeOfIndex = ({ slots }: VariantIndex): number =>
   slots.reduce((size, slot) => size + 60 + slot.length, 200);
 
 /** Pages as ready objects in this process: the memory store, and the near tier of a remote one. */
-export class MemoryShelf implements Shelf {
+export class MemoryPageStore implements PageStore {
   readonly #memory: MemoryBackend;
   readonly #clock: ExpiryClock;
 
@@ -28,7 +28,7 @@ export class MemoryShelf implements Shelf {
     this.#clock = clock;
   }
 
-  find(key: PageKey, request: Fields, now: number): Found {
+  find(key: PageKey, request: Fields, now: number): Lookup {
     let entry = this.#memory.getObject(key.id, now);
     let variant = '';
     if (isIndex(entry)) {
@@ -37,11 +37,11 @@ export class MemoryShelf implements Shelf {
     }
     const kept = entry as Kept | undefined;
     const page = kept?.variant === variant && this.#survives(kept, key) ? kept.page : undefined;
-    return { page, variant, predecessor: undefined, mark: { tick: currentTick() } };
+    return { page, variant, predecessor: undefined, snapshot: { tick: currentTick() } };
   }
 
-  save(key: PageKey, request: Fields, page: Page, terms: SaveTerms): SaveResult {
-    return this.keep(key, request, page, terms.mark.tick, keepUntil(page.terms, Date.now()));
+  save(key: PageKey, request: Fields, page: Page, policy: SaveContext): SaveResult {
+    return this.keep(key, request, page, policy.snapshot.tick, keepUntil(page.policy, Date.now()));
   }
 
   /** Keeps a page that is known to be current as of `tick`. */
@@ -50,11 +50,11 @@ export class MemoryShelf implements Shelf {
     if (!this.#survives(kept, key)) return 'expired';
     let place = key.id;
     const old = this.#memory.getObject(key.id, Date.now());
-    if (isIndex(old) || page.terms.vary.length > 0) {
+    if (isIndex(old) || page.policy.vary.length > 0) {
       const label = (names: readonly string[]): string => variantOf(names, request);
       const { index, slot, variant } = placeVariant(
         isIndex(old) ? old : undefined,
-        page.terms.vary,
+        page.policy.vary,
         until,
         label,
       );

@@ -1,16 +1,16 @@
 import { MemoryBackend } from '../../backends/memory';
 import type { CacheCore } from '../../cache/core/core';
-import type { Mark } from '../../cache/expiry/expiry-tracker';
+import type { ExpirySnapshot } from '../../cache/expiry/expiry-tracker';
 import type { Release } from '../../cache/store/lock';
 import type { MaybePromise } from '../../common/async';
 import { ownCopy } from '../../common/bytes';
 import type { Fields } from '../../http/fields';
 import type { PageKey } from '../model/key';
-import { MemoryShelf } from './memory-page-store';
+import { MemoryPageStore } from './memory-page-store';
 import type { Page } from '../model/page';
-import { RemoteShelf } from './remote-page-store';
+import { RemotePageStore } from './remote-page-store';
 import { MIN_SHARED_SIZE } from './shared-bodies';
-import type { Found, SaveResult, SaveTerms, Shelf } from './page-store';
+import type { Lookup, SaveResult, SaveContext, PageStore } from './page-store';
 
 /** A decoded page's bodies are views of whatever else came in the same packet. */
 function detached(page: Page): Page {
@@ -22,26 +22,26 @@ function detached(page: Page): Page {
 }
 
 /** A remote shelf whose fresh pages stay in this process for a moment after each read. */
-export class NearShelf implements Shelf {
-  readonly #remote: RemoteShelf;
-  readonly #near: MemoryShelf;
+export class NearPageStore implements PageStore {
+  readonly #remote: RemotePageStore;
+  readonly #near: MemoryPageStore;
   readonly #timeout: number;
 
   constructor(core: CacheCore, { maxSize, timeout }: { maxSize: number; timeout: number }) {
-    this.#remote = new RemoteShelf(core);
-    this.#near = new MemoryShelf(new MemoryBackend({ maxSize }), core.clock);
+    this.#remote = new RemotePageStore(core);
+    this.#near = new MemoryPageStore(new MemoryBackend({ maxSize }), core.clock);
     this.#timeout = timeout;
   }
 
-  find(key: PageKey, request: Fields, now: number, exactly = false): MaybePromise<Found> {
+  find(key: PageKey, request: Fields, now: number, exactly = false): MaybePromise<Lookup> {
     if (exactly) return this.#remote.find(key, request, now);
     const near = this.#near.find(key, request, now);
     near.isCopy = true;
     return near.page ? near : this.#fetch(key, request, now);
   }
 
-  async save(key: PageKey, request: Fields, page: Page, terms: SaveTerms): Promise<SaveResult> {
-    const result = await this.#remote.save(key, request, page, terms);
+  async save(key: PageKey, request: Fields, page: Page, policy: SaveContext): Promise<SaveResult> {
+    const result = await this.#remote.save(key, request, page, policy);
     this.#near.drop(key, request);
     return result;
   }
@@ -51,25 +51,25 @@ export class NearShelf implements Shelf {
     this.#near.drop(key, request);
   }
 
-  generation(key: PageKey, tags: readonly string[], found: Found): number {
-    return this.#remote.generation(key, tags, found);
+  generation(key: PageKey, tags: readonly string[], lookup: Lookup): number {
+    return this.#remote.generation(key, tags, lookup);
   }
 
-  mayHaveExpired(key: PageKey, names: readonly string[], mark: Mark): Promise<boolean> {
-    return this.#remote.mayHaveExpired(key, names, mark);
+  mayHaveExpired(key: PageKey, names: readonly string[], snapshot: ExpirySnapshot): Promise<boolean> {
+    return this.#remote.mayHaveExpired(key, names, snapshot);
   }
 
   lease(key: PageKey, name: string, ttl: number): Promise<Release | undefined> {
     return this.#remote.lease(key, name, ttl);
   }
 
-  async #fetch(key: PageKey, request: Fields, now: number): Promise<Found> {
-    const found = await this.#remote.find(key, request, now);
-    const { page, mark } = found;
+  async #fetch(key: PageKey, request: Fields, now: number): Promise<Lookup> {
+    const lookup = await this.#remote.find(key, request, now);
+    const { page, snapshot } = lookup;
     // Timed from before the read, so that another process's expiry is never later than the timeout.
-    const until = Math.min(now + this.#timeout, page?.terms.freshUntil ?? 0);
+    const until = Math.min(now + this.#timeout, page?.policy.freshUntil ?? 0);
     const keeps = page && until > now && !this.#near.find(key, request, now).page;
-    if (keeps) this.#near.keep(key, request, detached(page), mark.tick, until);
-    return found;
+    if (keeps) this.#near.keep(key, request, detached(page), snapshot.tick, until);
+    return lookup;
   }
 }

@@ -1,4 +1,4 @@
-import type { Mark } from '../../cache/expiry/expiry-tracker';
+import type { ExpirySnapshot } from '../../cache/expiry/expiry-tracker';
 import type { Release } from '../../cache/store/lock';
 import type { MaybePromise } from '../../common/async';
 import type { Fields } from '../../http/fields';
@@ -7,7 +7,7 @@ import type { Page } from '../model/page';
 import type { Version } from '../model/shared-date';
 
 /** The result of a look-up. */
-export interface Found {
+export interface Lookup {
   /** The page for this request, if no expiry has voided it. It may be stale, or for someone else. */
   page: Page | undefined;
   /** Which variant the request asks for. Empty if the page is not known to vary. */
@@ -17,27 +17,27 @@ export interface Found {
   /** The validators of that page. */
   replaced?: Version | undefined;
   /** What a render that starts now has to show when it is saved. */
-  mark: Mark;
+  snapshot: ExpirySnapshot;
   /** The page is a near tier's copy. */
   isCopy?: boolean;
 }
 
-export type SaveTerms = Pick<Found, 'mark' | 'variant' | 'replaced'>;
+export type SaveContext = Pick<Lookup, 'snapshot' | 'variant' | 'replaced'>;
 
 export type SaveResult = 'stored' | 'expired' | 'too-large' | 'busy' | 'store-error';
 
 /** Where one cache keeps its pages. One in memory answers at once, and a remote one with a promise. */
-export interface Shelf {
+export interface PageStore {
   /** Rejects if the store fails. `exactly` asks the store itself, and takes no near tier's copy. */
-  find(key: PageKey, request: Fields, now: number, exactly?: boolean): MaybePromise<Found>;
+  find(key: PageKey, request: Fields, now: number, exactly?: boolean): MaybePromise<Lookup>;
   /** Refuses a page that may have been expired since the mark. */
-  save(key: PageKey, request: Fields, page: Page, terms: SaveTerms): MaybePromise<SaveResult>;
+  save(key: PageKey, request: Fields, page: Page, policy: SaveContext): MaybePromise<SaveResult>;
   /** Removes the page that was found. Never rejects. */
   drop(key: PageKey, request: Fields): MaybePromise<void>;
   /** Changes with each expiry of the page. */
-  generation(key: PageKey, tags: readonly string[], found: Found): number;
+  generation(key: PageKey, tags: readonly string[], lookup: Lookup): number;
   /** Whether another process may have expired one of the names since the mark. Rejects if the store fails. */
-  mayHaveExpired?(key: PageKey, names: readonly string[], mark: Mark): Promise<boolean>;
+  mayHaveExpired?(key: PageKey, names: readonly string[], snapshot: ExpirySnapshot): Promise<boolean>;
   /** The right to replace the page that was found, among all processes. Rejects if the store fails. */
   lease?(key: PageKey, name: string, ttl: number): Promise<Release | undefined>;
 }

@@ -4,30 +4,30 @@ import type { CacheCore } from '../../cache/core/core';
 import { currentTick } from '../../cache/expiry/expiry-clock';
 import { logIn } from '../../cache/expiry/expiry-log';
 import { lockKey } from '../../cache/config/keys';
-import { mergeSeals, type Mark } from '../../cache/expiry/expiry-tracker';
+import { mergeTokenSets, type ExpirySnapshot } from '../../cache/expiry/expiry-tracker';
 import { tryLock, type Release } from '../../cache/store/lock';
 import { tagName } from '../../cache/expiry/names';
 import { encodeRecord, Kind } from '../../cache/store/record';
 import { metaOf, orIfDown, type Store, type Stored } from '../../cache/store/store';
-import type { TokenLedger } from '../../cache/expiry/shared-expiry-tracker';
+import type { SharedExpiryTracker } from '../../cache/expiry/shared-expiry-tracker';
 import { KeyedQueue } from '../../common/async';
 import { digest, quickHash } from '../../common/hash';
 import type { Fields } from '../../http/fields';
 import { namesOf, type PageKey } from '../model/key';
 import { keepUntil, type Page } from '../model/page';
 import { encodePage, pageIn } from './page-record';
-import type { Found, SaveResult, SaveTerms, Shelf } from './page-store';
+import type { Lookup, SaveResult, SaveContext, PageStore } from './page-store';
 import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
 
 /** All of a URL's records lie on one server. */
 interface Place {
   store: Store;
-  ledger: TokenLedger;
+  tracker: SharedExpiryTracker;
   key: string;
   /** What the page depends on, whatever its tags. */
   names: string[];
   /** The log's key, and then those of the names' tokens. */
-  bookkeeping: string[];
+  expiryKeys: string[];
   bucket: number;
 }
 
@@ -50,12 +50,12 @@ const indexIn = (stored: Stored | undefined): (VariantIndex & { tags: string[] }
 const labelOf = (names: readonly string[], request: Fields): string => digest(variantOf(names, request));
 
 /** Pages as records in a store that other processes share. */
-export class RemoteShelf implements Shelf {
+export class RemotePageStore implements PageStore {
   readonly #core: CacheCore;
   // Hashing a key and naming its tokens would be a good part of a hit's work.
   readonly #places = new LRUCache<string, Place>({
     maxSize: 1024 * 1024,
-    sizeCalculation: ({ bookkeeping }, id) => 600 + id.length * bookkeeping.length,
+    sizeCalculation: ({ expiryKeys }, id) => 600 + id.length * expiryKeys.length,
   });
   /** How many pages this process has saved, by bucket. */
   readonly #saves = new Uint32Array(BUCKETS);
@@ -68,24 +68,24 @@ export class RemoteShelf implements Shelf {
     this.#core = core;
   }
 
-  async find(key: PageKey, request: Fields, now: number): Promise<Found> {
+  async find(key: PageKey, request: Fields, now: number): Promise<Lookup> {
     const place = this.#placeOf(key);
     if (place.store.isOverloaded) throw place.store.overload();
     const saves = this.#saves[place.bucket];
-    const found = await this.#read(place, request);
+    const lookup = await this.#read(place, request);
     // A render may have ended while the answer was on its way, and left nobody to wait for.
     const overtaken =
-      this.#saves[place.bucket] !== saves && !(found.page && now < found.page.terms.freshUntil);
-    return overtaken ? this.#read(place, request) : found;
+      this.#saves[place.bucket] !== saves && !(lookup.page && now < lookup.page.policy.freshUntil);
+    return overtaken ? this.#read(place, request) : lookup;
   }
 
-  async save(key: PageKey, request: Fields, page: Page, terms: SaveTerms): Promise<SaveResult> {
+  async save(key: PageKey, request: Fields, page: Page, policy: SaveContext): Promise<SaveResult> {
     const place = this.#placeOf(key);
     const tooMany = this.#savingInAll >= MAX_SAVES || (this.#saving.get(place.key) ?? 0) >= MAX_SAVES_PER_URL;
     if (tooMany || place.store.isWriteQueueFull) return 'busy';
     this.#countSave(place.key, 1);
     try {
-      const result = await orIfDown(this.#write(place, request, page, terms), undefined);
+      const result = await orIfDown(this.#write(place, request, page, policy), undefined);
       return result ?? (place.store.isWriteQueueFull ? 'busy' : 'store-error');
     } finally {
       this.#countSave(place.key, -1);
@@ -102,13 +102,13 @@ export class RemoteShelf implements Shelf {
     await orIfDown(remove(), false);
   }
 
-  generation(key: PageKey, tags: readonly string[], { mark }: Found): number {
-    const { ledger, names } = this.#placeOf(key);
-    return ledger.generation([...names, ...tags.map(tagName)], mark);
+  generation(key: PageKey, tags: readonly string[], { snapshot }: Lookup): number {
+    const { tracker, names } = this.#placeOf(key);
+    return tracker.generation([...names, ...tags.map(tagName)], snapshot);
   }
 
-  mayHaveExpired(key: PageKey, names: readonly string[], mark: Mark): Promise<boolean> {
-    return this.#placeOf(key).ledger.mayHaveExpired(names, mark);
+  mayHaveExpired(key: PageKey, names: readonly string[], snapshot: ExpirySnapshot): Promise<boolean> {
+    return this.#placeOf(key).tracker.mayHaveExpired(names, snapshot);
   }
 
   lease(key: PageKey, name: string, ttl: number): Promise<Release | undefined> {
@@ -127,23 +127,23 @@ export class RemoteShelf implements Shelf {
     if (!place) {
       const key = `${this.#core.namespace}p:${digest(id)}`;
       const shard = this.#core.shardFor(key);
-      const [store, ledger] = [shard.store, shard.ledger as TokenLedger];
+      const [store, tracker] = [shard.store, shard.tracker as SharedExpiryTracker];
       const names = namesOf(url, []);
-      const bookkeeping = [ledger.log.key, ...names.map((name) => ledger.keyOf(name))];
+      const expiryKeys = [tracker.log.key, ...names.map((name) => tracker.keyOf(name))];
       this.#places.set(
         id,
-        (place = { store, ledger, key, names, bookkeeping, bucket: quickHash(key) % BUCKETS }),
+        (place = { store, tracker, key, names, expiryKeys, bucket: quickHash(key) % BUCKETS }),
       );
     }
     return place;
   }
 
   /** One round trip, or two if the page varies or has tags. */
-  async #read({ store, ledger, key, names, bookkeeping }: Place, request: Fields): Promise<Found> {
+  async #read({ store, tracker, key, names, expiryKeys }: Place, request: Fields): Promise<Lookup> {
     const tick = currentTick();
-    const expired = ledger.isPending(names);
-    const [[first], books] = await Promise.all([store.readLoosely([key]), store.read(bookkeeping)]);
-    let tokens = ledger.tokensIn(names, books, 1);
+    const expired = tracker.isPending(names);
+    const [[first], records] = await Promise.all([store.readLoosely([key]), store.read(expiryKeys)]);
+    let tokens = tracker.tokensIn(names, records, 1);
     let record = pageIn(first);
 
     const index = indexIn(first);
@@ -153,45 +153,50 @@ export class RemoteShelf implements Shelf {
     if (slot !== -1 || (record && tags.length > 0)) {
       const [inSlot, more] = await Promise.all([
         slot === -1 ? undefined : store.readLoosely([slotKey(key, slot)]),
-        ledger.tokens(tags),
+        tracker.tokens(tags),
       ]);
-      tokens = mergeSeals(tokens, more);
+      tokens = mergeTokenSets(tokens, more);
       if (inSlot) record = pageIn(inSlot[0]);
     }
     if (record?.variant !== variant) record = undefined;
 
     // The tokens are all at hand unless the page is void, or has a tag that its index has lost.
-    const seal = record?.seal ?? {};
-    const matches = Object.keys(seal).every((name) => tokens[name] === seal[name]);
-    const page = !expired && (matches || (await ledger.holds(seal, tokens))) ? record?.page : undefined;
-    let log = logIn(books[0]);
+    const tokenSet = record?.tokenSet ?? {};
+    const matches = Object.keys(tokenSet).every((name) => tokens[name] === tokenSet[name]);
+    const page = !expired && (matches || (await tracker.holds(tokenSet, tokens))) ? record?.page : undefined;
+    let log = logIn(records[0]);
     // On a full store, each hit would otherwise wait for a write to be refused.
-    if (!log && !(page && ledger.log.wasRefused))
-      log = await orIfDown(ledger.log.ensure(books[0]), undefined);
+    if (!log && !(page && tracker.log.wasRefused))
+      log = await orIfDown(tracker.log.ensure(records[0]), undefined);
     const { id, etag = '', lastModified = '', sharesDate } = record?.page ?? {};
     return {
       page,
       variant,
       predecessor: id,
       replaced: { etag, lastModified, sharesDate },
-      mark: { tick, log, tokens },
+      snapshot: { tick, log, tokens },
     };
   }
 
-  async #write(place: Place, request: Fields, page: Page, { mark, variant }: SaveTerms): Promise<SaveResult> {
-    const { store, ledger } = place;
+  async #write(
+    place: Place,
+    request: Fields,
+    page: Page,
+    { snapshot, variant }: SaveContext,
+  ): Promise<SaveResult> {
+    const { store, tracker } = place;
     const names = [...place.names, ...page.tags.map(tagName)];
-    if (this.#core.clock.lastExpiry(names) > mark.tick) return 'expired';
-    const until = keepUntil(page.terms, Date.now());
-    const varies = variant !== '' || page.terms.vary.length > 0;
-    const seal = await ledger.seal(names, until - Date.now(), mark);
-    if (!seal) return 'expired';
+    if (this.#core.clock.lastExpiry(names) > snapshot.tick) return 'expired';
+    const until = keepUntil(page.policy, Date.now());
+    const varies = variant !== '' || page.policy.vary.length > 0;
+    const tokenSet = await tracker.acquireTokens(names, until - Date.now(), snapshot);
+    if (!tokenSet) return 'expired';
 
     const enter = (): Promise<Spot | undefined> => this.#enterVariant(place, request, page, until);
     const spot = varies ? await this.#indexing.run(place.key, enter) : { key: place.key, variant: '' };
     // Other processes kept changing the index.
     if (!spot) return 'busy';
-    const record = encodePage(spot.key, { page, seal, variant: spot.variant });
+    const record = encodePage(spot.key, { page, tokenSet, variant: spot.variant });
     if (!(await store.write(spot.key, record, until - Date.now()))) return 'too-large';
     this.#saves[place.bucket] = (this.#saves[place.bucket] ?? 0) + 1;
     return 'stored';
@@ -206,7 +211,7 @@ export class RemoteShelf implements Shelf {
     for (let attempt = 0; attempt < INDEX_ATTEMPTS; attempt++) {
       const [stored] = await store.read([key]);
       const old = indexIn(stored);
-      const { index, slot, variant } = placeVariant(old, page.terms.vary, until, (names) =>
+      const { index, slot, variant } = placeVariant(old, page.policy.vary, until, (names) =>
         labelOf(names, request),
       );
       // With the tags in the index, their tokens can be read along with the variant.

@@ -1,0 +1,123 @@
+// A point in a response's chain of middleware, from which the app's output can be watched or replaced.
+import type { ServerResponse } from 'node:http';
+import { absorbHead, callBack, chunkIn, patchable, type Chunk, type Method, type Patchable } from './hooks';
+
+/** Where a response is sent: the response itself, or the part of its chain that lies outside a tap. */
+export interface Outlet {
+  end(body?: Buffer): unknown;
+}
+
+/** Watches what the app sends. A chunk is seen before the head that it sets off. */
+export interface TapListener {
+  data(chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean): void;
+  /** Everything inside this point has had its turn at the head, and nothing outside has. */
+  head(): void;
+  /** A chunk has been passed on. */
+  sent(last: boolean): void;
+}
+
+export class ResponseTap implements Outlet {
+  /** `headOnly` drops the app's body; `muted` drops its head as well. */
+  mode: 'open' | 'headOnly' | 'muted' = 'open';
+  readonly #res: ServerResponse;
+  readonly #listener: TapListener;
+  readonly #outer: Pick<Patchable, 'writeHead' | 'write' | 'end'>;
+  readonly #writeHead: Method;
+  #head: 'pending' | 'held' | 'rehearsing' | 'seen' = 'pending';
+  readonly #holdsHead: boolean;
+  #passing = false;
+  #ended = false;
+
+  /** With `holdsHead`, the app's `writeHead` waits for its first chunk, before which Node sends nothing either. */
+  constructor(res: ServerResponse, listener: TapListener, { holdsHead = false } = {}) {
+    const target = patchable(res);
+    this.#res = res;
+    this.#listener = listener;
+    this.#outer = { writeHead: target.writeHead, write: target.write, end: target.end };
+    target.writeHead = this.#writeHead = (...args) => this.#onWriteHead(args);
+    target.write = (...args) => this.#onChunk(args, false);
+    target.end = (...args) => this.#onChunk(args, true);
+    this.#holdsHead = holdsHead;
+    if (!holdsHead) return;
+    const { flushHeaders } = target;
+    target.flushHeaders = () => {
+      this.#openHead();
+      return this.mode === 'muted' ? undefined : flushHeaders.call(res);
+    };
+  }
+
+  /** Ends the response in the app's place. The app and inner middleware are muted from here on. */
+  end(body?: Buffer): void {
+    this.mode = 'muted';
+    patchable(this.#res).writeHead = this.#writeHead;
+    this.#pass(this.#outer.end, body ? [body] : []);
+  }
+
+  /** Outer middleware may call back into the response, and must not be taken for the app. */
+  #pass(method: Method, args: unknown[]): unknown {
+    const was = this.#passing;
+    this.#passing = true;
+    try {
+      return method.apply(this.#res, args);
+    } finally {
+      this.#passing = was;
+    }
+  }
+
+  #onWriteHead(args: unknown[]): unknown {
+    const res = this.#res;
+    if (this.#head === 'seen' || res.headersSent) {
+      return this.mode === 'muted' && res.headersSent ? res : this.#outer.writeHead.apply(res, args);
+    }
+    absorbHead(res, args);
+    const rehearsal = this.#head === 'rehearsing';
+    if (this.#holdsHead && !rehearsal) {
+      this.#head = 'held';
+      return res;
+    }
+    this.#head = 'seen';
+    this.#listener.head();
+    return rehearsal || this.mode === 'muted' ? res : this.#outer.writeHead.call(res, res.statusCode);
+  }
+
+  /**
+   * Lets inner middleware finish the head without sending it. Outer middleware may change the headers
+   * along with the body before it sends them, and Node adds Content-Length only to a head that waited.
+   */
+  #openHead(): void {
+    if (this.#head === 'seen') return;
+    const innerAreDone = this.#head === 'held';
+    this.#head = 'rehearsing';
+    if (innerAreDone) this.#onWriteHead([this.#res.statusCode]);
+    else this.#res.writeHead(this.#res.statusCode);
+    // Inner middleware may be holding the head back.
+    if (this.#head === 'rehearsing') this.#head = 'pending';
+    else patchable(this.#res).writeHead = this.#writeHead;
+  }
+
+  #onChunk(args: unknown[], last: boolean): unknown {
+    const res = this.#res;
+    const method = last ? this.#outer.end : this.#outer.write;
+    const [chunk, encoding] = chunkIn(args);
+    const isValid = chunk !== undefined || (last && (!args[0] || typeof args[0] === 'function'));
+    if (this.#passing || (this.mode !== 'muted' && (this.#ended || !isValid))) return method.apply(res, args);
+
+    if (this.mode !== 'muted') {
+      this.#listener.data(chunk, encoding, last);
+      this.#openHead();
+      this.#ended = last;
+    }
+    if (this.mode === 'open') {
+      const result = this.#pass(method, args);
+      this.#listener.sent(last);
+      return result;
+    }
+    if (this.mode === 'headOnly') {
+      if (!res.headersSent) this.#pass(this.#outer.writeHead, [res.statusCode]);
+      if (last) this.#pass(method, []);
+      this.#listener.sent(last);
+    }
+    callBack(args);
+    return last ? res : true;
+  }
+}

@@ -1,0 +1,71 @@
+// Turns a finished render into a page, and puts that in the store.
+import type { MaybePromise } from '../../common/async';
+import { uniqueId } from '../../common/hash';
+import { etagOf, validatorsOf, type Validators } from '../../http/conditional';
+import { formatHttpDate } from '../../http/date';
+import { fieldText, type Fields } from '../../http/fields';
+import type { CachePolicy, Page } from '../model/page';
+import { noteVersion } from '../model/shared-date';
+import { principalDigest } from '../model/visitor';
+import { isSharedByAuthorization } from '../rules/access';
+import { withCopies } from '../rules/compressed-copies';
+import type { SaveContext, SaveResult } from '../store/page-store';
+import { pageStoreOf } from '../store/page-stores';
+import type { Capture, OwnHead } from './capture';
+import type { RenderJob } from './job';
+
+/** What was decided when the response's head was final. */
+export interface Accepted {
+  head: OwnHead;
+  policy: CachePolicy;
+  /** The validators that left with the response, which outer middleware may have given. */
+  sent: Validators;
+}
+
+const PROCESS_ID = uniqueId();
+let pages = 0;
+
+export function assemblePage(
+  { visitor }: RenderJob,
+  capture: Capture,
+  { head, policy, sent }: Accepted,
+  { body, tags, route }: Pick<Page, 'body' | 'tags' | 'route'>,
+): Page {
+  const { validated } = capture;
+  const checkable = validatorsOf(head.fields);
+  const born = formatHttpDate(policy.born);
+  return {
+    id: `${PROCESS_ID}.${++pages}`,
+    status: head.status,
+    statusMessage: head.message,
+    edits: capture.edits(head),
+    body,
+    copies: policy.compress ? validated?.copies : undefined,
+    date: fieldText(head.fields.date) ?? born,
+    etag: checkable.etag ?? sent.etag ?? validated?.etag ?? etagOf(body),
+    lastModified: checkable.lastModified ?? sent.lastModified ?? validated?.lastModified ?? born,
+    // A file is cheap to read again, and a 304 for it would not show which headers the app has dropped.
+    checkable: capture.isFile ? {} : checkable,
+    policy,
+    principal: isSharedByAuthorization(visitor, policy) ? '' : principalDigest(visitor),
+    tags,
+    route,
+    renderSeconds: Math.max(capture.seconds, validated?.renderSeconds ?? 0),
+  };
+}
+
+/** `request` holds the request's headers at the look-up. It never rejects. */
+export function savePage(job: RenderJob, request: Fields, page: Page): MaybePromise<SaveResult> {
+  const { key, saveAs, requestState } = job;
+  noteVersion(key.id, page, saveAs?.replaced);
+  const store = (): MaybePromise<SaveResult> =>
+    pageStoreOf(key.core).save(key, request, page, saveAs as SaveContext);
+  const storeIfCurrent = (): MaybePromise<SaveResult> =>
+    requestState.tags.checkSources()?.then((current) => (current ? store() : 'expired')) ?? store();
+  const result = withCopies(page)?.then(storeIfCurrent) ?? storeIfCurrent();
+  if (typeof result === 'string') return result;
+  return result.catch((error: unknown) => {
+    key.core.report(error);
+    return 'store-error';
+  });
+}
