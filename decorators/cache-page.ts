@@ -26,7 +26,7 @@ function pageWrapper(second: unknown, third: unknown): Wrapper {
     'cachePage',
   );
   return createWrapper('cachePage', (req, res, wrapperCall) => {
-    // The error may be a guard's refusal, which the stored page must not replace.
+    // The error may be an access check's refusal, which the stored page must not replace.
     if (wrapperCall.handlesError) return wrapperCall.proceed();
     expireOnSuccess(req, res, settings);
     const visit = new CacheRequest(req, res, settings, wrapperCall);

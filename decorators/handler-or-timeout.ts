@@ -50,7 +50,7 @@ export function handlerOrTimeout(
   let role: 'handler' | 'timeout' | undefined = fn.length > 2 ? 'handler' : undefined;
   const timeout: AnyHandler = (req, res) => (role === 'timeout' ? fn(req, res) : DEFAULT_TIMEOUT);
   const wrapper = make(hasTimeout ? undefined : timeout);
-  /** The router's own ways on. Those that a wrapped handler is given would take the page out of the cache. */
+  /** The router's own `next` functions. Those that a wrapped handler gets would take the page out of the cache. */
   const continuation = new WeakMap<ServerResponse, { next: Next; routerNext: Next | undefined }>();
 
   function observe(this: unknown, ...args: unknown[]): unknown {

@@ -1,3 +1,4 @@
+// Wrappers that set a route's Cache-Control, Vary and tags.
 import type { ServerResponse } from 'node:http';
 import { toTags } from '../lib/cache/expiry/tags';
 import {

@@ -1,3 +1,4 @@
+// Middleware that adds ETags and answers conditional requests.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { parseCacheControl } from '../lib/http/cache-control';
 import { etagOf, evaluatePreconditions, validatorsOf } from '../lib/http/conditional';

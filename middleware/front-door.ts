@@ -1,3 +1,4 @@
+// Wraps an app so that cache hits are answered before it runs.
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import { checkFunction, checkOptions } from '../lib/common/checks';
 import { perRequestMatcher } from '../lib/http/per-request';

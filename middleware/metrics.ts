@@ -1,3 +1,4 @@
+// Serves the cache's counters to Prometheus.
 import type { RequestListener } from 'node:http';
 import { addNeverCacheHeaders } from '../lib/http/response-headers';
 import { toPrometheus } from '../lib/observe/prometheus';

@@ -1,3 +1,4 @@
+// The middleware that caches a whole site.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isDeepStrictEqual } from 'node:util';
 import type { Middleware } from '../lib/http/handler';
@@ -8,7 +9,7 @@ import { resolveOptions, type PageSettings } from '../lib/pages/model/settings';
 import { CacheRequest } from '../lib/pages/engine';
 import { expireOnSuccess, isWrite } from '../lib/pages/expire-on-write';
 
-/** `app.use(updateCache)` would otherwise fail on each request, with a word about options. */
+/** Without this check, `app.use(updateCache)` would fail on each request with a misleading error about options. */
 function siteSettings(options: unknown, caller: string): PageSettings {
   if (typeof (options as Partial<IncomingMessage> | undefined)?.httpVersion === 'string') {
     throw new TypeError(`${caller} makes the middleware, so call it: app.use(${caller}())`);

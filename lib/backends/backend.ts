@@ -1,3 +1,5 @@
+// The interface that every storage backend implements.
+
 /**
  * A store of bytes. Everything else (values, versions, counters, locks, tags, pages, deadlines) is built
  * on these few calls. A call that cannot reach the store rejects.

@@ -7,7 +7,7 @@ const JSON_LENGTH_AT = 7;
 const JSON_AT = 11;
 const TOKEN = 4;
 const EXPIRY_LOG = 5;
-// More than 1,000 long tags need. A damaged length must not make a cull read a whole large value.
+// This is more than 1,000 long tags need. A damaged length must not make a cull read a whole large value.
 const MAX_HEAD = 2 ** 21;
 
 /** How many bytes of a value to read at first. `headLength` then tells whether more are needed. */

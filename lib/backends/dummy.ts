@@ -1,3 +1,4 @@
+// The backend that stores nothing.
 import type { Backend } from './backend';
 
 /** Accepts every write and keeps nothing, so that code which uses a cache runs without one. */

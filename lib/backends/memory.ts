@@ -1,3 +1,4 @@
+// The backend that keeps entries in this process's memory.
 import { LRUCache } from 'lru-cache';
 import { ownCopy, sameBytes } from '../common/bytes';
 import { processWide, shareClass } from '../common/process-wide';

@@ -1,3 +1,4 @@
+// Loads the optional client libraries.
 import { createRequire } from 'node:module';
 import { CacheError, codeOf } from '../common/errors';
 

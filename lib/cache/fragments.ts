@@ -1,3 +1,4 @@
+// Caches parts of a page.
 import { types } from 'node:util';
 import { checkFunction, checkOptions } from '../common/checks';
 import { toSeconds, type Duration } from '../common/duration';

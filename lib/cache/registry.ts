@@ -1,3 +1,4 @@
+// The process's caches, by alias.
 import { isObject } from '../common/checks';
 import { CacheError, invalid, show } from '../common/errors';
 import { processWide } from '../common/process-wide';

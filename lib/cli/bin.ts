@@ -1,3 +1,5 @@
+// The entry point of the `cachepage` command.
+
 #!/usr/bin/env node
 import { main } from './main';
 

@@ -1,3 +1,4 @@
+// The types and helpers that all CLI commands share.
 import type { ParseArgsConfig } from 'node:util';
 
 /** The command line is wrong, as opposed to the work having failed. */

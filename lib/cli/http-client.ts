@@ -1,3 +1,4 @@
+// The HTTP client of the CLI.
 import http, { type IncomingHttpHeaders } from 'node:http';
 import https from 'node:https';
 import { finished } from 'node:stream/promises';

@@ -1,3 +1,4 @@
+// The `inspect` command, which reports how a URL is cached.
 import { explain } from '../observe/reasons';
 import { print, type Command } from './command';
 import {

@@ -1,3 +1,4 @@
+// Parses the command line, and runs the command.
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';

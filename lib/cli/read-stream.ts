@@ -1,3 +1,4 @@
+// Reads a stream into memory, up to a limit.
 import type { Readable } from 'node:stream';
 
 /** All of a stream. Rejects as soon as it has given more than `limit` bytes. */

@@ -1,3 +1,4 @@
+// Collects the URLs to warm from lists and sitemaps.
 import { createReadStream } from 'node:fs';
 import { messageOf, show } from '../common/errors';
 import { get, shown, toHttpUrl, type RequestSettings } from './http-client';

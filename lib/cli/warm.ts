@@ -1,3 +1,4 @@
+// The `warm` command, which requests pages to fill the cache.
 import { mapLimit } from '../common/async';
 import { toInteger } from '../common/checks';
 import { messageOf } from '../common/errors';

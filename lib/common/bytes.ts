@@ -1,3 +1,5 @@
+// Helpers for joining and comparing Buffers.
+
 /**
  * Joins chunks in memory of their own. Small Buffers are slices of a shared pool, and one that is kept
  * would hold on to all of it.

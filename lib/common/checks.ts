@@ -1,3 +1,4 @@
+// Checks for options and arguments.
 import { invalid } from './errors';
 
 export function isObject(value: unknown): value is Record<string, unknown> {

@@ -1,3 +1,4 @@
+// Parses durations such as `'5 minutes'`.
 import { types } from 'node:util';
 import ms from 'ms';
 import { invalid } from './errors';

@@ -1,3 +1,4 @@
+// The package's error class, and helpers for error messages.
 import { inspect } from 'node:util';
 import { shareClass } from './process-wide';
 

@@ -1,3 +1,4 @@
+// Hashes and unique ids.
 import { createHash, randomUUID } from 'node:crypto';
 
 /** SHA-256 in 43 characters that every store takes in a key. */

@@ -1,3 +1,5 @@
+// Memoizes the parsing of header values.
+
 const MAX_ENTRIES = 500;
 const MAX_LENGTH = 300;
 

@@ -1,3 +1,4 @@
+// Parses, changes and formats Cache-Control.
 import { parseDictionary } from 'structured-headers';
 import { memoize } from '../common/memoize';
 import { fieldText, isToken, splitList, type FieldValue } from './fields';

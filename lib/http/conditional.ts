@@ -1,3 +1,4 @@
+// Evaluates the preconditions of a request (RFC 9110 §13).
 import { digest } from '../common/hash';
 import { parseHttpDate } from './date';
 import { fieldText, type Fields, type FieldValue } from './fields';

@@ -54,7 +54,7 @@ function noteProxiedFile(res: ServerResponse): void {
   if (isSends && res.hasHeader('accept-ranges') && !authorships.get(res)?.bySend) noteSentFile(res);
 }
 
-/** Which of the directives that allow sharing would be the app's own word. */
+/** Which of the directives that allow sharing would come from the app itself, and not from a library. */
 export interface Consent {
   public: boolean;
   sMaxage: boolean;

@@ -1,3 +1,4 @@
+// Parses the Cookie header, and lists the analytics cookies.
 import { nameMatcher } from './fields';
 
 export interface Cookie {

@@ -1,3 +1,4 @@
+// Parses and formats HTTP dates.
 import { fieldText, type FieldValue } from './fields';
 
 const MONTHS = 'jan feb mar apr may jun jul aug sep oct nov dec'.split(' ');

@@ -1,3 +1,4 @@
+// Chooses a content coding from Accept-Encoding.
 import Negotiator from 'negotiator';
 import { memoize } from '../common/memoize';
 

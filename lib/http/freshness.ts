@@ -1,3 +1,4 @@
+// Works out a response's lifetime and age, and reads a request's cache directives.
 import { deltaSeconds, parseCacheControl, parseTargeted, secondsOf, type Directives } from './cache-control';
 import { parseHttpDate } from './date';
 import { fieldText, type Fields } from './fields';

@@ -1,3 +1,4 @@
+// The types of middleware and its `next` function.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 
 /** Passes a request on, or with an argument, an error. */

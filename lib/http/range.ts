@@ -1,3 +1,4 @@
+// Evaluates Range and If-Range.
 import parseRange from 'range-parser';
 import type { Validators } from './conditional';
 import { parseHttpDate } from './date';

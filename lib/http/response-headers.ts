@@ -1,3 +1,4 @@
+// Helpers that read and change a response's caching headers.
 import type { ServerResponse } from 'node:http';
 import { isObject } from '../common/checks';
 import { toSeconds, type Duration } from '../common/duration';

@@ -1,3 +1,4 @@
+// Normalizes the paths and queries of URLs.
 import { unescape } from 'node:querystring';
 
 const ORIGIN = /^[a-z][a-z\d+.-]*:\/\/[^/?#]*/i;

@@ -1,3 +1,4 @@
+// Parses Vary, and reads the request headers that it names.
 import { memoize } from '../common/memoize';
 import { fieldText, splitList, type Fields, type FieldValue } from './fields';
 

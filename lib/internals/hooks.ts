@@ -55,7 +55,7 @@ export function beforeHead(res: ServerResponse, listener: () => void): void {
 export const hasFinalHead = (res: ServerResponse): boolean =>
   typeof patchable(res)._storeHeader === 'function';
 
-/** Calls `listener` when every middleware has had its turn at the head. It may still change the headers. */
+/** Calls `listener` after every middleware has handled the head. It may still change the headers. */
 export function onFinalHead(res: ServerResponse, listener: () => void): void {
   const storeHeader = patchable(res)._storeHeader as Method;
   patchable(res)._storeHeader = (statusLine, headers) => {

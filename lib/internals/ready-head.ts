@@ -1,3 +1,4 @@
+// Writes a prepared response head without validating its headers again.
 import { ServerResponse, STATUS_CODES } from 'node:http';
 import { hasBody } from '../http/fields';
 import { patchable } from './hooks';

@@ -10,7 +10,7 @@ export interface Outlet {
 /** Watches what the app sends. A chunk is seen before the head that it sets off. */
 export interface TapListener {
   data(chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean): void;
-  /** Everything inside this point has had its turn at the head, and nothing outside has. */
+  /** Called when inner middleware has handled the head, and outer middleware has not yet. */
   head(): void;
   /** A chunk has been passed on. */
   sent(last: boolean): void;

@@ -1,3 +1,4 @@
+// Keeps property access on Express's requests and responses fast in V8.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 
 function rehash<T extends object>(target: T, name: keyof T): void {

@@ -1,3 +1,4 @@
+// Formats the counters for Prometheus.
 import type { BackendStats, CacheStats, PageStats } from './stats';
 
 type Labels = Record<string, string>;

@@ -1,3 +1,5 @@
+// The reasons why a page is not cached.
+
 /** Why a page was not cached, and what to do about it. Cache-Status, the metrics and the docs share these. */
 export const REASONS = {
   method: ['The request is not a GET or HEAD.', 'Nothing: only reads are cached.'],

@@ -1,3 +1,4 @@
+// Counts what the cache does in this process.
 import { processWide } from '../common/process-wide';
 import type { Reason } from './reasons';
 

@@ -1,3 +1,4 @@
+// Expires the pages that a successful write request has changed.
 import type { ServerResponse } from 'node:http';
 import { expirePaths, pathsIn } from '../cache/expire';
 import { isThenable } from '../common/checks';

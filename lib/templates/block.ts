@@ -1,3 +1,4 @@
+// Reads and runs a `{% cache %}` block, for any template engine.
 import { cacheFragment, type FragmentOptions } from '../cache/fragments';
 import { toSeconds } from '../common/duration';
 

@@ -1,3 +1,4 @@
+// The `cacheFragment` helper for EJS.
 import { cacheFragment } from '../cache/fragments';
 
 /** The `ejs` module, by the call that we make. */

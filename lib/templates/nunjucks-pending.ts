@@ -49,7 +49,7 @@ export function watchSyncRender<T>(render: () => T): T {
 }
 
 /**
- * The newest block goes on first, and each in a turn of its own. So one that nothing waits for is still
+ * The newest block resumes first, each in its own event loop iteration. So one that nothing waits for is still
  * pending when its render ends, however quick the store is.
  */
 function resumeNewest({ pending }: Scope): void {

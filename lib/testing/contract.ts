@@ -1,3 +1,4 @@
+// The test suite that every backend has to pass.
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isBackend, type Backend } from '../backends/backend';

@@ -1,3 +1,4 @@
+// Handles the dashboard's form for expiring pages.
 import type { IncomingMessage } from 'node:http';
 import type { Cache } from '../../lib/cache/values/api';
 import { expirePage, expirePrefix, expireTags } from '../../lib/cache/expire';

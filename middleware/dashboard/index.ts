@@ -1,3 +1,4 @@
+// Middleware that serves the cache's dashboard.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Cache } from '../../lib/cache/values/api';
 import { coreResolver } from '../../lib/cache/registry';

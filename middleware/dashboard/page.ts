@@ -1,4 +1,4 @@
-// Nothing is interpolated here. The script puts all figures and names in as text.
+// The dashboard's HTML. Nothing is interpolated: the script inserts all figures and names as text.
 
 const table = (id: string, title: string, columns: string[]): string => `
 <section>

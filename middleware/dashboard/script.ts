@@ -1,4 +1,4 @@
-// Runs in the browser. It is text here so that the package needs no files beside its modules.
+// The dashboard's browser script. It is a string, so that the package needs no files beside its modules.
 export const SCRIPT = `'use strict';
 const SECONDS = 120;
 const WINDOW = 5;

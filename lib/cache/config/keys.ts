@@ -1,3 +1,4 @@
+// Builds and checks the keys under which entries are stored.
 import { LOCK_PREFIX } from '../../backends/backend';
 import { checkString } from '../../common/checks';
 import { invalid, show } from '../../common/errors';

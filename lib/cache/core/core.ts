@@ -14,7 +14,7 @@ import { Store } from '../store/store';
 import { SharedExpiryTracker } from '../expiry/shared-expiry-tracker';
 import { CacheUrl } from '../config/url';
 
-/** One server. It keeps the tokens for its own entries, so losing it loses no other server's. */
+/** One server. It keeps the expiry tokens for its own entries, so losing it does not affect the other servers. */
 export interface Shard {
   store: Store;
   tracker: ExpiryTracker;
@@ -94,7 +94,7 @@ export class CacheCore {
     try {
       await allOrThrow(this.shards.map(work));
     } finally {
-      // Again, for what this process has copied from the store in the meantime.
+      // Expire the names locally again, to cover what this process has copied from the store in the meantime.
       if (!this.isLocal) this.clock.expire(names);
     }
   }

@@ -1,3 +1,4 @@
+// Records the order of this process's expiries, in memory.
 import { quickHash } from '../../common/hash';
 import { processWide } from '../../common/process-wide';
 
@@ -15,7 +16,7 @@ export class ExpiryClock {
   /** How many expiries of a name are between their two rounds. */
   readonly #suspended = new Map<string, number>();
   #latest = 0;
-  // Any name may have been expired as late as this, for all that the bounded map still knows.
+  // The map is bounded, so a name that it no longer holds may have been expired as late as this tick.
   #forgotten = 0;
 
   expire(names: readonly string[]): void {

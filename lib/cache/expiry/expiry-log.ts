@@ -1,4 +1,4 @@
-// The short log of expiries in a shared store, by which a render learns that it has been overtaken.
+// A short log of expiries in a shared store. It tells a render whether its page was expired while it ran.
 import { sameBytes } from '../../common/bytes';
 import { quickHash, uniqueId } from '../../common/hash';
 import { backOff } from '../store/lock';
@@ -17,7 +17,7 @@ export interface ExpiryLog {
 
 // Five seconds' worth at 200 names a second. Every look-up reads the log, so it cannot be much longer.
 const KEPT = 1024;
-// How long an append goes on losing to other processes before it drops the log.
+// How long an append keeps retrying against other processes' writes before it deletes the log.
 const MAX_CONTENTION = 2000;
 const RETRY_CREATION_AFTER = 1000;
 
@@ -52,7 +52,7 @@ export function provesUntouched(
   return after.count - before.count <= after.recent.length / 4 && lastLogged(after, names) <= before.count;
 }
 
-/** The log of one store. Losing it costs the renders under way their place in the cache, and nothing else. */
+/** The log of one store. If it is lost, the renders under way are not stored; nothing else is affected. */
 export class LogKeeper {
   readonly key: string;
   readonly #store: Store;

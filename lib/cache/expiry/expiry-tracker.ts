@@ -1,15 +1,15 @@
-// What a cache asks about expiries, and the answers for a store in this process.
+// The interface for tracking expiries, and its implementation for a store in this process.
 import type { ExpiryBacklog } from './expiry-backlog';
 import { currentTick, type ExpiryClock } from './expiry-clock';
 import type { ExpiryLog } from './expiry-log';
 
-/** The token that each of an entry's names had when it was stored. The entry counts while all still do. */
+/** The token that each of an entry's names had when it was stored. The entry is valid until one of them changes. */
 export type TokenSet = Readonly<Record<string, string>>;
 
 /** An object without a prototype is a hash table. An ordinary one takes quadratic time to get many names. */
 export const emptySeal = (): Record<string, string> => Object.create(null) as Record<string, string>;
 
-/** Where two seals have the same name, the later one counts. */
+/** Where two token sets have the same name, the later one counts. */
 export const mergeTokenSets = (first: TokenSet, second: TokenSet): TokenSet =>
   Object.assign(emptySeal(), first, second);
 
@@ -38,8 +38,8 @@ export interface ExpiryTracker {
   readonly backlog?: ExpiryBacklog;
   takeSnapshot(): Promise<ExpirySnapshot>;
   /**
-   * A seal for an entry that is to live `ttl` milliseconds. There is none if one of the names may have
-   * been expired since `mark`, or is being expired now.
+   * The token set for an entry that is to live `ttl` milliseconds. There is none if one of the names may have
+   * been expired since the snapshot, or is being expired now.
    */
   acquireTokens(
     names: readonly string[],
@@ -48,14 +48,14 @@ export interface ExpiryTracker {
   ): Promise<TokenSet | undefined>;
   /** `current` holds tokens that have just been read. */
   holds(tokenSet: TokenSet, current?: TokenSet): Promise<boolean>;
-  /** Whether another process may have expired one of the names since a mark, or a time of `performance.now()`. */
+  /** Whether another process may have expired one of the names since a snapshot, or a `performance.now()` time. */
   mayHaveExpired(names: readonly string[], since: ExpirySnapshot | number): Promise<boolean>;
   /** The tokens that the names have now. */
   tokens(names: readonly string[]): Promise<TokenSet>;
   /** Changes when one of the names is expired, so that work begun before that is not waited for. */
   generation(names: readonly string[], snapshot: ExpirySnapshot): number;
   /**
-   * Voids the names' entries, and lets no new ones be sealed until `expire`. Gives `false` if the store
+   * Invalidates the names' entries, and gives no tokens to new ones until `expire`. Gives `false` if the store
    * refuses writes, so that only the first could be done.
    */
   suspend(names: readonly string[]): Promise<boolean>;

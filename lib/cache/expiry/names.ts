@@ -1,3 +1,4 @@
+// The names that entries depend on, such as paths, prefixes and tags.
 import { pathSegments } from '../../http/url';
 
 // Every entry depends on some names, and an expiry voids the entries that depend on the names it is given.
@@ -6,7 +7,7 @@ import { pathSegments } from '../../http/url';
 export const ALL_VALUES = 'values';
 
 const TAG = 'tag:';
-// Bounds what a page depends on. A deeper prefix expires all that lies under its first segments.
+// Limits how many names a page depends on. A deeper prefix is cut to this many segments, and so expires more.
 const MAX_DEPTH = 12;
 
 const tree = (segments: string[]): string => `tree:/${segments.slice(0, MAX_DEPTH).join('/')}`;

@@ -13,7 +13,7 @@ import { metaOf, orIfDown, type Store, type Stored } from '../store/store';
 interface Token {
   /** `null` while the name is being expired. */
   id: string | null;
-  /** Only says when to renew it: a wrong clock costs an early miss at worst. */
+  /** Used only to decide when to renew the token, so a wrong clock costs an early miss at worst. */
   expiresAt: number | null;
 }
 
@@ -71,7 +71,7 @@ export class SharedExpiryTracker implements ExpiryTracker {
     );
     if (ids.includes(undefined)) return undefined;
     const tokenSet = tokenSetOf(names, (index) => ids[index]);
-    // A token that is as it was at the mark speaks for itself. For the rest, the log has to.
+    // A token that is unchanged since the snapshot proves that its name was not expired. The rest need the log.
     const unproven = names.filter((name) => snapshot && snapshot.tokens?.[name] !== tokenSet[name]);
     if (unproven.length === 0) return tokenSet;
     return provesUntouched(snapshot?.log, logIn(await this.log.read()), unproven) ? tokenSet : undefined;
@@ -166,7 +166,7 @@ export class SharedExpiryTracker implements ExpiryTracker {
     );
   }
 
-  /** The log comes first: a render that it does not warn in time already holds the token that is dropped. */
+  /** Writes the log first. A render that reads the log too early then already holds the token that is dropped. */
   async #expire(names: readonly string[]): Promise<void> {
     await this.log.append(names);
     await mapLimit(names, CALLS_AT_ONCE, (name) => this.#store.remove(this.keyOf(name)));

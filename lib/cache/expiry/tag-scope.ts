@@ -80,7 +80,7 @@ export class TagScope {
     return this.#tags ? [...this.#tags] : [];
   }
 
-  /** Marks the start of the render or the computation. Call `unwatch` at its end. */
+  /** Records the start of the render or the computation. Call `unwatch` at its end. */
   watch(check: ExpiryCheck | undefined): void {
     this.#isWatched = true;
     this.#check ??= check;

@@ -21,7 +21,7 @@ interface Ticket<T> {
 }
 
 /**
- * Joins the reads of one turn of the event loop into one call, with each key once. A read never joins a
+ * Joins the reads of one event loop iteration into one call, with each key once. A read never joins a
  * call that is under way: that one may have left before an expiry which the reader has to see.
  */
 export class Batcher<T> {

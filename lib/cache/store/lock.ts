@@ -1,3 +1,4 @@
+// Locks that are kept in a store, and so hold across processes.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { uniqueId } from '../../common/hash';
 import { encodeRecord, Kind } from './record';

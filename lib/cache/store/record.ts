@@ -1,3 +1,4 @@
+// The binary format of a stored record.
 import { crc32 } from 'node:zlib';
 
 // docs/stores.md describes this layout. Change it only with a new version, and keep reading the old.

@@ -1,3 +1,4 @@
+// Reports store failures to `onError`, or as a warning.
 import { types } from 'node:util';
 import { noop } from '../../common/async';
 import { messageOf } from '../../common/errors';

@@ -10,7 +10,7 @@ import { CircuitBreaker } from './circuit-breaker';
 import { decodeRecord, encodeRecord, Kind, type StoredRecord } from './record';
 import type { Server } from '../config/servers';
 
-/** What lies under a key. */
+/** What is stored under a key. */
 export interface Stored {
   /** The bytes that a swap has to expect. */
   raw: Buffer;

@@ -1,3 +1,4 @@
+// The public types of the low-level cache.
 import type { Duration } from '../../common/duration';
 
 /** Which version of a key a call means. Default: the cache's own. */
@@ -40,8 +41,8 @@ export interface CacheEntry<T = unknown> {
 /**
  * A cache of values. They keep what `structuredClone` keeps, and what comes back is a copy.
  *
- * When the store fails, reads are misses and writes give `false`. The calls whose silent loss would be
- * a lie reject instead: `delete`, `deleteMany`, `clear`, `incr`, `decr`, the version calls and `lock`.
+ * When the store fails, reads are misses and writes give `false`. Calls that must not fail unnoticed
+ * reject instead: `delete`, `deleteMany`, `clear`, `incr`, `decr`, the version calls and `lock`.
  */
 export interface Cache {
   /** The value, or `options.default`. */

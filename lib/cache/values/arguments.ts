@@ -1,3 +1,4 @@
+// Checks the arguments of the methods of `Cache`.
 import { types } from 'node:util';
 import { checkBoolean, checkOptions, isObject, toInteger } from '../../common/checks';
 import { toSeconds, type Duration } from '../../common/duration';

@@ -63,7 +63,7 @@ async function prolong(call: Call, slot: ValueSlot): Promise<boolean> {
   if (expiresAt <= Date.now()) return slot.removeLive();
   let hasTokens = true;
   const touched = await slot.update(async (live) => {
-    // Sealing makes the tokens last. The entry keeps those that it has, in case one has just been dropped.
+    // Taking tokens extends their life. The entry keeps its old ones, in case one has just been dropped.
     const tokenSet = await slot.acquireTokens(
       [...new Set([...tagsAmong(Object.keys(live.tokenSet)), ...tags])],
       expiresAt,
@@ -108,7 +108,7 @@ export class ValueCache implements Cache {
   async getMany<T>(keys: Iterable<string>, options?: VersionOptions): Promise<Map<string, T>> {
     const call = new Call(this.#resolve(), 'getMany', options);
     const list = call.keys(keys);
-    // One batch at a time, so that other reads get their turn in between.
+    // One batch at a time, so that other reads can run in between.
     const values = new Map<string, T>();
     for (let start = 0; start < list.length; start += MAX_KEYS) {
       const batch = list.slice(start, start + MAX_KEYS);
@@ -233,7 +233,7 @@ export class ValueCache implements Cache {
     if (!live) throw missingKey(call, key);
     // A keyFunction may leave the version out.
     if (from.key === to.key) return version;
-    // The new key may lie on another server. The old seal is checked again, or the new could undo an expiry.
+    // The new key may be on another server. The old tokens are checked again, or new ones could undo an expiry.
     const tokenSet = await to.acquireTokens(tagsAmong(Object.keys(live.tokenSet)), live.expiresAt);
     if (!tokenSet || !(await from.shard.tracker.holds(live.tokenSet))) throw missingKey(call, key);
     if (!(await to.write({ ...live, tokenSet }))) {

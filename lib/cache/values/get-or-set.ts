@@ -1,3 +1,4 @@
+// Implements `getOrSet`, which computes a missing value once for all callers.
 import { processWide } from '../../common/process-wide';
 import type { CacheCore } from '../core/core';
 import { currentTick } from '../expiry/expiry-clock';
@@ -29,7 +30,7 @@ interface Outcome {
 interface Computation {
   outcome: Promise<Outcome>;
   owner: Getter;
-  /** Its place among all calls. */
+  /** Its position in the order of all calls. */
   turn: number;
   tick: number;
   began: number;
@@ -65,7 +66,7 @@ class Getter {
       const computation = this.#joinable() ?? this.#start(reading !== undefined);
       const { bytes, tags, createdAt, isOutdated } = await computation.outcome;
       if (isOutdated && computation.owner !== this) continue;
-      // One that began before this call may predate an expiry that this call must see. The store knows.
+      // A computation that began before this call may predate an expiry that this call must see, so ask the store.
       const doubtful = tags.length > 0 || createdAt < this.#options.changedAt;
       if (computation.turn < this.#turn && doubtful) continue;
       noteTags(tags);

@@ -34,7 +34,7 @@ interface ValueMeta {
   seal: TokenSet;
 }
 
-// How long an update goes on losing to other writers before it gives up.
+// How long an update keeps retrying against other writers before it gives up.
 const MAX_CONTENTION = 10_000;
 
 const updates = new KeyedQueue();

@@ -1,3 +1,4 @@
+// Runs a request through the app in memory, without a network connection.
 import { AsyncResource } from 'node:async_hooks';
 import { createServer, type IncomingMessage, type RequestListener, type ServerResponse } from 'node:http';
 import { Duplex } from 'node:stream';
@@ -81,7 +82,7 @@ const server = createServer({ maxHeaderSize: 1024 * 1024 }, (req, res) => {
 // Made outside any request, so that the app's AsyncLocalStorage does not hand a visitor's state on.
 const nobody = new AsyncResource('cachepage');
 
-/** Whether the request is an errand, which always renders. No header can claim that. */
+/** Whether this is an internal request, which always renders. A client cannot fake that with a header. */
 export const isInternalRequest = (req: IncomingMessage): boolean => req.socket instanceof LoopbackSocket;
 
 /** Runs a request through the app, and resolves when its page is stored or refused. Rejects if the app throws. */

@@ -29,11 +29,11 @@ export function pausesOf(core: CacheCore): { refused: BackOff; failed: BackOff }
   return pauses;
 }
 
-/** What a refusal is held against. A page that needs a credential is likely to share that with its whole route. */
+/** The name under which a refusal is counted. If a page needs a credential, its whole route probably does. */
 const refusalName = ({ visitor, key }: PageRequest, page: Page): string =>
   isExposed(visitor) ? `route ${page.route}` : key.id;
 
-/** If not, a stale page has to be rendered for the visitor who finds it. */
+/** Whether a background refresh is possible. If not, a stale page is rendered for the visitor who finds it. */
 export function canRefresh(request: PageRequest, page: Page): boolean {
   return (
     serverOf(request.req) !== undefined &&

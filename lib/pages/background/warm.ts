@@ -1,3 +1,4 @@
+// Fills the cache by rendering pages before visitors ask for them.
 import { EventEmitter } from 'node:events';
 import { validateHeaderName, validateHeaderValue, type RequestListener, type Server } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';

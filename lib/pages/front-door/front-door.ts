@@ -1,3 +1,4 @@
+// Answers cache hits before the app's middleware runs.
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import { LRUCache } from 'lru-cache';
 import { DEFAULT_MAX_SIZE } from '../../backends/memory';
@@ -15,7 +16,7 @@ import { pageStoreOf } from '../store/page-stores';
 import { traceHit } from '../response/trace';
 import { ANONYMOUS } from '../model/visitor';
 
-/** What the door knows of one URL. */
+/** What the front door knows of one URL. */
 interface Known {
   settings: PageSettings;
   key: PageKey;

@@ -1,4 +1,4 @@
-// What the front door learns of a page, by watching one response to a stranger pass through the whole app.
+// A response that the front door can send, recorded as an anonymous request passes through the whole app.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { promisify } from 'node:util';
 import { brotliDecompress, unzip } from 'node:zlib';

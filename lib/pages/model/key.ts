@@ -1,3 +1,4 @@
+// Builds the cache key of a page.
 import type { ServerResponse } from 'node:http';
 import type { CacheCore } from '../../cache/core/core';
 import { namesOfPath, tagName } from '../../cache/expiry/names';

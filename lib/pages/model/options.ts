@@ -1,3 +1,4 @@
+// The public options of the page cache.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Cache } from '../../cache/values/api';
 import type { Duration } from '../../common/duration';

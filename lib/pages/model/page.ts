@@ -1,3 +1,4 @@
+// The types that describe a stored page and its cache policy.
 import type { Validators } from '../../http/conditional';
 import type { Coding } from '../../http/encoding';
 
@@ -24,7 +25,7 @@ export interface CachePolicy {
   isPersonal: boolean;
   /** The request headers that the app made it vary on. */
   vary: readonly string[];
-  /** Names that we add to Vary for other caches. They are not the app's word. */
+  /** Names that we add to Vary for other caches. The app did not set them. */
   addedVary: string;
   /** When its age was zero. */
   born: number;
@@ -37,7 +38,7 @@ export interface CachePolicy {
   allowsStale: boolean;
   /** Fresh at no time, so only ever reused after a 304. */
   mustValidate: boolean;
-  /** Absent when the response speaks for itself. */
+  /** Absent when the response states its own lifetime. */
   browser: BrowserLifetime | undefined;
   /** Whether it gets encoded copies. */
   compress: boolean;

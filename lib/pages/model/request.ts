@@ -1,3 +1,4 @@
+// Reads what Express, Connect and middleware add to a request.
 import type { IncomingMessage } from 'node:http';
 import { fieldText } from '../../http/fields';
 

@@ -1,3 +1,4 @@
+// Checks the page cache's options, and fills in their defaults.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { coreResolver } from '../../cache/registry';
 import { toTags } from '../../cache/expiry/tags';

@@ -1,3 +1,4 @@
+// Works out what identifies the sender of a request.
 import { invalid } from '../../common/errors';
 import { digest, uniqueId } from '../../common/hash';
 import { splitCookies } from '../../http/cookies';
@@ -54,7 +55,7 @@ function principalOf(req: AppRequest): string {
   try {
     return JSON.stringify(known, (_, value: unknown) => (typeof value === 'bigint' ? `${value}n` : value));
   } catch {
-    // Circular, so there is no telling: it is like nobody else.
+    // A circular object cannot be compared, so it matches no other user.
     return uniqueId();
   }
 }

@@ -1,3 +1,4 @@
+// Lets equal requests that miss wait for a single render.
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Release } from '../../cache/store/lock';
 import { orIfDown } from '../../cache/store/store';
@@ -20,12 +21,12 @@ import { isExposed, type Visitor } from '../model/visitor';
 // A cold page that varies takes two waits, and an expiry during one of them a third.
 const MAX_WAITS = 3;
 const LEASE_POLL = 25;
-// After these the next render may well be stored, so one of those who waited tries for all.
+// After these outcomes the next render may well be stored, so one waiting request renders for the rest.
 const PASSING: readonly RenderResult[] = ['expired', 'incomplete', 'query-echo'];
 // These say nothing of whether the page can be cached.
 const OF_ONE_REQUEST: readonly RenderResult[] = [...PASSING, 'failed', 'head', 'partial', 'busy'];
 
-/** One request's place among the equal ones that miss: in this process by a flight, across them by a lease. */
+/** Coalesces one request with equal ones: by a pending render in this process, and by a lease across processes. */
 export class Coalescer {
   readonly #pageStore: PageStore;
   readonly #renders: PendingRenders;

@@ -1,3 +1,4 @@
+// Tracks the renders under way in this process, so that equal requests can wait for them.
 import { LRUCache } from 'lru-cache';
 import type { CacheCore } from '../../cache/core/core';
 import { quickHash } from '../../common/hash';

@@ -1,3 +1,4 @@
+// Records changes to a response's headers, so that they can be replayed or undone.
 import type { ServerResponse } from 'node:http';
 import { fieldText, hopByHop, type Fields, type FieldValue } from '../../http/fields';
 import { addVary } from '../../http/response-headers';

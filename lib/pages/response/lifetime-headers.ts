@@ -1,4 +1,4 @@
-// The headers that are ours and not the app's. They go on last, on a miss and on a hit alike.
+// The headers that the cache itself adds. They are set last, on a miss and on a hit alike.
 import type { ServerResponse } from 'node:http';
 import { memoize } from '../../common/memoize';
 import { formatCacheControl, parseCacheControl, patchDirectives, secondsOf } from '../../http/cache-control';
@@ -34,7 +34,7 @@ const withMaxAge = memoize((text) => {
   return { header: formatCacheControl(directives), maxAge: secondsOf(directives, 'max-age') ?? 0 };
 });
 
-/** Outer middleware may have a say about this one response that it did not have about the stored one. */
+/** Outer middleware may restrict this one response in a way that it did not restrict the stored one. */
 function takesLifetime(res: ServerResponse, cacheControl: string, { isPersonal }: CachePolicy): boolean {
   if (setsCookie((name) => res.hasHeader(name))) return false;
   if (cacheControl === '') return true;

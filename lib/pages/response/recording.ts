@@ -55,7 +55,7 @@ export class Recording {
     else if (chunk) this.#copy(bytesOf(chunk, encoding), blockSize);
   }
 
-  /** The whole body, once the last chunk is in. Ask in the same turn of the event loop, or never. */
+  /** The whole body, once the last chunk is in. It can only be asked for in the same event loop iteration. */
   body(): Buffer | undefined {
     if (!this.#last) return this.#body;
     const { chunk, encoding } = this.#last;

@@ -1,3 +1,4 @@
+// Sends a stored page as the response to a request.
 import type { ServerResponse } from 'node:http';
 import { etagOfCopy, evaluatePreconditions, isConditional } from '../../http/conditional';
 import { preferredCoding, type Coding } from '../../http/encoding';

@@ -1,3 +1,4 @@
+// The state that all cache layers on one request share.
 import type { ServerResponse } from 'node:http';
 import type { TagScope } from '../../cache/expiry/tag-scope';
 import { toTags } from '../../cache/expiry/tags';
@@ -25,7 +26,7 @@ export interface ServedPage {
   request: Fields;
 }
 
-/** The cache's part in one response. Of several layers on one request, the innermost has the say. */
+/** The cache's part in one response. Of several layers on one request, the innermost finalizes the headers. */
 export interface Responder {
   /** Called when the head is final. */
   finalizeHeaders(): void;
@@ -33,10 +34,10 @@ export interface Responder {
   readonly outcome: MaybePromise<ServedPage | Reason>;
   /** The largest body that the front door may learn from. Absent unless the page has opted in. */
   readonly frontDoorLimit?: number | undefined;
-  /** An inner layer takes over, or gives the say back. */
+  /** Called when an inner layer takes over the response, or hands it back. */
   suspend?(): void;
   resume?(): void;
-  /** The handler has failed, or has passed the request on. Gives whether this speaker keeps the response. */
+  /** The handler has failed, or has passed the request on. Gives whether this layer keeps the response. */
   handlerLeft?(failed: boolean): boolean;
   /** The handler has made its whole response, so a 304 would save nothing. */
   renderedInFull?(): void;
@@ -74,7 +75,7 @@ export class RequestState {
   }
 
   /**
-   * Stops the renders of unlike copies of the package, which would else store a page from behind a guard
+   * Stops the renders of incompatible copies of the package. They could store a page from behind an access check
    * where a look-up ahead of it finds it. Gives how many look-ups they have made.
    */
   displaceOtherCopies(): number {
@@ -86,12 +87,12 @@ export class RequestState {
     return lookups;
   }
 
-  /** How many times unlike copies of the package have come to this request. */
+  /** How many times incompatible copies of the package have handled this request. */
   countOtherCopies(): number {
     return foreignStates(this.#res, STATE).reduce((count, { layers = 0 }) => count + 1 + layers, 0);
   }
 
-  /** Gives the say to a speaker, or to nobody. */
+  /** Sets which cache layer, if any, finalizes this response's headers. */
   setResponder(responder: Responder | undefined): void {
     this.responder = responder;
     if (this.#hooked) return;
@@ -100,7 +101,7 @@ export class RequestState {
     else responder?.finalizeHeaders();
   }
 
-  /** Takes the say from whoever has it, and gives who that was. */
+  /** Removes the layer that was to finalize the headers, and returns it. */
   takeOver(): Responder | undefined {
     const outer = this.responder;
     this.responder = undefined;
@@ -122,7 +123,7 @@ export class RequestState {
   }
 }
 
-/** Leaves the response alone, but for saying why. */
+/** Leaves the response uncached, and only reports the reason. */
 export class Bypass implements Responder {
   readonly outcome: Reason;
   readonly #req: AppRequest;

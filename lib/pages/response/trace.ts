@@ -1,4 +1,4 @@
-// Each decision leaves the same trace in Cache-Status (RFC 9211), the counters, the channels and the log.
+// Reports each cache decision in Cache-Status (RFC 9211), the counters, the diagnostics channels and the log.
 import type { ServerResponse } from 'node:http';
 import { fieldText } from '../../http/fields';
 import { pathOf } from '../../http/url';

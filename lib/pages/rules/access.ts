@@ -1,4 +1,4 @@
-// Who may read what: pure functions from plain data to an answer, with a reason for every no.
+// Pure functions that decide who may read which page, and give a reason for each refusal.
 import type { RequestDirectives } from '../../http/freshness';
 import type { Reason } from '../../observe/reasons';
 import type { Page, CachePolicy } from '../model/page';
@@ -35,7 +35,7 @@ export function isSharedByAuthorization({ credentials }: Visitor, policy: Sharin
   return Boolean(policy.allowsAuthorization) && credentials.length > 0 && credentials.every(isAuthorization);
 }
 
-/** Why a visitor may neither read nor fill a page with these terms. */
+/** Why a visitor may neither read nor store a page with this cache policy. */
 export function sharingRefusal(visitor: Visitor, isSomeone: boolean, policy: Sharing): Reason | undefined {
   if (policy.isPublic || visitor.id !== undefined || isSharedByAuthorization(visitor, policy))
     return undefined;

@@ -1,3 +1,4 @@
+// Makes the gzip and Brotli copies of a page.
 import { promisify } from 'node:util';
 import { brotliCompress, constants, gzip } from 'node:zlib';
 import { noop } from '../../common/async';

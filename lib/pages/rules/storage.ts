@@ -1,4 +1,4 @@
-// Whether a response may be stored: a pure function from its final head to terms, or to a reason why not.
+// Decides from a response's final head whether it may be stored, and gives its cache policy or a reason why not.
 import { STATUS_CODES } from 'node:http';
 import compressible from 'compressible';
 import { parseCacheControl, secondsOf, type Directives } from '../../http/cache-control';
@@ -19,7 +19,7 @@ export interface ResponseFacts {
   status: number;
   /** The headers as the handler left them. */
   own: Fields;
-  /** The headers after every outer middleware has had its turn. */
+  /** The headers after every outer middleware has run. */
   final: Fields;
   visitor: Visitor;
   hasPrincipal: boolean;
@@ -152,7 +152,7 @@ function getsCopies(
 
 const titleCase = (name: string): string => name.replace(/\b[a-z]/g, (letter) => letter.toUpperCase());
 
-/** What other caches have to know that our own key does. */
+/** The request headers that our key depends on, which other caches need to find in Vary. */
 function varyToAdd(facts: ResponseFacts, settings: PageSettings, shared: boolean, compress: boolean): string {
   const names = facts.visitor.id === undefined ? [] : facts.visitor.credentials.map(titleCase);
   if (settings.cookies.varies || (facts.readsCookies && !shared)) names.push('Cookie');

@@ -1,3 +1,4 @@
+// Keeps pages as objects in this process's memory.
 import type { MemoryBackend } from '../../backends/memory';
 import { currentTick, type ExpiryClock } from '../../cache/expiry/expiry-clock';
 import type { Fields } from '../../http/fields';

@@ -1,3 +1,4 @@
+// Keeps short-lived local copies of a remote store's pages.
 import { MemoryBackend } from '../../backends/memory';
 import type { CacheCore } from '../../cache/core/core';
 import type { ExpirySnapshot } from '../../cache/expiry/expiry-tracker';
@@ -21,7 +22,7 @@ function detached(page: Page): Page {
   return { ...page, body: ownCopy([page.body]), copies };
 }
 
-/** A remote shelf whose fresh pages stay in this process for a moment after each read. */
+/** A remote page store whose fresh pages stay in this process for a moment after each read. */
 export class NearPageStore implements PageStore {
   readonly #remote: RemotePageStore;
   readonly #near: MemoryPageStore;

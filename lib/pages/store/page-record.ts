@@ -1,3 +1,4 @@
+// Converts between a page and its record in a shared store.
 import type { TokenSet } from '../../cache/expiry/expiry-tracker';
 import { encodeRecord, Kind } from '../../cache/store/record';
 import { metaOf, type Stored } from '../../cache/store/store';

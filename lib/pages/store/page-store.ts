@@ -1,3 +1,4 @@
+// The interface that every page store implements.
 import type { ExpirySnapshot } from '../../cache/expiry/expiry-tracker';
 import type { Release } from '../../cache/store/lock';
 import type { MaybePromise } from '../../common/async';
@@ -16,7 +17,7 @@ export interface Lookup {
   predecessor: string | undefined;
   /** The validators of that page. */
   replaced?: Version | undefined;
-  /** What a render that starts now has to show when it is saved. */
+  /** The expiry snapshot that a render which starts now must pass when it saves its page. */
   snapshot: ExpirySnapshot;
   /** The page is a near tier's copy. */
   isCopy?: boolean;
@@ -30,13 +31,13 @@ export type SaveResult = 'stored' | 'expired' | 'too-large' | 'busy' | 'store-er
 export interface PageStore {
   /** Rejects if the store fails. `exactly` asks the store itself, and takes no near tier's copy. */
   find(key: PageKey, request: Fields, now: number, exactly?: boolean): MaybePromise<Lookup>;
-  /** Refuses a page that may have been expired since the mark. */
+  /** Refuses a page that may have been expired since the snapshot. */
   save(key: PageKey, request: Fields, page: Page, policy: SaveContext): MaybePromise<SaveResult>;
   /** Removes the page that was found. Never rejects. */
   drop(key: PageKey, request: Fields): MaybePromise<void>;
   /** Changes with each expiry of the page. */
   generation(key: PageKey, tags: readonly string[], lookup: Lookup): number;
-  /** Whether another process may have expired one of the names since the mark. Rejects if the store fails. */
+  /** Whether another process may have expired one of the names since the snapshot. Rejects if the store fails. */
   mayHaveExpired?(key: PageKey, names: readonly string[], snapshot: ExpirySnapshot): Promise<boolean>;
   /** The right to replace the page that was found, among all processes. Rejects if the store fails. */
   lease?(key: PageKey, name: string, ttl: number): Promise<Release | undefined>;

@@ -19,7 +19,7 @@ import { encodePage, pageIn } from './page-record';
 import type { Lookup, SaveResult, SaveContext, PageStore } from './page-store';
 import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
 
-/** All of a URL's records lie on one server. */
+/** All of a URL's records are stored on one server. */
 interface Place {
   store: Store;
   tracker: SharedExpiryTracker;

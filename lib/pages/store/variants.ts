@@ -1,9 +1,10 @@
+// The index of the variants of a page that has a Vary header.
 import type { Fields } from '../../http/fields';
 import { varyValues } from '../../http/vary';
 
 const MAX_VARIANTS = 64;
 
-/** Lies under a page's key when the page varies. A variant lives in a numbered slot, which bounds them. */
+/** The index of a URL's variants, stored under its key. Each has a numbered slot, which limits their number. */
 export interface VariantIndex {
   /** Every request header that any of the variants varies on. */
   names: readonly string[];
