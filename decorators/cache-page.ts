@@ -36,7 +36,7 @@ function pageWrapper(second: unknown, third: unknown): Wrapper {
 }
 
 /**
- * Caches one route's pages for `timeout`, by default 600 seconds. A hit skips the handler, so every guard
+ * Caches one route's pages for `timeout`, by default 600 seconds. A hit skips the handler, so every access check
  * must come before it.
  */
 export function cachePage<

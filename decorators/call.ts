@@ -10,7 +10,7 @@ export interface Call {
   handlesError: boolean;
 }
 
-// These go by methods, which a parsed body or query cannot have.
+// These checks look for methods, which a parsed body or query cannot have.
 const isFunction = (value: unknown): boolean => typeof value === 'function';
 const isResponse = (value: unknown): value is ServerResponse =>
   isFunction((value as Partial<ServerResponse> | null | undefined)?.setHeader);

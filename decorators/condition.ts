@@ -66,7 +66,7 @@ function decide(
 ): unknown {
   const exists = (validators.etag ?? validators.lastModified) !== undefined;
   const status = evaluatePreconditions(req.method, req.headers, validators, exists);
-  // After a write they would describe what is no longer there.
+  // After a write, the validators would describe a version that no longer exists.
   if (req.method === 'GET' || req.method === 'HEAD') announce(res, validators, wrapperCall);
   if (status === undefined) return wrapperCall.proceed();
   res.statusCode = status;
@@ -96,7 +96,7 @@ export function condition<
     if (wrapperCall.handlesError) return wrapperCall.proceed();
     const tag = tagOf?.(req as Req, res as Res);
     const ask = (): unknown => dateOf?.(req as Req, res as Res);
-    // If the second throws while the first is pending, both failures need someone to hear them.
+    // If the second throws while the first is pending, neither failure may become an unhandled rejection.
     const answers = [tag, isThenable(tag) ? Promise.resolve().then(ask) : ask()];
     if (!answers.some(isThenable)) return decide(req, res, read(answers), wrapperCall);
     return Promise.all(answers)

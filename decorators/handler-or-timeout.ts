@@ -86,7 +86,7 @@ export function handlerOrTimeout(
     const refuse = (problem: string): void => {
       if (!hasActed()) next(new TypeError(`cachePage: its function ${problem}. ${ADVICE}`));
     };
-    // To go on without a duration could skip a guard that is still at work, so silence ends in an error.
+    // Going on without a duration could skip an access check that is still running, so no answer is an error.
     const mayHang = place === 'followed' && role === undefined;
     const silent = (): void => refuse('has neither answered, called next nor given a duration');
     const timer = mayHang ? setTimeout(silent, MAX_SILENCE_MS).unref() : undefined;

@@ -103,7 +103,7 @@ const isClass = (value: object): boolean =>
 
 /** Gives a behaviour all the call forms of a `Wrapper`. */
 export function createWrapper<Req, Res>(name: string, behaviour: Behaviour): Wrapper<Req, Res> {
-  // Three parameters, because Express tells an error handler by its having four.
+  // It has three parameters, because Express takes a function with four for an error handler.
   const wrapper = (first: unknown, second: unknown, third: unknown): unknown => {
     if (typeof third === 'function' && typeof first === 'object') {
       const wrapperCall = { proceed: () => (third as Next)(), fail: failTo(third) };

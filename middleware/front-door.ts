@@ -12,7 +12,7 @@ export interface FrontDoorOptions {
 
 /**
  * For `http.createServer(withFrontDoor(app))`. Answers hits on pages with `frontDoor: true` before the app
- * runs, so no middleware sees them: no guard, no rate limiter and no logger.
+ * runs, so no middleware sees them: no access check, no rate limiter and no logger.
  */
 export function withFrontDoor(
   app: (req: IncomingMessage, res: ServerResponse) => unknown,

@@ -48,7 +48,7 @@ function differingOption(own: object, ahead: object): string | undefined {
 }
 
 /**
- * The second half of the site-wide cache: a hit skips everything after it, so every guard must come
+ * The second half of the site-wide cache: a hit skips everything after it, so every access check must come
  * before it. It takes its options from the `updateCache` ahead of it.
  */
 export function fetchFromCache<
@@ -74,7 +74,7 @@ export function fetchFromCache<
   };
 }
 
-/** The site-wide cache in one piece: a hit skips everything after it, so every guard must come before it. */
+/** The site-wide cache in one piece. A hit skips everything after it, so access checks must come before it. */
 export function cacheMiddleware<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,

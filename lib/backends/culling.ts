@@ -14,7 +14,7 @@ export interface Cullable {
   cull(surplus: (live: number) => number): Promise<number>;
 }
 
-// A store of up to this many entries is culled before the write; a larger one beside it, within no deadline.
+// A store of up to this many entries is culled before the write. A larger one is culled alongside, with no deadline.
 const SMALL_STORE = 500;
 // How long a write that found the disk full waits for the cull, in milliseconds.
 const WAIT_FOR_SPACE = 250;
@@ -86,7 +86,7 @@ export class Culler {
       // In a small store the write that follows meets the same fault, and reports it.
       if (this.#max > SMALL_STORE) this.#report(error);
     }
-    // Not sooner, or rewrites in a nearly full store would count each time; not later, as others write too.
+    // Counting sooner would count on each rewrite in a nearly full store; later would miss other processes' writes.
     const room = Math.min(Math.max(this.#max - count, this.#max / 50), this.#max / 10);
     this.#writesUntilCount += Math.max(1, Math.floor(room));
   }

@@ -53,7 +53,7 @@ async function writeDraft(
   content: Buffer | undefined,
 ): Promise<boolean> {
   if (!(await existed(mkdir(draft, { mode: 0o700 })))) {
-    // A removal makes no cache directory: it might be the wrong user who made it.
+    // A removal does not create the cache directory, which might then belong to the wrong user.
     if (!content) return false;
     makeDirectory(dirname(path));
     await mkdir(draft, { mode: 0o700 });

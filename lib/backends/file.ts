@@ -15,7 +15,7 @@ const ENTRY = /^[\da-f]{16}-[\da-f]{40}\.cache$/;
 const LEFTOVER = /^(lock|[\da-f]{16})-[\da-f]{40}\.cache\.(lock|[\da-f-]{36}\.tmp)$/;
 const LOCK_ENTRY = /^lock-[\da-f]{40}\.cache$/;
 const LEFTOVER_AGE = 60_000;
-// The same for a cull as for a read. With fewer, a cull could not keep up in a busy process.
+// A cull has the same concurrency as a read. With less, it could not keep up in a busy process.
 const OPEN_FILES = 16;
 
 // Hexadecimal, because some file systems ignore case.

@@ -72,14 +72,14 @@ export async function expireTags(tags: string | readonly string[], options?: Exp
   if (names.length === 0) return;
   const shards = shardsOf(cores);
   warnIfUnshared(shards.map(({ store }) => store));
-  // With one round, a page could be made from a fragment that the expiry had not yet reached, and be
-  // stored where it had already been. So first nothing with these tags can be read or stored, anywhere.
+  // With one round, a page could be built from a fragment that is not yet expired, and be saved in a store that
+  // the expiry has already passed. So the first round blocks reads and writes of these tags in every store.
   const resumes = cores.map((core) => core.clock.suspend(names));
   const trackers = shards.map(({ tracker }) => tracker);
   const suspendAll = (): Promise<boolean>[] => trackers.map((tracker) => tracker.suspend(names));
   let suspensions = suspendAll();
   const first = await Promise.allSettled(suspensions);
-  // A full store can only delete. If it finds room meanwhile, another round voids what it has let in.
+  // A full store can only delete. If it finds room meanwhile, another round expires what it has stored since.
   if (first.some((result) => result.status === 'fulfilled' && !result.value)) {
     await Promise.allSettled((suspensions = suspendAll()));
   }

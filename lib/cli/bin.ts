@@ -1,6 +1,6 @@
+#!/usr/bin/env node
 // The entry point of the `cachepage` command.
 
-#!/usr/bin/env node
 import { main } from './main';
 
 // `cachepage warm list.txt | head` closes the pipe early.

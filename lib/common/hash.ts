@@ -8,7 +8,7 @@ export function digest(data: string | Uint8Array): string {
   return createHash('sha256').update(bytes).digest('base64url');
 }
 
-/** FNV-1a cut to 30 bits. Only for uses in which a collision costs a render at most. */
+/** FNV-1a cut to 30 bits. Use it only where a collision costs no more than an extra render. */
 export function quickHash(text: string): number {
   let hash = 0x811c9dc5;
   for (let i = 0; i < text.length; i++) hash = Math.imul(hash ^ text.charCodeAt(i), 0x01000193);

@@ -1,7 +1,7 @@
 // State that every copy of this package in a process shares. An app can end up with two copies, through a
-// dependency or a bundle, and they have to act as one: else a hit in one could skip a guard ahead of the other.
+// dependency or a bundle. They must act as one, or a hit in one could skip an access check ahead of the other.
 
-// Raise this when a shared object changes its shape, so that unlike releases do not use each other's.
+// Raise this when a shared object changes its shape, so that incompatible releases do not share it.
 const REVISION = 2;
 
 const home = globalThis as Record<symbol, Map<string, unknown> | undefined>;

@@ -63,7 +63,7 @@ export function expireOnSuccess(req: AppRequest, res: ServerResponse, settings: 
       const message = `cachepage: a ${req.method} could not expire ${JSON.stringify(paths)}: ${messageOf(cause)}`;
       core.report(new CacheError('CACHEPAGE_STORE_FAILED', message, { cause }));
     });
-    // In memory it has already happened.
+    // In a memory store, the expiry has already happened.
     return core.isLocal ? undefined : expiry;
   });
 }

@@ -11,7 +11,7 @@ export interface BlockArgument {
   quoted: boolean;
 }
 
-/** Which argument, by its place, is what. */
+/** The position of each argument, by its role. */
 export interface BlockLayout {
   name: string;
   timeout: number | 'forever' | undefined;

@@ -18,7 +18,10 @@ const ACTIONS = new Map<unknown, typeof expirePage | typeof expireTags>([
   ['tag', expireTags],
 ]);
 
-/** Another site's form cannot send JSON. Its script can where the app allows CORS, so the browser is asked too. */
+/**
+ * Another site's form cannot send JSON. Its script can if the app allows CORS, so the browser's headers are checked
+ * too.
+ */
 function isOurOwn(req: IncomingMessage): boolean {
   const { origin, 'sec-fetch-site': site, 'content-type': type = '' } = req.headers;
   if (!/^application\/json\s*(;|$)/i.test(type)) return false;

@@ -80,7 +80,7 @@ export function cacheDashboard<Req extends IncomingMessage = IncomingMessage>(
   return function cacheDashboard(req, res, next) {
     const [path, query] = (req.url ?? '/').split('?', 2);
     if (path !== '/') return next();
-    // Its own polling would drown the figures that it shows.
+    // The dashboard's own polling is not counted, as it would distort the figures.
     RequestState.find(res)?.withdraw();
     serve(req, res, query).catch(next);
   };

@@ -20,7 +20,7 @@ export function storeKey(start: string, name: string): string {
   return fits ? start + name : `${start}#${digest(name)}`;
 }
 
-/** Locks lie outside the namespace, so that `clear()` frees none. */
+/** Locks are outside the namespace, so that `clear()` does not release them. */
 export function lockKey(purpose: 'lock' | 'lease', key: string): string {
   return `${LOCK_PREFIX}${purpose}:${digest(key)}`;
 }

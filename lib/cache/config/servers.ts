@@ -19,11 +19,11 @@ import { CacheUrl } from './url';
 /** One place that entries are kept in. Only a memcached cache has several. */
 export interface Server {
   backend: Backend;
-  /** For errors and metrics: holds no credential. */
+  /** The name shown in errors and metrics. It holds no credential. */
   name: string;
   /** Milliseconds. */
   deadline: number;
-  /** What no error may show. */
+  /** The secrets that no error message may show. */
   secrets: string[];
 }
 

@@ -57,9 +57,9 @@ interface Peer {
  * from before the repeat may arrive when the item has already left the backlog.
  */
 export class ExpiryBacklog {
-  /** Counts up with each failure. Work that began at one count makes up for the failures until then. */
+  /** Counts the failures. Work that began at a given count repairs all failures up to that count. */
   failures = 0;
-  // Apart from the rest, so that visitors' writes during an outage can never cost the app its values.
+  // Kept apart from the rest, so that visitors' writes during an outage can never cause the app's values to be cleared.
   readonly #paths = new BoundedList(ALL_PAGES);
   readonly #others = new BoundedList(EVERYTHING);
   readonly #peers = new Set<Peer>();

@@ -114,7 +114,7 @@ export class LogKeeper {
 
   #nextAppend(): Append {
     const hashes: number[] = [];
-    // If the one before fails, so does this one. It would otherwise wait out a second deadline.
+    // If the previous append fails, this one fails too. It would otherwise wait out a second deadline.
     const done: Promise<void> = Promise.resolve(this.#appending)
       .finally(() => {
         this.#next = undefined;
@@ -138,7 +138,7 @@ export class LogKeeper {
       const log = logIn(stored);
       // Whoever has read a log that is now gone will find another id.
       if (!log) return;
-      // No rival has changed it, so the store itself declined the last swap.
+      // No other process has changed the log, so the store itself declined the last swap.
       if (sameBytes(stored?.raw, previous)) break;
       previous = stored?.raw;
       const recent = Buffer.concat([log.recent, added]).subarray(-KEPT * 4);

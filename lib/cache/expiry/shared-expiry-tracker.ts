@@ -183,7 +183,7 @@ export class SharedExpiryTracker implements ExpiryTracker {
       takesWrites = false;
       await this.#store.remove(key);
     };
-    // The first goes alone, so that a full store has one write to refuse, and not one for each name.
+    // The first is written alone, so that a full store has one write to refuse, and not one for each name.
     for (const part of [names.slice(0, 1), names.slice(1)]) await mapLimit(part, CALLS_AT_ONCE, suspend);
     return takesWrites;
   }

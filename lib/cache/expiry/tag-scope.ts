@@ -16,14 +16,14 @@ interface Place {
   shard: { tracker: ExpiryTracker };
 }
 
-// A timer or a connection that a request has set up inherits its scope, which must not count for ever.
+// A timer or a connection that a request sets up inherits its scope, so a scope has to lapse at some point.
 const MAX_AGE = 60_000;
 const MAX_SOURCES = 100;
 
 const state = processWide('scopes', () => ({
   storage: new AsyncLocalStorage<TagScope>(),
   // Following async calls slows every promise in the process, so it starts with the first tagged value.
-  // A scope that is older cannot tell which tags were used in it, and takes all that have been used at all.
+  // An older scope cannot tell which tags were used in it, so it takes every tag that the process has used.
   usedAnywhere: undefined as TagScope | undefined,
   /** The renders under way that began before the first tagged value, oldest first. */
   unfollowed: new Set<TagScope>(),

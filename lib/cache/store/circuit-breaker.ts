@@ -10,7 +10,7 @@ import type { Server } from '../config/servers';
 const FAILURES_TO_OPEN = 3;
 const FIRST_PROBE = 50;
 const SLOWEST_PROBE = 500;
-// Named as a lock, which is not counted against `maxEntries`.
+// The key is named like a lock, so that it is not counted against `maxEntries`.
 const WRITE_PROBE_KEY = `${LOCK_PREFIX}probe`;
 
 /**
@@ -50,7 +50,7 @@ export class CircuitBreaker {
   /** Waits for the work that is under way, for one deadline at most. */
   async drain(): Promise<void> {
     const giveUp = performance.now() + this.#server.deadline;
-    // Twice in a row, because work of several steps has no call pending between them.
+    // It must be idle twice in a row, because work of several steps has no call pending between them.
     for (let quiet = 0; quiet < 2 && performance.now() < giveUp;) {
       await sleep(1);
       quiet = this.#pending === 0 ? quiet + 1 : 0;

@@ -9,7 +9,7 @@ export type Release = () => Promise<unknown>;
 
 const SLOWEST_RETRY = 50;
 
-/** A random pause that grows with each attempt, so that rivals fall out of step. */
+/** A random pause that grows with each attempt, so that competing processes do not retry together. */
 export function backOff(attempt: number, atMost = Infinity): Promise<void> {
   return sleep(Math.min(Math.random() * Math.min(2 ** attempt, SLOWEST_RETRY), atMost));
 }

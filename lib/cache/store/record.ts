@@ -18,7 +18,7 @@ export interface StoredRecord {
   payload: Buffer;
 }
 
-/** The key is part of the sum, so that bytes which reach us under another key count as damaged. */
+/** The key is part of the checksum, so that bytes which reach us under another key count as damaged. */
 const checksum = (key: string, bytes: Buffer): number => crc32(bytes.subarray(KIND_AT), crc32(key));
 
 export function encodeRecord(key: string, kind: Kind, meta: object, ...payload: Buffer[]): Buffer {

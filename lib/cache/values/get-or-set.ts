@@ -31,12 +31,12 @@ interface Computation {
   outcome: Promise<Outcome>;
   owner: Getter;
   /** Its position in the order of all calls. */
-  turn: number;
+  sequence: number;
   tick: number;
   began: number;
 }
 
-// How long to wait for another process, and how long a computation here takes on new callers.
+// How long to wait for another process, and how long new callers may join a computation in this one.
 const LEASE = 5000;
 const JOINABLE = 30_000;
 
@@ -47,7 +47,7 @@ const calls = processWide('getOrSet calls', () => ({ count: 0 }));
 class Getter {
   readonly #slot: ValueSlot;
   readonly #options: ComputeOptions;
-  readonly #turn = ++calls.count;
+  readonly #sequence = ++calls.count;
   readonly #running: Map<string, Computation>;
   #release: Release | undefined;
 
@@ -68,7 +68,7 @@ class Getter {
       if (isOutdated && computation.owner !== this) continue;
       // A computation that began before this call may predate an expiry that this call must see, so ask the store.
       const doubtful = tags.length > 0 || createdAt < this.#options.changedAt;
-      if (computation.turn < this.#turn && doubtful) continue;
+      if (computation.sequence < this.#sequence && doubtful) continue;
       noteTags(tags);
       return unpack(bytes);
     }
@@ -82,7 +82,7 @@ class Getter {
     const computation = this.#running.get(this.#slot.key);
     if (!computation || performance.now() - computation.began > JOINABLE) return undefined;
     const expired = this.#slot.core.clock.lastExpiry(this.#slot.names(this.#options.tags)) > computation.tick;
-    return expired && computation.turn < this.#turn ? undefined : computation;
+    return expired && computation.sequence < this.#sequence ? undefined : computation;
   }
 
   #start(storeIsUp: boolean): Computation {
@@ -93,7 +93,7 @@ class Getter {
     const computation = {
       outcome,
       owner: this,
-      turn: ++calls.count,
+      sequence: ++calls.count,
       tick: currentTick(),
       began: performance.now(),
     };

@@ -27,7 +27,7 @@ export interface Reading {
   live: (Entry & { value: unknown }) | undefined;
 }
 
-/** The record's JSON. Its names are part of the stored format. */
+/** The record's JSON. Its names are part of the stored format, where `seal` is the token set. */
 interface ValueMeta {
   createdAt: number;
   expiresAt: number | null;
@@ -47,7 +47,7 @@ export function pack(value: unknown, caller: string): Buffer {
   }
 }
 
-/** From a copy, because the Buffers in a decoded value are views of its input. */
+/** Decodes a copy, because the Buffers in a decoded value are views of its input. */
 export const unpack = (bytes: Buffer): unknown => deserialize(ownCopy([bytes]));
 
 /** The value under one key of one cache. Its calls reject when the store fails. */
@@ -67,7 +67,7 @@ export class ValueSlot {
     return [...(this.shard.store.backend.clear ? [] : [ALL_VALUES]), ...tags.map(tagName)];
   }
 
-  /** A loose read may come from a replica, so no write can rest on it. */
+  /** A loose read may come from a replica, so a write must not be based on it. */
   async read(loosely = false): Promise<Reading> {
     const { store, tracker } = this.shard;
     const deleted = tracker.isPending([this.key]);

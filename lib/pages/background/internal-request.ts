@@ -47,7 +47,7 @@ class LoopbackSocket extends Duplex {
   }
 
   onRequest(req: IncomingMessage, res: ServerResponse): void {
-    // Not earlier, or the server that parses the request would put itself in the place of the app's.
+    // If this were set earlier, the server that parses the request would replace the app's server.
     Object.assign(this, this.#connection);
     this.#onRequest(req, res);
   }
@@ -58,7 +58,7 @@ class LoopbackSocket extends Duplex {
 
   override _write(_chunk: unknown, _encoding: unknown, done: () => void): void {
     this.emit('output');
-    // Not at once, or a source that never waits would starve the event loop.
+    // This is deferred, or a source that never waits would starve the event loop.
     setImmediate(done);
   }
 
@@ -74,7 +74,7 @@ class LoopbackSocket extends Duplex {
 
 shareClass('LoopbackSocket', LoopbackSocket);
 
-// It never listens. The app's own server would not do, as one with TLS would expect a handshake.
+// This server never listens. The app's own cannot be used, as one with TLS would expect a handshake.
 const server = createServer({ maxHeaderSize: 1024 * 1024 }, (req, res) => {
   (req.socket as unknown as LoopbackSocket).onRequest(req, res);
 });

@@ -27,7 +27,7 @@ export function refreshRequest(
       return isPersonal || vary.includes(name);
     return name === 'host' || (!connectionOnly.has(name) && !OF_THIS_REQUEST.test(name));
   };
-  // The raw ones, because middleware will make its changes again.
+  // The raw headers are used, because middleware will make its changes again.
   const headers = Object.entries(req.headersDistinct)
     .filter(([name]) => keeps(name))
     .flatMap(([name, values = []]) => values.map((value) => [name, value] as const));

@@ -31,7 +31,7 @@ const FORWARDING = [
   ...['x-forwarded-scheme', 'x-forwarded-ssl', 'forwarded'],
 ];
 
-/** An entry weighs more beside a smaller cache, so that the door stays within 40% of its `maxSize`. */
+/** An entry counts for more in a smaller cache, so that the front door stays within 40% of the cache's `maxSize`. */
 function weigh({ settings, key, responses }: Known, address: string): number {
   const bytes = [...responses.values()].reduce(
     (sum, { size }) => sum + size,
@@ -40,7 +40,7 @@ function weigh({ settings, key, responses }: Known, address: string): number {
   return Math.ceil(bytes * Math.max(1, DEFAULT_MAX_SIZE / (settings.core().settings.maxSize ?? Infinity)));
 }
 
-/** The request as far as it decides the app's own key. The door cannot know whom the app trusts. */
+/** The parts of a request that decide the app's own key. The front door cannot know which proxies the app trusts. */
 function addressOf(req: IncomingMessage): string {
   const { headers } = req;
   // No header value and no URL holds a line break.
@@ -93,7 +93,7 @@ export class FrontDoor {
     return lookup.then(
       (result) => this.#answer(req, res, known, result, Date.now()) || this.#admit(req, res, address),
       () => {
-        // Or each request would wait for the failing store twice.
+        // Otherwise each request would wait for the failing store twice.
         this.#known.delete(address);
         return this.#app(req, res);
       },

@@ -21,7 +21,7 @@ import { hasPrincipal } from '../model/visitor';
 
 type Header = readonly [name: string, value: string];
 
-// The door works these out for each response.
+// The front door works these headers out for each response.
 const OUR_OWN = new Set(['age', 'cache-status', 'content-length', 'date', 'etag', 'last-modified']);
 const DECODERS = new Map([
   ['br', promisify(brotliDecompress)],
@@ -52,7 +52,7 @@ async function isSameBody(sent: Buffer, coding: string | undefined, page: Page):
   return plain?.equals(page.body) ?? false;
 }
 
-/** Whether the door, which sees a request before any middleware, would have picked the same page. */
+/** Whether the front door, which sees a request before any middleware, would have picked the same page. */
 function isRepeatable(
   req: IncomingMessage,
   res: ServerResponse,
@@ -141,7 +141,7 @@ function aged(header: Header, { policy }: Page, age: number): Header {
   ];
 }
 
-/** Calls `learn` if this response turns out to be a page that the door may send by itself. */
+/** Calls `learn` if this response proves to be a page that the front door may send by itself. */
 export function watchResponse(
   req: IncomingMessage,
   res: ServerResponse,
@@ -156,7 +156,7 @@ export function watchResponse(
   };
   watchBody(res, (chunk, encoding, last) => {
     const limit = RequestState.find(res)?.responder?.frontDoorLimit;
-    // A response that has closed would never give its recording back.
+    // A response that has already closed would never release its recording.
     if (limit === undefined || (!recording && isClosed(req, res))) return;
     if (!recording) {
       const started = (recording = new Recording(limit));

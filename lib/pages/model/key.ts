@@ -19,7 +19,7 @@ export interface PageKey {
   language: Language | undefined;
 }
 
-/** With its length before it, no text can pass for the end of one part and the start of the next. */
+/** Prefixes text with its length, so that it cannot be mistaken for the end of one part and the start of the next. */
 const part = (text: string): string => `${text.length}:${text}`;
 
 function customParts(req: AppRequest, { key, caller }: PageSettings): string {
@@ -35,7 +35,7 @@ function customParts(req: AppRequest, { key, caller }: PageSettings): string {
 
 /**
  * `layer` is how many look-ups the request has been through before. It keeps an outer look-up from finding
- * an inner one's page, and so from skipping a guard that stands between them.
+ * an inner one's page, and so from skipping an access check that stands between them.
  */
 export function pageKey(
   req: AppRequest,

@@ -9,9 +9,9 @@ export type HeaderEdit =
 
 /** The lifetime that we tell browsers, in seconds. */
 export interface BrowserLifetime {
-  /** From the moment that they get the page. */
+  /** Counted from the moment that the browser gets the page. */
   seconds: number;
-  /** From the moment that it was rendered. */
+  /** Counted from the moment that the page was rendered. */
   limit: number;
 }
 

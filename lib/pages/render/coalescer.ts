@@ -18,7 +18,7 @@ import type { Lookup, PageStore } from '../store/page-store';
 import { pageStoreOf } from '../store/page-stores';
 import { isExposed, type Visitor } from '../model/visitor';
 
-// A cold page that varies takes two waits, and an expiry during one of them a third.
+// An uncached page that varies takes two waits, and an expiry during one of them adds a third.
 const MAX_WAITS = 3;
 const LEASE_POLL = 25;
 // After these outcomes the next render may well be stored, so one waiting request renders for the rest.
@@ -93,7 +93,7 @@ export class Coalescer {
     const stored = result === 'stored';
     if (lookup && !OF_ONE_REQUEST.includes(result))
       this.#renders.noteCacheable(this.#audience(lookup), stored);
-    // A lease that has done its job is left to lapse, so that a process which still sees the old page waits.
+    // After a save the lease is left to lapse, so that a process which still sees the old page waits.
     if (stored) this.#release = undefined;
     this.leave(stored || result === 'handed-over' || PASSING.includes(result) ? 'again' : 'alone');
   }

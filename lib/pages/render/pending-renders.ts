@@ -37,7 +37,7 @@ export class PendingRender {
     if (!waiting) return;
     this.#waiting = undefined;
     this.#onFinish(this);
-    // The latest goes first: if an expiry spoilt this render, it is the likeliest to have come after that.
+    // The latest waiter goes first. If an expiry invalidated this render, it is the likeliest to have come after that.
     for (const wake of waiting.reverse()) wake(waitResult);
   }
 }

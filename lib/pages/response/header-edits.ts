@@ -22,7 +22,7 @@ function editFor(name: string, before: FieldValue, after: FieldValue): HeaderEdi
   if (before === undefined) return ['set', name, typeof after === 'object' ? lines(after) : String(after)];
   const [old, now] = [lines(before), lines(after)];
   if (!old.every((line, index) => line === now[index])) return ['set', name, now];
-  // The earlier lines were another request's own.
+  // The earlier lines of this header belong to one request only.
   return now.length > old.length ? ['add', name, now.slice(old.length)] : undefined;
 }
 

@@ -84,10 +84,10 @@ export function gateOutput(res: ServerResponse, gate: () => Promise<void> | unde
       // Node itself reads `finished`, and would refuse earlier chunks that are still on their way.
       const looksEnded = { writableEnded: true, ...(isFirst && { finished: true }) };
       const stopPretending = ends ? override(res, looksEnded) : undefined;
-      const turn = Promise.all([held, opening])
+      const step = Promise.all([held, opening])
         .then(() => {
           stopPretending?.();
-          if (held === turn) {
+          if (held === step) {
             allowClosing?.();
             held = allowClosing = undefined;
           }
@@ -95,7 +95,7 @@ export function gateOutput(res: ServerResponse, gate: () => Promise<void> | unde
           if (method.apply(res, args) === true && !held) drain();
         })
         .catch((error: Error) => res.destroy(error));
-      held = turn;
+      held = step;
       return name === 'end' ? res : false;
     };
   }

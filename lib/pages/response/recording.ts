@@ -2,9 +2,9 @@
 import { ownCopy } from '../../common/bytes';
 import type { Chunk } from '../../internals/hooks';
 
-// For all responses of the process together. One alone may go beyond it, up to its `maxBodySize`.
+// The budget for all responses of the process together. One alone may go beyond it, up to its `maxBodySize`.
 const BUDGET = 64 * 1024 * 1024;
-// Streams go at their clients' pace, so slow readers could hold all of it, and keep every page out.
+// Streams go at their clients' pace, so slow readers could use the whole budget, and no page could be stored.
 const FOR_STREAMS = BUDGET * 0.75;
 // Chunks are copied into blocks, because a Buffer for each would cost many times what a small one holds.
 const SMALLEST_BLOCK = 1024;

@@ -56,7 +56,7 @@ function masked({ regexp, matchers }: Layer, { path = '', params = {} }: Match):
       exact === -1
         ? values.find(({ text }) => text.split('/').some((part) => part !== '' && given.includes(part)))
         : values[exact];
-    // Of two parameters with one value, the other is next.
+    // If two parameters have the same value, the next match takes the other one's name.
     if (exact !== -1) values.push(...values.splice(exact, 1));
     if (value) return `:${value.name}`;
     return literals ? '*' : segment.toLowerCase();

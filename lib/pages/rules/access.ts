@@ -43,7 +43,7 @@ export function sharingRefusal(visitor: Visitor, isSomeone: boolean, policy: Sha
     Boolean(policy.allowsAuthorization) && isAuthorization(header);
   const exposed = visitor.uncovered.find((header) => !policy.vary.includes(header) && !isAllowed(header));
   if (exposed !== undefined) return reasonForCredential(exposed);
-  // With no credential in sight, nothing in the key tells this user from the next.
+  // Without a visible credential, nothing in the key tells this user from another.
   return isSomeone && visitor.credentials.length === 0 ? 'user' : undefined;
 }
 

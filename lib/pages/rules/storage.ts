@@ -41,7 +41,7 @@ const POLICIES = ['content-security-policy', 'content-security-policy-report-onl
 export const hasNonce = (fields: Fields): boolean =>
   POLICIES.some((name) => fields[name] !== undefined && /'nonce-/i.test(String(fields[name])));
 
-/** `public, max-age=0` is what `sendFile` and `static` say when the app has said nothing. */
+/** `public, max-age=0` is the default of `sendFile` and `static`, so it does not show what the app wants. */
 const isSendDefault = (directives: Directives): boolean =>
   directives.has('public') && secondsOf(directives, 'max-age') === 0 && !directives.has('s-maxage');
 
@@ -125,7 +125,7 @@ function timesOf(
   const refreshUntil = window('stale-while-revalidate', settings.staleWhileRevalidate);
   const rescueUntil = window('stale-if-error', settings.staleIfError);
 
-  // Static files check themselves cheaply, and would only push pages out.
+  // Static files are cheap to revalidate, and would only evict pages.
   const checkable = (own.etag ?? own['last-modified']) !== undefined && !isSendDefault(directives);
   if (Math.max(refreshUntil, rescueUntil) <= now && !checkable) return noCache ? 'no-cache' : 'no-lifetime';
   return {

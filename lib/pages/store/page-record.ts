@@ -13,7 +13,7 @@ export interface PageRecord {
   variant: string;
 }
 
-/** The record's JSON. Its names are part of the stored format. */
+/** The record's JSON. Its names are part of the stored format: `terms` is the policy, and `seal` the token set. */
 interface PageMeta {
   page: Omit<Page, 'body' | 'copies' | 'policy'> & { terms: CachePolicy };
   seal: TokenSet;

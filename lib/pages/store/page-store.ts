@@ -39,6 +39,6 @@ export interface PageStore {
   generation(key: PageKey, tags: readonly string[], lookup: Lookup): number;
   /** Whether another process may have expired one of the names since the snapshot. Rejects if the store fails. */
   mayHaveExpired?(key: PageKey, names: readonly string[], snapshot: ExpirySnapshot): Promise<boolean>;
-  /** The right to replace the page that was found, among all processes. Rejects if the store fails. */
+  /** Takes the lease to replace the page that was found, among all processes. Rejects if the store fails. */
   lease?(key: PageKey, name: string, ttl: number): Promise<Release | undefined>;
 }

@@ -73,7 +73,7 @@ export class RemotePageStore implements PageStore {
     if (place.store.isOverloaded) throw place.store.overload();
     const saves = this.#saves[place.bucket];
     const lookup = await this.#read(place, request);
-    // A render may have ended while the answer was on its way, and left nobody to wait for.
+    // A render may have ended while the store's answer was on its way, leaving no render to wait for.
     const overtaken =
       this.#saves[place.bucket] !== saves && !(lookup.page && now < lookup.page.policy.freshUntil);
     return overtaken ? this.#read(place, request) : lookup;

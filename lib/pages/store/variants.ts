@@ -40,7 +40,7 @@ export function placeVariant(
   const slot = found === -1 ? kept.next : found;
   const slots = [...kept.slots];
   slots[slot] = variant;
-  // A page that varies on less does not prolong the index, so a name that the app has dropped goes in time.
+  // A page that varies on fewer headers does not prolong the index, so a header that the app has dropped lapses.
   const prolongs = vary.length === names.length || kept !== old;
   const end = Math.max(kept.expiresAt ?? Infinity, prolongs ? keepUntil : 0);
   const next = found === -1 ? (slot + 1) % MAX_VARIANTS : kept.next;
