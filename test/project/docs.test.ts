@@ -48,9 +48,21 @@ test('every link within the docs leads somewhere', () => {
   expect(broken).toEqual([]);
 });
 
-test('the docs name every export and option, and give each reason in the words of the code', () => {
-  const manual = PAGES.map(read).join();
-  expect(Object.keys(cachepage).filter((name) => !new RegExp(`\\b${name}\\b`).test(manual))).toEqual([]);
+test('the reference has a row for every export, types too, and for nothing else', () => {
+  const entries = ['dist/index.d.ts', 'dist/lib/testing/contract.d.ts'];
+  // Only names are needed, and loading the standard types takes seconds.
+  const program = compile(entries, { noLib: true, noResolve: true, types: [] });
+  const checker = program.getTypeChecker();
+  const exported = program
+    .getRootFileNames()
+    .flatMap((file) => checker.getExportsOfModule(checker.getSymbolAtLocation(program.getSourceFile(file))))
+    .map(({ name }) => name);
+  const rows = [...read('docs/reference.md').matchAll(/^\| \[`(\w+).*?`\]\(.+?\) +\| \S/gm)];
+  expect(exported).toEqual(expect.arrayContaining([...Object.keys(cachepage), 'PageOptions']));
+  expect(rows.map(([, name]) => name).sort()).toEqual(exported.sort());
+});
+
+test('the docs name every option, and give each reason in the words of the code', () => {
   expect(PAGE_OPTIONS.filter((name) => !read('docs/options.md').includes(`\`${name}\``))).toEqual([]);
   const table = read('docs/not-cached.md').replace(/ +/g, ' ');
   for (const [reason, words] of Object.entries(REASONS))
