@@ -20,7 +20,9 @@ export {
 export type { Middleware } from './lib/http/handler';
 
 export { addCacheTags } from './lib/pages/response/request-state';
-export type { PageOptions } from './lib/pages/model/options';
+export { hole } from './lib/pages/hole';
+export { trackingParameters } from './lib/http/tracking';
+export type { HoleFunction, HoleText, PageOptions } from './lib/pages/model/options';
 export { warmPages, type Warming, type WarmOptions, type WarmResult } from './lib/pages/background/warm';
 
 export { cache, caches, configureCaches, createCache } from './lib/cache/registry';
@@ -42,7 +44,13 @@ export { addEtaCache } from './lib/templates/eta';
 export { addLiquidCache } from './lib/templates/liquid';
 export { addNunjucksCache } from './lib/templates/nunjucks';
 
-export { getCacheStats, type BackendStats, type CacheStats, type PageStats } from './lib/observe/stats';
+export {
+  getCacheStats,
+  type BackendStats,
+  type CacheStats,
+  type PageStats,
+  type RouteStats,
+} from './lib/observe/stats';
 export type { Reason } from './lib/observe/reasons';
 
 export type { Duration } from './lib/common/duration';

@@ -36,7 +36,11 @@ class ConditionalResponse implements TapListener {
     if (this.#whole && storable && isWhole && !res.hasHeader('etag'))
       res.setHeader('ETag', etagOf(this.#whole()));
 
-    const status = evaluatePreconditions(this.#req.method, this.#req.headers, validatorsOf(res.getHeaders()));
+    const status = evaluatePreconditions(
+      this.#req.method,
+      this.#req.headers,
+      validatorsOf({ etag: res.getHeader('etag'), 'last-modified': res.getHeader('last-modified') }),
+    );
     if (status === undefined) return;
     dropBodyFields(res);
     for (const name of ['content-range', 'transfer-encoding']) res.removeHeader(name);

@@ -77,3 +77,8 @@ export class Semaphore {
     this.#last = waiter;
   }
 }
+
+/** Goes on at once with a value, and later with a promise of one. */
+export function andThen<T, R>(value: MaybePromise<T>, next: (value: T) => MaybePromise<R>): MaybePromise<R> {
+  return value instanceof Promise ? value.then(next) : next(value);
+}

@@ -1,5 +1,5 @@
 // Parses the Cookie header, and lists the analytics cookies.
-import { nameMatcher } from './fields';
+import { nameMatcher, type FieldValue } from './fields';
 
 export interface Cookie {
   name: string;
@@ -28,4 +28,25 @@ export const isAnalyticsCookie = nameMatcher(
 
 export function setsCookie(has: (name: string) => boolean): boolean {
   return has('set-cookie') || has('set-cookie2');
+}
+
+/** Cookies of load balancers and bot managers. `AWSELB` is exact, as `AWSELBAuthSessionCookie-0` is a login. */
+export const isInfrastructureCookie = nameMatcher(
+  [
+    'AWSALB AWSALBCORS AWSALBTG AWSALBTGCORS AWSELB AWSELBCORS GCLB', // Amazon, Google
+    'ARRAffinity* ApplicationGatewayAffinity* ASLBSA* BIGipServer*', // Microsoft, F5
+    '__cflb __cf_bm cf_clearance _cfuvid __cfruid', // Cloudflare
+    '_abck ak_bmsc bm_sv incap_ses_* visid_incap_* nlbi_* datadome', // Akamai, Imperva, DataDome
+  ].flatMap((names) => names.split(' ')),
+);
+
+/** A response's Set-Cookie lines. */
+export function cookieLines(header: (name: string) => FieldValue): string[] {
+  return [header('set-cookie') ?? [], header('set-cookie2') ?? []].flat().map(String);
+}
+
+/** The name and the value that a Set-Cookie line sets. */
+export function cookieSetBy(line: string): { name: string; value: string } {
+  const [{ name, pair } = { name: '', pair: '' }] = splitCookies(line);
+  return { name, value: pair.slice(pair.indexOf('=') + 1) };
 }

@@ -21,3 +21,10 @@ const negotiate = memoize((header): Coding | 'identity' => {
 export function preferredCoding(acceptEncoding: unknown): Coding | 'identity' {
   return typeof acceptEncoding === 'string' ? negotiate(acceptEncoding) : 'identity';
 }
+
+const takesGzip = memoize(
+  (header) => new Negotiator({ headers: { 'accept-encoding': header } }).encodings(['gzip']).length > 0,
+);
+
+export const acceptsGzip = (acceptEncoding: unknown): boolean =>
+  typeof acceptEncoding === 'string' && takesGzip(acceptEncoding);

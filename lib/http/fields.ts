@@ -92,3 +92,6 @@ function matchesGlob(name: string, parts: string[]): boolean {
   }
   return at <= name.length - last.length;
 }
+
+/** A field's name as it is usually spelt. */
+export const titleCase = (name: string): string => name.replace(/\b[a-z]/g, (letter) => letter.toUpperCase());

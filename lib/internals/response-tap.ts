@@ -16,6 +16,24 @@ export interface TapListener {
   sent(last: boolean): void;
 }
 
+interface TapOptions {
+  holdsHead?: boolean;
+  /** Runs the listener and outer middleware, so that their work can be told from the app's. */
+  aside?: ((work: () => unknown) => unknown) | undefined;
+}
+
+function throughAside<T>(
+  methods: T,
+  names: (keyof T)[],
+  aside: (work: () => unknown) => unknown,
+  self: object,
+): T {
+  const wrapped = {} as Record<keyof T, unknown>;
+  for (const name of names)
+    wrapped[name] = (...args: unknown[]) => aside(() => Reflect.apply(methods[name] as Method, self, args));
+  return wrapped as T;
+}
+
 export class ResponseTap implements Outlet {
   /** `headOnly` drops the app's body; `muted` drops its head as well. */
   mode: 'open' | 'headOnly' | 'muted' = 'open';
@@ -29,11 +47,12 @@ export class ResponseTap implements Outlet {
   #ended = false;
 
   /** With `holdsHead`, the app's `writeHead` waits for its first chunk, before which Node sends nothing either. */
-  constructor(res: ServerResponse, listener: TapListener, { holdsHead = false } = {}) {
+  constructor(res: ServerResponse, listener: TapListener, { holdsHead = false, aside }: TapOptions = {}) {
     const target = patchable(res);
     this.#res = res;
-    this.#listener = listener;
-    this.#outer = { writeHead: target.writeHead, write: target.write, end: target.end };
+    this.#listener = aside ? throughAside(listener, ['data', 'head', 'sent'], aside, listener) : listener;
+    const outer = { writeHead: target.writeHead, write: target.write, end: target.end };
+    this.#outer = aside ? throughAside(outer, ['writeHead', 'write', 'end'], aside, res) : outer;
     target.writeHead = this.#writeHead = (...args) => this.#onWriteHead(args);
     target.write = (...args) => this.#onChunk(args, false);
     target.end = (...args) => this.#onChunk(args, true);

@@ -40,6 +40,28 @@ export const REASONS = {
     'The response sets a cookie.',
     'Set cookies only where needed; give express-session `saveUninitialized: false`.',
   ],
+  'session-changed': [
+    'The handler changed, destroyed or replaced the session.',
+    'Move that change into a hole, or into middleware ahead of the look-up.',
+  ],
+  'token-in-body': [
+    "The body holds this visitor's own token: a cookie that the response sets, or a local that has a hole.",
+    'Print the token through a hole.',
+  ],
+  'unique-input': [
+    'The handler read an input whose value never repeats, such as a request id.',
+    'Print it through a hole, or name it in `autoVary: { ignore }` if the page does not depend on it.',
+  ],
+  'too-many-inputs': [
+    'The handler read more than 256 inputs.',
+    'Name those that the page does not depend on in `autoVary: { ignore }`.',
+  ],
+  'too-many-holes': [
+    'The page has more than 2,000 holes, or their arguments exceed 256 KiB.',
+    'Use one hole for a whole list, and pass ids as arguments.',
+  ],
+  'hole-in-header': ['A header holds a hole.', 'Set that header in middleware ahead of the look-up.'],
+  'hole-failed': ["A hole's function threw.", "See the app's error log, and `onError`."],
   private: ['The response is `private`.', 'Set `user` for a copy per user.'],
   'no-store': ['The response is `no-store`.', 'Remove `neverCache` or the directive if it should be cached.'],
   'no-cache': [
@@ -49,7 +71,7 @@ export const REASONS = {
   'vary-star': ['The response varies on `*`.', 'Name the headers that it really varies on.'],
   'csp-nonce': [
     'Its Content-Security-Policy has a nonce, which must not be reused.',
-    'Use hashes in the policy of cached pages.',
+    'Turn `autoVary` on, set the policy ahead of the look-up, and print the nonce from `res.locals`.',
   ],
   stream: ['The response is an event stream or has trailers.', 'Nothing: it flows straight through.'],
   status: ['Its status is not among `statuses`.', 'Add the status to `statuses`.'],

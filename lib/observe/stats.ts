@@ -1,5 +1,6 @@
 // Counts what the cache does in this process.
 import { processWide } from '../common/process-wide';
+import { Findings } from './findings';
 import type { Reason } from './reasons';
 
 /** What the page cache did, for one route or for all. */
@@ -22,6 +23,22 @@ export interface PageStats {
   bytesStored: number;
   /** The time that the pages sent from the cache once took to render, added up. */
   secondsSaved: number;
+  /** Renders that `verify` has compared with a stored page. */
+  verified: number;
+  /** Those of them that differed. */
+  mismatches: number;
+}
+
+/** What the page cache did for one route, and what it has learnt of it. The lists hold names, and no value. */
+export interface RouteStats extends PageStats {
+  /** The cookies, headers and inputs behind its reasons, the most frequent first. */
+  causes: { reason: Reason; name: string; count: number }[];
+  /** The inputs that its stored pages are chosen by, such as `header:accept-language`. */
+  variesOn: string[];
+  /** The holes in its stored pages. */
+  holes: string[];
+  /** The inputs that differed where `verify` found a mismatch, the most frequent first. */
+  suspects: { name: string; count: number }[];
 }
 
 /** The health of one server, directory or database. */
@@ -45,14 +62,24 @@ export interface BackendStats {
 export interface CacheStats extends PageStats {
   storeErrors: number;
   /** By route pattern, such as `/posts/:id`. */
-  routes: Record<string, PageStats>;
+  routes: Record<string, RouteStats>;
   backends: BackendStats[];
 }
 
 const MAX_LABELS = 500;
 const OTHER = '(other)';
 const LATENCY_BOUNDS = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5];
-const SUMS = ['hits', 'stale', 'misses', 'stores', 'bytesServed', 'bytesStored', 'secondsSaved'] as const;
+const SUMS = [
+  'hits',
+  'stale',
+  'misses',
+  'stores',
+  'bytesServed',
+  'bytesStored',
+  'secondsSaved',
+  'verified',
+  'mismatches',
+] as const;
 
 function boundedRegistry<T>(entries: Map<string, T>, create: (label: string) => T): (label: string) => T {
   return function entryFor(label: string): T {
@@ -74,12 +101,23 @@ const emptyStats = (): PageStats => ({
   bytesServed: 0,
   bytesStored: 0,
   secondsSaved: 0,
+  verified: 0,
+  mismatches: 0,
 });
 
 const routes = processWide('route stats', () => new Map<string, PageStats>());
 const backends = processWide('backend stats', () => new Map<string, BackendStats>());
 
 export const routeStats = boundedRegistry(routes, emptyStats);
+
+const findings = processWide('findings', () => new WeakMap<PageStats, Findings>());
+
+export function findingsOf(route: string): Findings {
+  const stats = routeStats(route);
+  let known = findings.get(stats);
+  if (!known) findings.set(stats, (known = new Findings()));
+  return known;
+}
 
 export const backendStats = boundedRegistry(backends, (name): BackendStats => {
   const latency = LATENCY_BOUNDS.map((le) => ({ le, count: 0 }));
@@ -108,14 +146,21 @@ export function countReason(counts: PageStats['bypasses'], reason: Reason, more 
 /** A copy of this process's counters: in total, by route pattern and by store. */
 export function getCacheStats(): CacheStats {
   const total = emptyStats();
-  const byRoute = [...routes].map(([route, stats]): [string, PageStats] => {
+  const byRoute = [...routes].map(([route, stats]): [string, RouteStats] => {
     for (const name of SUMS) total[name] += stats[name];
     for (const kind of ['bypasses', 'refusals'] as const) {
       for (const [reason, count] of Object.entries(stats[kind])) {
         countReason(total[kind], reason as Reason, count);
       }
     }
-    return [route, { ...stats, bypasses: { ...stats.bypasses }, refusals: { ...stats.refusals } }];
+    const { causes, variesOn, holes, suspects } = findingsOf(route);
+    const lists = {
+      causes: causes.list(),
+      variesOn: [...variesOn].sort(),
+      holes: [...holes].sort(),
+      suspects: suspects.list(),
+    };
+    return [route, { ...stats, bypasses: { ...stats.bypasses }, refusals: { ...stats.refusals }, ...lists }];
   });
   const stores = [...backends.values()].map((stats) => ({
     ...stats,

@@ -2,21 +2,27 @@
 import type { ServerResponse } from 'node:http';
 import type { ExpirySnapshot } from '../cache/expiry/expiry-tracker';
 import { isStoreFailure } from '../common/errors';
+import type { Fields } from '../http/fields';
 import { requestDirectivesOf, type RequestDirectives } from '../http/freshness';
 import { hasFinalHead, isClosed } from '../internals/hooks';
 import type { Reason } from '../observe/reasons';
+import { churnOf } from './auto-vary/churn';
+import { Inputs } from './auto-vary/inputs';
+import { isSameRoute, isSharedByInputs } from './auto-vary/rules';
+import { noteShareable } from './background/fill';
 import { isInternalRequest } from './background/internal-request';
 import { canRefresh, prepareRefresh } from './background/refresh';
 import { pageKey } from './model/key';
 import type { Page } from './model/page';
 import type { AppRequest } from './model/request';
 import type { PageSettings } from './model/settings';
-import { identifiedBy, identify, isExposed } from './model/visitor';
+import { identifiedBy, identify, identityCauses, isExposed } from './model/visitor';
 import { Coalescer } from './render/coalescer';
-import type { PageRequest } from './render/job';
+import { selectorsOf, type PageRequest } from './render/job';
 import type { WaitResult } from './render/pending-renders';
 import { Render } from './render/render';
 import { hasValidators, isCheckable } from './render/revalidation';
+import { drawForVerification, Verification } from './render/verification';
 import { Replay } from './response/replay';
 import { Bypass, RequestState, type Responder } from './response/request-state';
 import type { Forward, HitDetail } from './response/trace';
@@ -67,16 +73,21 @@ export class CacheRequest {
     if (res.headersSent) return this.#continuation.proceed();
     const layer = requestState.layers++ + requestState.displaceOtherCopies();
     this.#outer = requestState.takeOver();
+    requestState.useHoles(req, settings);
 
     const reason = hasFinalHead(res) ? bypassReason(req, settings, this.#directives) : 'unsupported';
     if (reason) return this.#pass(reason);
     if (isClosed(req, res)) return this.#pass('incomplete');
     const visitor = identify(req, settings);
     const identity = settings.anonymousOnly ? identifiedBy(visitor) : undefined;
-    if (identity) return this.#pass(identity);
+    if (identity) return this.#pass(identity, identityCauses(req, settings, identity));
 
     const key = pageKey(req, res, settings, settings.core(), visitor, layer);
-    this.#request = { req, res, requestState, settings, key, visitor, tags: settings.tags(req) };
+    const isWatched = settings.autoVary ?? settings.verify > 0;
+    const inputs = isWatched
+      ? new Inputs(req, res, settings, requestState.observation, requestState.holes)
+      : undefined;
+    this.#request = { req, res, requestState, settings, key, visitor, tags: settings.tags(req), inputs };
     this.#pageStore = pageStoreOf(key.core);
     this.#forced = isInternalRequest(req) || Boolean(settings.refresh?.(req));
     return this.#lookUp();
@@ -88,15 +99,38 @@ export class CacheRequest {
     if (!failed && !this.#res.headersSent) this.#state.handBack(this.#outer);
   }
 
-  #pass(reason: Reason): unknown {
-    this.#state.setResponder(new Bypass(this.#req, this.#res, reason));
-    return this.#continuation.proceed();
+  #pass(reason: Reason, causes?: readonly string[]): unknown {
+    const bypass = new Bypass(this.#req, this.#res, reason, causes);
+    this.#state.setResponder(bypass);
+    if (this.#state.holes) bypass.fillHoles(this.#state.holes);
+    return this.#runHandler();
+  }
+
+  #runHandler(): unknown {
+    const { tags, holes } = this.#state;
+    this.#rendering = true;
+    return holes
+      ? holes.run(() => tags.run(this.#continuation.proceed))
+      : tags.run(this.#continuation.proceed);
+  }
+
+  /** What chooses among the URL's variants. */
+  get #selectors(): Fields {
+    return selectorsOf(this.#request, this.#req.headers);
+  }
+
+  #mayHave(page: Page): boolean {
+    const { visitor, inputs, settings } = this.#request;
+    if (page.holes?.calls.some(([name]) => !this.#state.holes?.knows(name))) return false;
+    if (!settings.autoVary || !inputs) return mayRead(visitor, page);
+    if (page.policy.sharedByInputs) return isSharedByInputs(page.policy, inputs);
+    return mayRead(visitor, page) && isSameRoute(page.policy.vary, inputs);
   }
 
   /** `exactly` asks the store itself, and takes no copy from a near tier. */
   #lookUp(exactly = false): unknown {
     const now = Date.now();
-    const lookup = this.#pageStore.find(this.#request.key, this.#req.headers, now, exactly);
+    const lookup = this.#pageStore.find(this.#request.key, this.#selectors, now, exactly);
     if (!(lookup instanceof Promise)) return this.#decide(lookup, now);
     return lookup.then(
       (result) => this.#resume(() => this.#decide(result, Date.now())),
@@ -108,33 +142,53 @@ export class CacheRequest {
   }
 
   #decide(lookup: Lookup, now: number): unknown {
-    const page = lookup.page && mayRead(this.#request.visitor, lookup.page) ? lookup.page : undefined;
+    const page = lookup.page && this.#mayHave(lookup.page) ? lookup.page : undefined;
     const use = page && !this.#forced ? usability(page.policy, this.#directives, now) : undefined;
+    if (page && use === 'fresh' && this.#settings.verify > 0 && this.#isVerified()) return this.#verify(page);
     if (page && use === 'fresh')
       return this.#hit(page, now, this.#coalescer?.hasWaited ? 'collapsed' : undefined);
     if (lookup.isCopy) return this.#lookUp(true);
-    if (page && use === 'accepted') return this.#hit(page, now, 'max-stale');
-    if (page && use === 'refreshable' && canRefresh(this.#request, page))
+    const sendsStale = !this.#settings.isTrial;
+    if (page && use === 'accepted' && sendsStale) return this.#hit(page, now, 'max-stale');
+    if (page && use === 'refreshable' && sendsStale && canRefresh(this.#request, page.route))
       return this.#hitAndRefresh(lookup, page, now);
     if (this.#directives?.onlyIfCached) return this.#refuse();
 
     // The first look-up counts, because middleware ahead of it may have loaded data before any wait.
     if (!this.#snapshot?.log) this.#snapshot = { ...lookup.snapshot, tick: this.#state.tags.tick };
     if (this.#forced || use === 'unwanted') return this.#render(lookup, page, 'request');
+    if (this.#settings.isTrial && use && use !== 'stale') return this.#render(lookup, page, 'stale', true);
     return this.#miss(lookup, page);
   }
 
-  #hit(page: Page, now: number, detail?: HitDetail): void {
+  #isVerified(): boolean {
+    return (
+      this.#settings.isTrial ||
+      (asksForWholePage(this.#req) && drawForVerification(this.#req, this.#settings))
+    );
+  }
+
+  #verify(page: Page): unknown {
     this.#coalescer?.leave('again');
-    const served = { page, key: this.#request.key, settings: this.#settings, request: this.#req.headers };
+    this.#state.setResponder(new Verification(this.#request, page));
+    return this.#runHandler();
+  }
+
+  #hit(page: Page, now: number, detail?: HitDetail): void {
+    if (this.#settings.autoVary) churnOf(this.#settings).noteHit(page.route, page.policy.vary);
+    this.#coalescer?.leave('again');
+    const served = { page, key: this.#request.key, settings: this.#settings, request: this.#selectors };
     const replay = new Replay(this.#req, this.#res, served, now, detail);
     this.#state.setResponder(replay);
-    replay.send(this.#res);
+    void replay.send(this.#res, (error) => {
+      this.#state.setResponder(new Bypass(this.#req, this.#res, 'hole-failed'));
+      this.#continuation.fail(error);
+    });
   }
 
   /** RFC 5861 §3. */
   #hitAndRefresh(lookup: Lookup, page: Page, now: number): void {
-    const refresh = prepareRefresh(this.#request, page);
+    const refresh = prepareRefresh(this.#request, page.route, page.policy);
     this.#hit(page, now, 'stale-while-revalidate');
     if (refresh) this.#ownCoalescer().refreshOnce(lookup, page, refresh).catch(this.#request.key.core.report);
   }
@@ -150,7 +204,10 @@ export class CacheRequest {
     const forward = page ? 'stale' : lookup.variant && !lookup.predecessor ? 'vary-miss' : 'uri-miss';
     // Another's render is of no use to a request that could not have it as a hit.
     const pointless =
-      page?.policy.mustValidate || this.#directives?.noCache || this.#directives?.maxAge === 0;
+      this.#settings.isTrial ||
+      page?.policy.mustValidate ||
+      this.#directives?.noCache ||
+      this.#directives?.maxAge === 0;
     const waited = pointless ? 'alone' : this.#ownCoalescer().take(lookup, page, asksForWholePage(this.#req));
     const goOn = (result: WaitResult): unknown =>
       result === 'again' ? this.#lookUp() : this.#render(lookup, page, forward);
@@ -159,13 +216,20 @@ export class CacheRequest {
       : waited.then((result) => this.#resume(() => goOn(result)));
   }
 
-  #render(lookup: Lookup | undefined, old: Page | undefined, forward: Forward): unknown {
+  #render(
+    lookup: Lookup | undefined,
+    old: Page | undefined,
+    forward: Forward,
+    wouldBeStale = false,
+  ): unknown {
     const { req, key, visitor } = this.#request;
     const [pageStore, snapshot, coalescer] = [this.#pageStore, this.#snapshot, this.#ownCoalescer()];
+    const selectors = this.#selectors;
     const whole = asksForWholePage(req);
     // A render that was asked for is a full one. A background refresh only has to check.
     const mayCheck = !this.#forced || (isInternalRequest(req) && Date.now() >= (old?.policy.freshUntil ?? 0));
-    const revalidates = old && whole && mayCheck && isCheckable(old) ? old : undefined;
+    const revalidates =
+      old && whole && mayCheck && !this.#settings.isTrial && isCheckable(old) ? old : undefined;
     // Where the page is unlikely to be kept, the handler's own 304 is the cheaper answer.
     const fills = (): boolean =>
       Boolean(old ?? (lookup && !isExposed(visitor) && !coalescer.isUncacheable(lookup)));
@@ -175,19 +239,20 @@ export class CacheRequest {
       saveAs: lookup && snapshot && { snapshot, variant: lookup.variant, replaced: lookup.replaced },
       forward,
       revalidates,
-      fallback: forward === 'stale' ? old : undefined,
+      fallback: forward === 'stale' && !this.#settings.isTrial ? old : undefined,
+      wouldBeStale,
+      onShareable: (reads, route) => noteShareable(this.#request, reads, route),
       answersConditions: revalidates !== undefined || (whole && hasValidators(req.headers) && fills()),
       onResult: (result, status) => {
-        if (old && isWithdrawal(result, status) && !isExposed(visitor)) void pageStore.drop(key, req.headers);
+        if (old && isWithdrawal(result, status) && !isExposed(visitor)) void pageStore.drop(key, selectors);
         coalescer.conclude(lookup, result);
       },
     });
     this.#state.setResponder(render);
-    this.#rendering = true;
     this.#state.tags.watch(
       snapshot?.log && (async (names) => (await pageStore.mayHaveExpired?.(key, names, snapshot)) ?? false),
     );
-    return this.#state.tags.run(this.#continuation.proceed);
+    return this.#runHandler();
   }
 
   /** Takes the next step after a wait. */

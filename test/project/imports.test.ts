@@ -46,7 +46,18 @@ test('imports go only the way that the design allows', () => {
 // A part may import those before it. The files that lie directly in the folder come last.
 const PARTS = {
   'lib/cache': ['config', 'store', 'expiry', 'core', 'values', '.'],
-  'lib/pages': ['model', 'rules', 'store', 'response', 'render', 'background', 'front-door', '.'],
+  'lib/pages': [
+    'model',
+    'rules',
+    'store',
+    'holes',
+    'auto-vary',
+    'response',
+    'render',
+    'background',
+    'front-door',
+    '.',
+  ],
 };
 
 test.each(Object.entries(PARTS))('imports go one way between the parts of %s', (folder, parts) => {

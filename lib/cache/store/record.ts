@@ -9,7 +9,16 @@ const KIND_AT = 6;
 const META_LENGTH_AT = 7;
 const HEAD_SIZE = 11;
 
-export const Kind = { value: 1, page: 2, variants: 3, token: 4, log: 5, lock: 6, pieces: 7 } as const;
+export const Kind = {
+  value: 1,
+  page: 2,
+  variants: 3,
+  token: 4,
+  log: 5,
+  lock: 6,
+  pieces: 7,
+  dynamicPage: 8,
+} as const;
 export type Kind = (typeof Kind)[keyof typeof Kind];
 
 export interface StoredRecord {

@@ -15,7 +15,8 @@ import { acquireLock } from '../store/lock';
 import { tagsAmong } from '../expiry/names';
 import { orIfDown } from '../store/store';
 import { isOutdated, noteTags } from '../expiry/tag-scope';
-import { pack, type Reading, type ValueSlot } from './values';
+import { pack } from './packing';
+import type { Reading, ValueSlot } from './values';
 
 type Timeout = Duration | WriteOptions;
 

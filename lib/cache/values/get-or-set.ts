@@ -8,7 +8,9 @@ import { backOff, tryLock, type Release } from '../store/lock';
 import { tagsAmong } from '../expiry/names';
 import { orIfDown } from '../store/store';
 import { currentScope, isOutdated, noteSource, noteTags, TagScope } from '../expiry/tag-scope';
-import { pack, unpack, type Reading, type ValueSlot } from './values';
+import { markerSource } from './markers';
+import { hasHoles, pack, unpack } from './packing';
+import type { Reading, ValueSlot } from './values';
 
 export interface ComputeOptions {
   compute: () => unknown;
@@ -23,8 +25,8 @@ interface Outcome {
   bytes: Buffer;
   tags: readonly string[];
   createdAt: number;
-  /** It may be made of data from before an expiry, so only the call that computed it can have it. */
-  isOutdated?: boolean;
+  /** It may be made of data from before an expiry, or hold a visitor's token, so only the call that computed it can have it. */
+  isOwnersOnly?: boolean;
 }
 
 interface Computation {
@@ -64,8 +66,9 @@ class Getter {
       const reading = await orIfDown(this.#slot.read(true), undefined);
       if (this.#isCurrent(reading)) return reading?.live?.value;
       const computation = this.#joinable() ?? this.#start(reading !== undefined);
-      const { bytes, tags, createdAt, isOutdated } = await computation.outcome;
-      if (isOutdated && computation.owner !== this) continue;
+      const { bytes, tags, createdAt, isOwnersOnly } = await computation.outcome;
+      const isUnfit = isOwnersOnly ?? (hasHoles(bytes) && !markerSource.getStore());
+      if (isUnfit && computation.owner !== this) continue;
       // A computation that began before this call may predate an expiry that this call must see, so ask the store.
       const doubtful = tags.length > 0 || createdAt < this.#options.changedAt;
       if (computation.sequence < this.#sequence && doubtful) continue;
@@ -110,10 +113,11 @@ class Getter {
 
       const createdAt = Date.now();
       const outcome = { ...(await this.#compute(ready?.snapshot)), createdAt };
+      if (markerSource.getStore()?.hasTokenIn(outcome.bytes)) return { ...outcome, isOwnersOnly: true };
       const expiresAt = this.#options.expiresAt();
       const keeps = ready && expiresAt > Date.now();
       const tokenSet = keeps ? await this.#acquireTokens(outcome.tags, expiresAt, ready.snapshot) : undefined;
-      if (await isOutdated(this.#slot, outcome.tags)) return { ...outcome, isOutdated: true };
+      if (await isOutdated(this.#slot, outcome.tags)) return { ...outcome, isOwnersOnly: true };
       if (!tokenSet || !ready) return outcome;
       // This leaves alone a value that someone has set in the meantime.
       await orIfDown(this.#slot.replace(ready.reading, { ...outcome, expiresAt, tokenSet }), false);

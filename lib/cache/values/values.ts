@@ -1,8 +1,6 @@
 // One value in a store: how it is encoded, read, written and removed.
-import { deserialize, serialize } from 'node:v8';
 import { KeyedQueue } from '../../common/async';
-import { ownCopy } from '../../common/bytes';
-import { CacheError, messageOf } from '../../common/errors';
+import { CacheError } from '../../common/errors';
 import type { CacheCore } from '../core/core';
 import type { ExpirySnapshot, TokenSet } from '../expiry/expiry-tracker';
 import { backOff } from '../store/lock';
@@ -10,6 +8,7 @@ import { ALL_VALUES, tagName, tagsAmong } from '../expiry/names';
 import { encodeRecord, Kind } from '../store/record';
 import { metaOf } from '../store/store';
 import { noteSource, noteTags } from '../expiry/tag-scope';
+import { unpack } from './packing';
 import { MAX_TAGS } from '../expiry/tags';
 
 /** A value as it is stored. Times are milliseconds since the epoch. */
@@ -38,17 +37,6 @@ interface ValueMeta {
 const MAX_CONTENTION = 10_000;
 
 const updates = new KeyedQueue();
-
-export function pack(value: unknown, caller: string): Buffer {
-  try {
-    return serialize(value);
-  } catch (cause) {
-    throw new TypeError(`${caller}: the value cannot be stored: ${messageOf(cause)}`, { cause });
-  }
-}
-
-/** Decodes a copy, because the Buffers in a decoded value are views of its input. */
-export const unpack = (bytes: Buffer): unknown => deserialize(ownCopy([bytes]));
 
 /** The value under one key of one cache. Its calls reject when the store fails. */
 export class ValueSlot {
@@ -85,7 +73,7 @@ export class ValueSlot {
     try {
       value = unpack(bytes);
     } catch {
-      // Written by a later Node, whose serialisation this one does not know.
+      // Written by a later Node, whose serialisation this one does not know, or with a hole that is unknown here.
       return missing;
     }
     const tags = tagsAmong(Object.keys(meta.seal));

@@ -1,5 +1,6 @@
 // Builds the request that renders a page again in the background.
 import { serverOf } from '../../internals/hooks';
+import { splitCookies, type Cookie } from '../../http/cookies';
 import { hopByHop } from '../../http/fields';
 import { connectionOf, type InternalRequest } from './internal-request';
 import type { CachePolicy } from '../model/page';
@@ -10,6 +11,9 @@ import type { Visitor } from '../model/visitor';
 const TIMEOUT = 60_000;
 // These are about the visitor's own copy of the page.
 const OF_THIS_REQUEST = /^(if-.*|range|cache-control|pragma|content-length|expect)$/;
+// Not all of `x-forwarded-*`: a proxy that logs users in sends `x-forwarded-user`.
+const IMPERSONAL =
+  /^(host|forwarded|x-forwarded-(for|host|proto|port|prefix|scheme|ssl)|x-real-ip|accept(-language|-encoding|-charset)?)$/;
 
 /**
  * A visitor's request as it is made again to refresh a page. It keeps only the credentials that pick this
@@ -19,19 +23,28 @@ export function refreshRequest(
   req: AppRequest,
   settings: PageSettings,
   visitor: Visitor,
-  { isPersonal, vary }: CachePolicy,
+  { isPersonal, vary, sharedByInputs }: Pick<CachePolicy, 'isPersonal' | 'vary' | 'sharedByInputs'>,
 ): InternalRequest {
   const connectionOnly = hopByHop(req.headers);
   const keeps = (name: string): boolean => {
     if (name === 'cookie' || settings.credentialHeaders.includes(name))
-      return isPersonal || vary.includes(name);
+      return !sharedByInputs && (isPersonal || vary.includes(name));
+    // Any other header may be a credential that the cache does not know of.
+    if (sharedByInputs && !IMPERSONAL.test(name) && !vary.includes(name) && !vary.includes(`header:${name}`))
+      return false;
     return name === 'host' || (!connectionOnly.has(name) && !OF_THIS_REQUEST.test(name));
   };
   // The raw headers are used, because middleware will make its changes again.
   const headers = Object.entries(req.headersDistinct)
     .filter(([name]) => keeps(name))
     .flatMap(([name, values = []]) => values.map((value) => [name, value] as const));
-  if (visitor.cookies !== '' && !keeps('cookie')) headers.push(['cookie', visitor.cookies]);
+  const wasRead = ({ name }: Cookie): boolean =>
+    vary.includes(`cookie:${name}`) && settings.cookies.roleOf(name) === 'ignored';
+  const read = splitCookies(req.headers.cookie ?? '')
+    .filter(wasRead)
+    .map(({ pair }) => pair);
+  const cookies = [visitor.cookies, ...read].filter(Boolean).join('; ');
+  if (cookies !== '' && !keeps('cookie')) headers.push(['cookie', cookies]);
   const server = serverOf(req);
   return {
     app: (request, response) => void server?.emit('request', request, response),

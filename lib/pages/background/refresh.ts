@@ -2,9 +2,12 @@
 import type { CacheCore } from '../../cache/core/core';
 import { processWide } from '../../common/process-wide';
 import { serverOf } from '../../internals/hooks';
-import type { Page } from '../model/page';
+import type { Fields } from '../../http/fields';
+import { isSharedByInputs } from '../auto-vary/rules';
 import { isExposed } from '../model/visitor';
-import type { PageRequest } from '../render/job';
+import { selectorsOf, type PageRequest } from '../render/job';
+import type { ServedPage } from '../response/request-state';
+import { variantOf } from '../store/variants';
 import { isFailure, isWithdrawal } from '../rules/access';
 import { BackOff } from './back-off';
 import { sendInternalRequest } from './internal-request';
@@ -20,7 +23,7 @@ const byCore = processWide(
   () => new WeakMap<CacheCore, { refused: BackOff; failed: BackOff }>(),
 );
 
-export function pausesOf(core: CacheCore): { refused: BackOff; failed: BackOff } {
+function pausesOf(core: CacheCore): { refused: BackOff; failed: BackOff } {
   const pauses = byCore.get(core) ?? {
     refused: new BackOff(MINUTE, 24 * 60 * MINUTE),
     failed: new BackOff(1000, MINUTE),
@@ -29,37 +32,54 @@ export function pausesOf(core: CacheCore): { refused: BackOff; failed: BackOff }
   return pauses;
 }
 
-/** The name under which a refusal is counted. If a page needs a credential, its whole route probably does. */
-const refusalName = ({ visitor, key }: PageRequest, page: Page): string =>
-  isExposed(visitor) ? `route ${page.route}` : key.id;
+/** An app that turns a request away for want of a credential is likely to do so on the whole route. */
+const routeName = (route: string): string => `route ${route}`;
 
-/** Whether a background refresh is possible. If not, a stale page is rendered for the visitor who finds it. */
-export function canRefresh(request: PageRequest, page: Page): boolean {
-  return (
-    serverOf(request.req) !== undefined &&
-    !pausesOf(request.key.core).refused.isPaused(refusalName(request, page))
-  );
+/** Whether background requests can be made for this page. If not, a stale one is rendered for the visitor who finds it. */
+export function canRefresh({ req, key, visitor }: PageRequest, route: string): boolean {
+  const { refused } = pausesOf(key.core);
+  if (serverOf(req) === undefined || refused.isPaused(key.id)) return false;
+  return !isExposed(visitor) || !refused.isPaused(routeName(route));
+}
+
+/** Whether the background request has stored a page that this visitor would find. */
+function isTheirs(request: PageRequest, headers: Fields, { key, page, request: other }: ServedPage): boolean {
+  if (key.id !== request.key.id) return false;
+  const { inputs, visitor } = request;
+  if (!request.settings.autoVary || !inputs) return true;
+  const names = page.policy.vary;
+  const mayRead = !isExposed(visitor) || page.policy.isPublic || isSharedByInputs(page.policy, inputs);
+  return mayRead && variantOf(names, other) === variantOf(names, selectorsOf(request, headers));
 }
 
 /**
  * Gives the refresh, which tells whether it stored the page, unless the last one has only just failed.
- * Call it before the visitor is answered, while their connection can still be read.
+ * Call it while the visitor's connection can still be read.
  */
-export function prepareRefresh(request: PageRequest, page: Page): (() => Promise<boolean>) | undefined {
+export function prepareRefresh(
+  request: PageRequest,
+  route: string,
+  policy: Parameters<typeof refreshRequest>[3],
+): (() => Promise<boolean>) | undefined {
   const { req, settings, visitor, key } = request;
   const { refused, failed } = pausesOf(key.core);
   if (failed.isPaused(key.id)) return undefined;
-  const internal = refreshRequest(req, settings, visitor, page.policy);
+  const internal = refreshRequest(req, settings, visitor, policy);
+  const headers = { ...req.headers };
   return async () => {
     const { outcome, status = 500 } = await sendInternalRequest(internal);
-    const stored = typeof outcome === 'object' && outcome.key.id === key.id;
+    const stored = typeof outcome === 'object' && isTheirs(request, headers, outcome);
     if (stored) {
-      refused.reset(refusalName(request, page));
+      for (const name of [key.id, routeName(route)]) refused.reset(name);
       failed.reset(key.id);
     } else if (isFailure(status) || outcome === 'timeout') {
       failed.pause(key.id);
-    } else if (!PASSING_FAULTS.includes(outcome) && !isWithdrawal('status', status)) {
-      refused.pause(refusalName(request, page));
+    } else if (
+      !PASSING_FAULTS.includes(outcome) &&
+      !(isWithdrawal('status', status) && !isExposed(visitor))
+    ) {
+      refused.pause(key.id);
+      if (isExposed(visitor) && status >= 400 && status !== 404) refused.pause(routeName(route));
     }
     return stored;
   };

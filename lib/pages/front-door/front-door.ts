@@ -6,6 +6,8 @@ import { hasBody } from '../../http/fields';
 import { isStranger, ReadyResponse, watchResponse } from './ready-response';
 import type { ServedPage } from '../response/request-state';
 import type { PageKey } from '../model/key';
+import { withHeaderInputs } from '../auto-vary/inputs';
+import { drawForVerification } from '../render/verification';
 import { isInternalRequest } from '../background/internal-request';
 import { mayRead } from '../rules/access';
 import { preconditionStatus, representationFor } from '../response/replay';
@@ -86,8 +88,14 @@ export class FrontDoor {
       settings.honorRequestDirectives && (headers['cache-control'] ?? headers.pragma) !== undefined;
     if (asks || !isStranger(headers, settings)) return this.#app(req, res);
 
+    if (settings.verify > 0 && drawForVerification(req, settings)) return this.#app(req, res);
+
     const now = Date.now();
-    const lookup = pageStoreOf(key.core).find(key, headers, now);
+    const lookup = pageStoreOf(key.core).find(
+      key,
+      settings.autoVary ? withHeaderInputs(headers) : headers,
+      now,
+    );
     if (!(lookup instanceof Promise))
       return this.#answer(req, res, known, lookup, now) || this.#admit(req, res, address);
     return lookup.then(

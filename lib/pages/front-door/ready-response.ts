@@ -16,7 +16,8 @@ import type { Representation } from '../response/replay';
 import type { PageSettings } from '../model/settings';
 import { browserMaxAge, expiresAfter } from '../response/lifetime-headers';
 import { DOOR_HIT } from '../response/trace';
-import { hasNonce } from '../rules/storage';
+import { noncesIn } from '../../http/nonce';
+import { withHeaderInputs } from '../auto-vary/inputs';
 import { hasPrincipal } from '../model/visitor';
 
 type Header = readonly [name: string, value: string];
@@ -64,13 +65,14 @@ function isRepeatable(
   const directives = parseCacheControl(final['cache-control']);
   return (
     res.statusCode === page.status &&
+    page.holes === undefined &&
     key.language === undefined &&
     isStranger(raw, settings) &&
     !hasPrincipal(req) &&
-    varyValues(picking, raw) === varyValues(picking, request) &&
+    varyValues(picking, withHeaderInputs(raw)) === varyValues(picking, request) &&
     !setsCookie((name) => final[name] !== undefined) &&
     (settings.targetedHeaders.length > 0 || !(directives.has('private') || directives.has('no-store'))) &&
-    !hasNonce(final)
+    noncesIn((name) => final[name]).length === 0
   );
 }
 

@@ -6,6 +6,17 @@ import type { Duration } from '../../common/duration';
 /** Part of a key. `undefined` and `null` differ from every string, the empty one too. */
 export type KeyPart = string | number | boolean | null | undefined;
 
+/** What a hole's function may give. Nothing is the empty text. */
+export type HoleText = string | number | null | undefined | false;
+
+/**
+ * Gives one visitor's text for a hole. `args` are those that the page gave to `hole`. It is a method's type,
+ * so that a function may name the types of its own arguments.
+ */
+export type HoleFunction<Req = IncomingMessage, Res = ServerResponse> = {
+  fill(req: Req, res: Res, ...args: unknown[]): HoleText | PromiseLike<HoleText>;
+}['fill'];
+
 /** The options of `updateCache`, `cacheMiddleware` and `cachePage`. */
 export interface PageOptions<Req = IncomingMessage, Res = ServerResponse> {
   /** How long a page is kept. Default 600 seconds. */
@@ -56,6 +67,12 @@ export interface PageOptions<Req = IncomingMessage, Res = ServerResponse> {
   perRequestHeaders?: readonly string[];
   /** Whether a successful write expires its path and its Location. A function gives more paths to expire. */
   expireOnWrite?: boolean | ((req: Req, res: Res) => string | readonly string[] | null | undefined);
+  /** Keeps a page by what its handler read of the request, and shares it with all who have the same. */
+  autoVary?: boolean | { ignore?: readonly string[] };
+  /** The personal parts of a shared page, by name: text that is escaped, or `{ html }` for markup. */
+  holes?: Readonly<Record<string, HoleFunction<Req, Res> | { html: HoleFunction<Req, Res> }>>;
+  /** The share of hits, from 0 to 1, that is rendered instead and compared. At 1 nothing is served. */
+  verify?: number;
   /** Lets `withFrontDoor` answer hits on these pages before any middleware runs. */
   frontDoor?: boolean;
 }
@@ -64,5 +81,5 @@ export const PAGE_OPTIONS = [
   ...['timeout', 'browserTimeout', 'cache', 'keyPrefix', 'statuses', 'key', 'query', 'cookies'],
   ...['credentialHeaders', 'user', 'anonymousOnly', 'skip', 'refresh', 'tags', 'staleWhileRevalidate'],
   ...['staleIfError', 'maxWait', 'honorRequestDirectives', 'targetedHeaders', 'compress', 'maxBodySize'],
-  ...['frontDoor', 'maxTimeout', 'perRequestHeaders', 'expireOnWrite'],
+  ...['frontDoor', 'maxTimeout', 'perRequestHeaders', 'expireOnWrite', 'autoVary', 'holes', 'verify'],
 ];

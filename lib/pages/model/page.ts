@@ -25,6 +25,13 @@ export interface CachePolicy {
   isPersonal: boolean;
   /** The request headers that the app made it vary on. */
   vary: readonly string[];
+  /**
+   * Set if `autoVary` has seen all that a stranger's render read, so that the page may go to known visitors.
+   * Its inputs are among `vary`. This lists the properties that middleware had put on `res`.
+   */
+  sharedByInputs?: readonly string[];
+  /** It is chosen by something that no Vary can name, so other caches must not share it. */
+  isPrivate?: boolean;
   /** Names that we add to Vary for other caches. The app did not set them. */
   addedVary: string;
   /** When its age was zero. */
@@ -42,6 +49,20 @@ export interface CachePolicy {
   browser: BrowserLifetime | undefined;
   /** Whether it gets encoded copies. */
   compress: boolean;
+}
+
+/** A hole's name, and its arguments as JSON. */
+export type HoleCall = readonly [name: string, args: string];
+
+/** One fixed part of a page in its gzip copy: its size there, its CRC-32, and the factor that shifts a CRC past it. */
+export type GzipPart = readonly [size: number, crc: number, shift: number];
+
+/** Where a page is filled in for each visitor. Its body holds only the fixed parts. */
+export interface PageHoles {
+  calls: readonly HoleCall[];
+  /** Each hole's offset in the body, and its index among `calls`. */
+  places: readonly (readonly [offset: number, call: number])[];
+  gzip?: readonly GzipPart[];
 }
 
 /** A response, ready to be sent again. */
@@ -66,6 +87,9 @@ export interface Page extends Required<Validators> {
   tags: readonly string[];
   route: string;
   renderSeconds: number;
+  holes?: PageHoles | undefined;
+  /** For `verify`: a digest of each input that the render read. */
+  observed?: Readonly<Record<string, string>> | undefined;
 }
 
 // A page outlives its freshness by this much, so that it can be revalidated, and refreshed under a lease.
@@ -79,10 +103,20 @@ export const ageOf = (policy: CachePolicy, now: number): number =>
   Math.max(0, Math.floor((now - policy.born) / 1000));
 
 /** Roughly what a page takes up in memory. `npm run bench:memory` checks the estimate. */
-export function sizeOf({ body, copies, edits, tags }: Page): number {
+export function sizeOf({ body, copies, edits, tags, policy, holes, observed }: Page): number {
   let size = 900 + body.length;
   if (copies) size += 500 + (copies.br?.length ?? 0) + (copies.gzip?.length ?? 0);
   for (const [, name, value = ''] of edits) size += 130 + name.length + value.toString().length;
   for (const tag of tags) size += 40 + tag.length;
-  return size;
+  for (const name of policy.vary) size += 40 + name.length;
+  for (const [name, args] of holes?.calls ?? []) size += 120 + name.length + args.length;
+  for (const name in observed) size += 120 + name.length;
+  return size + 160 * (holes?.places.length ?? 0);
 }
+
+/** No header's name has a colon in it. */
+export const isInputName = (name: string): boolean => name.includes(':');
+
+/** Whether a release that knows neither inputs nor holes would send the page wrongly. */
+export const isDynamic = ({ holes, policy }: Page): boolean =>
+  holes !== undefined || policy.sharedByInputs !== undefined || policy.vary.some(isInputName);

@@ -38,3 +38,7 @@ export const hostOf = (req: AppRequest): string =>
 export function hasRequestBody({ headers }: IncomingMessage): boolean {
   return headers['transfer-encoding'] !== undefined || Number(headers['content-length'] ?? 0) !== 0;
 }
+
+/** What Express gives its views. Connect has none. */
+export const localsOf = (res: object): Record<string, unknown> | undefined =>
+  (res as { locals?: Record<string, unknown> }).locals;

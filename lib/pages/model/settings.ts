@@ -14,10 +14,12 @@ import {
 } from '../../common/checks';
 import { toDelay, toSeconds } from '../../common/duration';
 import { invalid } from '../../common/errors';
-import { isAnalyticsCookie } from '../../http/cookies';
+import { isAnalyticsCookie, isInfrastructureCookie } from '../../http/cookies';
 import { isToken, nameMatcher } from '../../http/fields';
 import { perRequestMatcher } from '../../http/per-request';
+import { trackingParameters } from '../../http/tracking';
 import { filterQuery } from '../../http/url';
+import { autoVaryOf, holesOf, shareOf } from './dynamic-options';
 import { PAGE_OPTIONS, type PageOptions } from './options';
 
 export const DEFAULT_TIMEOUT = 600;
@@ -81,7 +83,11 @@ function cookieRules(cookies: unknown, what: string): CookieRules {
   return {
     mode: listed ? 'listed' : (cookies as CookieRules['mode']),
     roleOf: (name) =>
-      isKeyed(name) ? 'keyed' : isIgnored(name) || isAnalyticsCookie(name) ? 'ignored' : 'identifying',
+      isKeyed(name)
+        ? 'keyed'
+        : isIgnored(name) || isAnalyticsCookie(name) || isInfrastructureCookie(name)
+          ? 'ignored'
+          : 'identifying',
     varies: cookies === 'vary' || keyed.length > 0,
   };
 }
@@ -147,6 +153,9 @@ export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: 
   if (typeof expireOnWrite !== 'boolean' && typeof expireOnWrite !== 'function') {
     throw invalid(what('expireOnWrite'), 'true, false or a function that gives paths', expireOnWrite);
   }
+  const autoVary = autoVaryOf(options.autoVary, what('autoVary'));
+  const { query = autoVary && { ignore: trackingParameters } } = options;
+  const verify = shareOf(options.verify, what('verify'));
   const bodyLimit = toBytes(maxBodySize, what('maxBodySize'));
   const needsApp = [options.key, options.skip, options.user, options.refresh].some(Boolean);
 
@@ -169,7 +178,7 @@ export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: 
     skip: callback(options.skip, what('skip')),
     refresh: callback(options.refresh, what('refresh')),
     tags: tagsOf(options.tags, what('tags')),
-    filterUrl: urlFilter(options.query, what('query')),
+    filterUrl: urlFilter(query, what('query')),
     listsKeptParameters: isObject(options.query) && 'only' in options.query,
     bypassQueries: options.query === 'bypass',
     cookies: cookieRules(cookies, what('cookies')),
@@ -177,9 +186,14 @@ export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: 
     targetedHeaders: headerNames(targetedHeaders, what('targetedHeaders')),
     anonymousOnly: flag('anonymousOnly'),
     honorRequestDirectives: flag('honorRequestDirectives'),
-    frontDoorLimit: flag('frontDoor') && !needsApp ? bodyLimit : undefined,
+    frontDoorLimit: flag('frontDoor') && !needsApp && verify < 1 ? bodyLimit : undefined,
     isPerRequest: perRequestMatcher(options.perRequestHeaders, what('perRequestHeaders')),
     expireOnWrite,
+    autoVary,
+    holes: holesOf(options.holes, what('holes')),
+    verify,
+    /** In a trial, nobody gets a stored page, waits for one or is told a lifetime. */
+    isTrial: verify === 1,
     compress,
     maxBodySize: bodyLimit,
   };

@@ -1,7 +1,7 @@
 // Works out what identifies the sender of a request.
 import { invalid } from '../../common/errors';
 import { digest, uniqueId } from '../../common/hash';
-import { splitCookies } from '../../http/cookies';
+import { splitCookies, type Cookie } from '../../http/cookies';
 import type { Reason } from '../../observe/reasons';
 import type { AppRequest } from './request';
 import type { CookieRules, PageSettings } from './settings';
@@ -103,4 +103,21 @@ export function reasonForCredential(header: string): Reason {
 export function identifiedBy({ credentials: [header], principal, id }: Visitor): Reason | undefined {
   if (header !== undefined) return reasonForCredential(header);
   return principal !== '' || id !== undefined ? 'user' : undefined;
+}
+
+/** The cookies or the header behind a reason of identity, as inputs are named. */
+export function identityCauses(req: AppRequest, settings: PageSettings, reason: Reason): string[] {
+  if (reason === 'user') return isSomeone(req.user) ? ['req:user'] : isSomeone(req.auth) ? ['req:auth'] : [];
+  if (reason !== 'cookie') {
+    const sent = settings.credentialHeaders.filter(
+      (name) => req.headers[name] !== undefined && reasonForCredential(name) === reason,
+    );
+    return sent.map((name) => `header:${name}`);
+  }
+  const cookies = splitCookies(req.headers.cookie ?? '').filter(
+    ({ name }) => settings.cookies.roleOf(name) === 'identifying',
+  );
+  // A token with "=" at its end and no name before it would pass for a name.
+  const isNamed = ({ name, pair }: Cookie): boolean => name !== '' && !/^[^=]{16,}=+$/.test(pair);
+  return [...new Set(cookies.map((cookie) => `cookie:${isNamed(cookie) ? cookie.name : '(no name)'}`))];
 }

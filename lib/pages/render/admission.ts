@@ -1,69 +1,131 @@
 // Decides whether a render is kept. It gathers the facts from the live request and response, and leaves the
-// rules themselves to ../rules.
-import { MAX_TAGS } from '../../cache/expiry/tags';
+// rules of HTTP to ../rules.
 import { consentOf, SEND_FORMAT, type Consent } from '../../http/consent';
 import { fieldText, type Fields } from '../../http/fields';
 import type { PlainText } from '../../http/plain-text';
 import { hasTrailers } from '../../internals/hooks';
 import type { Reason } from '../../observe/reasons';
+import { churnOf } from '../auto-vary/churn';
+import { publicName } from '../auto-vary/names';
+import { MAX_INPUTS, type Reads } from '../auto-vary/reads';
+import { countedInputs, personalInputs, uncomparableInputs, withInputs } from '../auto-vary/rules';
+import { hasTooManyHoles, templateOf, withoutEncoding } from '../holes/stored-holes';
 import { hasLanguage } from '../model/language';
-import type { CachePolicy } from '../model/page';
+import type { CachePolicy, PageHoles } from '../model/page';
 import { readsCookies } from '../model/request';
-import { hasPrincipal } from '../model/visitor';
+import { ANONYMOUS, hasPrincipal, IDENTITY_REASONS, identityCauses, isExposed } from '../model/visitor';
+import { routePattern } from '../response/route-pattern';
 import { isStillAllowed } from '../rules/access';
 import { responseText, watchDroppedParameters } from '../rules/echo';
 import { decideStorage, type ResponseFacts } from '../rules/storage';
 import type { Capture, OwnHead } from './capture';
+import type { Instruments } from './instruments';
 import type { RenderJob } from './job';
+import { blockingCookies, hasBlockingNonce, secretsOf, type Heads } from './own-tokens';
+
+/** A response that may be stored. Where it has holes, the body holds its fixed parts only. */
+export interface Draft {
+  policy: CachePolicy;
+  body: Buffer;
+  holes?: PageHoles;
+}
 
 export class Admission {
+  /** The cookies, headers or inputs behind the last refusal. */
+  causes: readonly string[] = [];
+  instruments: Instruments | undefined;
   readonly #job: RenderJob;
   readonly #capture: Capture;
   readonly #otherCopies: number;
-  readonly #echoesQuery: ((text: PlainText) => boolean) | undefined;
+  readonly #findEcho: ((text: PlainText) => string | undefined) | undefined;
+  #heads!: Heads;
 
   /** Make it before the handler runs. */
   constructor(job: RenderJob, capture: Capture) {
     this.#job = job;
     this.#capture = capture;
     this.#otherCopies = job.requestState.countOtherCopies();
-    this.#echoesQuery = watchDroppedParameters(job.req, job.key.url, job.settings);
+    this.#findEcho = watchDroppedParameters(job.req, job.key.url, job.settings);
   }
 
   /** The page's policy, or why there will be no page, as far as the final head can tell. */
   checkHead(final: Fields, now: number): CachePolicy | Reason {
-    const { res, settings } = this.#job;
-    const { head, sentStatus } = this.#capture;
+    const { req, res, settings, requestState } = this.#job;
+    const { before, head, sentStatus } = this.#capture;
+    if (requestState.holes?.hasFailed) return 'hole-failed';
     // Outer middleware has answered in the handler's place.
     if (!head || (res.statusCode !== sentStatus && res.statusCode !== 304)) return 'partial';
+    this.#heads = { before, own: head.fields, final };
+    const facts = this.#facts(head, now);
+    const decision = this.#decide(facts);
+    if (typeof decision !== 'string') return this.#capture.failure ?? decision;
+
+    const isIdentity = IDENTITY_REASONS.includes(decision);
+    if (isIdentity) this.#offerToStrangers(facts);
+    if (isIdentity || decision === 'set-cookie' || decision === 'csp-nonce') {
+      const reads = this.#reads;
+      const inputs = reads
+        ? [...uncomparableInputs(reads), ...(isIdentity ? personalInputs(reads, settings) : [])]
+        : [];
+      this.causes =
+        inputs.length > 0
+          ? inputs
+          : isIdentity
+            ? identityCauses(req, settings, decision)
+            : this.#blockingCookies();
+    }
+    return decision;
+  }
+
+  /** Decides on a response whose head has been accepted, once all its body and all its reads are known. */
+  checkBody(head: OwnHead, body: Buffer, policy: CachePolicy): Draft | Reason {
+    const { req, res, requestState, settings, visitor } = this.#job;
+    if (hasTrailers(res)) return 'stream';
+    if (requestState.countOtherCopies() !== this.#otherCopies) return 'other-copy';
+    if (!isStillAllowed(req, settings, visitor, policy)) return 'user';
+    const draft = this.#takeHolesOut(head, { policy, body });
+    if (typeof draft === 'string') return draft;
+    return this.#checkText(head, body) ?? this.#addInputs(draft);
+  }
+
+  /** The reads that choose the page. `verify` watches too, but changes no key. */
+  get #reads(): Reads | undefined {
+    return this.#job.settings.autoVary && this.instruments?.reads;
+  }
+
+  get #isComparable(): boolean {
+    return this.#reads !== undefined && uncomparableInputs(this.#reads).length === 0;
+  }
+
+  #refuse(reason: Reason, causes: readonly string[]): Reason {
+    this.causes = causes;
+    return reason;
+  }
+
+  #blockingCookies(): string[] {
+    return blockingCookies(this.#heads, this.#job.requestState.holes, this.#isComparable);
+  }
+
+  #decide(facts: ResponseFacts): CachePolicy | Reason {
     try {
-      const decision = decideStorage(this.#facts(head, final, now), settings);
-      if (typeof decision === 'string') return decision;
-      return this.#capture.failure ?? this.#checkContent(head) ?? decision;
+      return decideStorage(facts, this.#job.settings);
     } catch (error) {
-      settings.core().report(error);
+      this.#job.key.core.report(error);
       return 'bad-timeout';
     }
   }
 
-  /** Why a response whose head was accepted is not kept after all, now that it has ended. */
-  checkEnd(head: OwnHead, body: Buffer, policy: CachePolicy, tags: readonly string[]): Reason | undefined {
-    const { req, settings, visitor } = this.#job;
-    const failure = this.#capture.failure ?? this.#checkContent(head);
-    if (failure) return failure;
-    if (Number(head.fields['content-length'] ?? body.length) !== body.length) return 'incomplete';
-    if (!isStillAllowed(req, settings, visitor, policy)) return 'user';
-    return tags.length > MAX_TAGS ? 'too-many-tags' : undefined;
-  }
-
-  #facts(head: OwnHead, final: Fields, now: number): ResponseFacts {
+  #facts(head: OwnHead, now: number): ResponseFacts {
     const { req, res, settings, key, visitor } = this.#job;
+    const { final } = this.#heads;
     return {
       status: head.status,
       own: head.fields,
       final,
       visitor,
       hasPrincipal: visitor.principal !== '' || hasPrincipal(req),
+      setsCookie: this.#blockingCookies().length > 0,
+      hasNonce: hasBlockingNonce(this.#heads, this.#isComparable),
       readsCookies: readsCookies(req),
       languageHeaders: key.language?.headers ?? [],
       detectsLanguageLate: !key.language && hasLanguage(req),
@@ -83,15 +145,89 @@ export class Admission {
     return { public: consent.public && !mayBeSends, sMaxage: consent.sMaxage || isPublic };
   }
 
-  /** Why the response must not be kept, by what it holds. The body counts once all of it is there. */
-  #checkContent(head: OwnHead): Reason | undefined {
-    const { res, requestState, settings } = this.#job;
-    if (hasTrailers(res)) return 'stream';
-    if (requestState.countOtherCopies() !== this.#otherCopies) return 'other-copy';
-    const body = this.#echoesQuery && this.#capture.body();
-    if (!body) return undefined;
-    const coding = fieldText(head.fields['content-encoding']);
-    const text = responseText(this.#capture.edits(head), body, coding, settings.maxBodySize);
-    return !text || this.#echoesQuery?.(text) ? 'query-echo' : undefined;
+  /** A known visitor's render is never shared. But it can show that a stranger's would be worth having. */
+  #offerToStrangers(facts: ResponseFacts): void {
+    const { req, settings, saveAs } = this.#job;
+    const reads = this.#reads;
+    if (!reads || !saveAs || req.method !== 'GET' || this.#capture.failure) return;
+    if (typeof this.#decide({ ...facts, visitor: ANONYMOUS, hasPrincipal: false }) === 'string') return;
+    const route = routePattern(req);
+    this.instruments?.whenEnded(() => {
+      const isPlain =
+        !reads.sessionChange &&
+        reads.names.size <= MAX_INPUTS &&
+        personalInputs(reads, settings).length === 0;
+      if (isPlain && this.#isComparable) this.#job.onShareable(reads, route);
+    });
+  }
+
+  #takeHolesOut(head: OwnHead, draft: Draft): Draft | Reason {
+    const { requestState, settings } = this.#job;
+    const markers = requestState.holes?.markers;
+    if (!markers) return draft;
+    if (markers.isIn(Object.values(head.fields).join())) return 'hole-in-header';
+    const template = templateOf(
+      markers,
+      draft.body,
+      fieldText(head.fields['content-encoding']),
+      settings.maxBodySize,
+    );
+    if (template === 'undecodable') return 'too-large';
+    if (!template) return draft;
+    if (hasTooManyHoles(template.holes)) return 'too-many-holes';
+    return { ...template, policy: withoutEncoding(draft.policy, settings.compress !== false) };
+  }
+
+  /** Looks in the response for what belongs to this request alone. */
+  #checkText(head: OwnHead, body: Buffer): Reason | undefined {
+    const { requestState, settings } = this.#job;
+    const secrets = requestState.holes || settings.autoVary ? secretsOf(this.#heads, requestState.holes) : [];
+    if (!this.#findEcho && secrets.length === 0) return undefined;
+    const text = responseText(
+      this.#capture.edits(head),
+      body,
+      fieldText(head.fields['content-encoding']),
+      settings.maxBodySize,
+    );
+    if (!text) return this.#findEcho ? 'query-echo' : 'token-in-body';
+    const echoed = this.#findEcho?.(text);
+    if (echoed !== undefined) return this.#refuse('query-echo', [`query:${echoed}`]);
+    const secret = secrets.find(({ value }) => text.includes(value));
+    return (
+      secret && this.#refuse(secret.isNonce ? 'csp-nonce' : 'token-in-body', secret.name ? [secret.name] : [])
+    );
+  }
+
+  #addInputs(draft: Draft): Draft | Reason {
+    const { req, settings, visitor, saveAs } = this.#job;
+    const reads = this.#reads;
+    if (!reads) return draft;
+    if (reads.sessionChange) return this.#refuse('session-changed', [reads.sessionChange]);
+    if (reads.names.size > MAX_INPUTS) return 'too-many-inputs';
+    const uncomparable = uncomparableInputs(reads);
+    if (uncomparable.length > 0) {
+      // The head of a stream may have been accepted before this input was read.
+      if (this.#blockingCookies().length > 0) return this.#refuse('set-cookie', uncomparable);
+      if (hasBlockingNonce(this.#heads, false)) return this.#refuse('csp-nonce', uncomparable);
+    }
+    if (req.method === 'GET' && saveAs) {
+      const unique = churnOf(settings).check(
+        routePattern(req),
+        countedInputs(reads),
+        reads.inputs,
+        saveAs.variant !== '',
+      );
+      if (unique) return this.#refuse('unique-input', [publicName(unique)]);
+    }
+    const isShared =
+      uncomparable.length === 0 && !isExposed(visitor) && visitor.id === undefined && !hasPrincipal(req);
+    return {
+      ...draft,
+      policy: withInputs(
+        draft.policy,
+        reads,
+        isShared ? this.instruments?.watcher?.responseProperties : undefined,
+      ),
+    };
   }
 }

@@ -1,6 +1,9 @@
 // What a render is asked to do, and what can come of it.
 import type { ServerResponse } from 'node:http';
+import type { Fields } from '../../http/fields';
 import type { Reason } from '../../observe/reasons';
+import type { Inputs } from '../auto-vary/inputs';
+import type { Reads } from '../auto-vary/reads';
 import type { PageKey } from '../model/key';
 import type { Page } from '../model/page';
 import type { AppRequest } from '../model/request';
@@ -23,6 +26,8 @@ export interface PageRequest {
   visitor: Visitor;
   /** The tags that the options give. */
   tags: readonly string[];
+  /** Present under `autoVary` and `verify`. */
+  inputs: Inputs | undefined;
 }
 
 export interface RenderJob extends PageRequest {
@@ -35,6 +40,14 @@ export interface RenderJob extends PageRequest {
   fallback: Page | undefined;
   /** Whether the cache answers the visitor's validators, so that the handler gives a whole page to keep. */
   answersConditions: boolean;
+  /** In a trial: the visitor would have been sent the stale page. */
+  wouldBeStale: boolean;
+  /** Called when a known visitor's render has ended, if it could have been a stranger's. */
+  onShareable(reads: Reads, route: string): void;
   /** Called as soon as it is known what comes of the render. `status` is the handler's. */
   onResult(result: RenderResult, status?: number): void;
 }
+
+/** What chooses among a URL's variants: these headers of the request, and under `autoVary` its inputs. */
+export const selectorsOf = ({ settings, inputs }: PageRequest, headers: Fields): Fields =>
+  settings.autoVary && inputs ? inputs.fieldsWith(headers) : headers;

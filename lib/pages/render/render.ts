@@ -4,13 +4,16 @@
 //     │   ▲                               │
 //     ▼   │ an inner layer takes over     └── a refusal, or a client that leaves, leads to done at any point
 //   suspended
+import { MAX_TAGS } from '../../cache/expiry/tags';
 import { validatorsOf } from '../../http/conditional';
 import { formatHttpDate } from '../../http/date';
 import { hasBody, type Fields } from '../../http/fields';
 import { dropBodyFields } from '../../http/response-headers';
 import { onClose, type Chunk } from '../../internals/hooks';
-import { ResponseTap, type TapListener } from '../../internals/response-tap';
+import type { ResponseTap, TapListener } from '../../internals/response-tap';
 import type { Reason } from '../../observe/reasons';
+import { withInputs } from '../auto-vary/rules';
+import { failResponse } from '../holes/filler';
 import type { Page } from '../model/page';
 import { IDENTITY_REASONS } from '../model/visitor';
 import { restoreHeaders } from '../response/header-edits';
@@ -22,7 +25,8 @@ import { setCacheStatus, traceBypass, traceMiss, traceStore } from '../response/
 import { isFailure } from '../rules/access';
 import { Admission } from './admission';
 import { Capture, type OwnHead } from './capture';
-import type { RenderJob } from './job';
+import { Instruments, tapHandler } from './instruments';
+import { selectorsOf, type RenderJob } from './job';
 import { Revalidation } from './revalidation';
 import { assemblePage, savePage, type Accepted } from './save';
 
@@ -37,6 +41,7 @@ export class Render implements TapListener, Responder {
   readonly #capture: Capture;
   readonly #admission: Admission;
   readonly #tap: ResponseTap;
+  readonly #instruments: Instruments | undefined;
   #revalidation: Revalidation | undefined;
   #state: State = { name: 'rendering' };
   /** Set if the request counts as a miss, and not as a bypass. */
@@ -44,19 +49,26 @@ export class Render implements TapListener, Responder {
   #resolve!: (outcome: ServedPage | Reason) => void;
 
   constructor(job: RenderJob) {
-    const { req, res, settings } = job;
+    const { req, res, settings, requestState } = job;
     this.#job = job;
     this.frontDoorLimit = settings.frontDoorLimit;
     this.outcome = new Promise((resolve) => (this.#resolve = resolve));
-    this.#request = { ...req.headers };
+    const headers = { ...req.headers };
+    this.#request = selectorsOf(job, headers);
     this.#capture = new Capture(res, settings);
     this.#admission = new Admission(job, this.#capture);
-    this.#tap = new ResponseTap(res, this);
-    if (job.answersConditions) this.#revalidation = new Revalidation(job, this.#request);
-    onClose(req, res, () => this.#state.name !== 'saving' && this.#settle('incomplete'));
+    this.#tap = tapHandler(job, this);
+    if (job.answersConditions) this.#revalidation = new Revalidation(job, headers);
+    onClose(req, res, () => {
+      this.#instruments?.stop(false);
+      if (this.#state.name !== 'saving') this.#settle('incomplete');
+    });
+    if (job.inputs ?? requestState.holes)
+      this.#instruments = this.#admission.instruments = new Instruments(job, this.#capture.before);
   }
 
   suspend(): void {
+    this.#instruments?.stop(false);
     if (!this.#isCapturing) return;
     this.#state = { name: 'suspended' };
     this.#revalidation?.end();
@@ -81,6 +93,7 @@ export class Render implements TapListener, Responder {
   }
 
   data(chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean): void {
+    if (last) this.#instruments?.noteLastChunk();
     if (!this.#isCapturing) return;
     this.#capture.addChunk(chunk, encoding, last);
     if (last && this.#job.req.socket.destroyed) this.#capture.fail('incomplete');
@@ -88,6 +101,7 @@ export class Render implements TapListener, Responder {
 
   /** The handler and inner middleware are done with the head. Outer middleware has yet to see it. */
   head(): void {
+    this.#instruments?.noteHead();
     if (!this.#isCapturing) return;
     const { res, requestState, fallback } = this.#job;
     const capture = this.#capture;
@@ -101,6 +115,7 @@ export class Render implements TapListener, Responder {
     if (this.#revalidation?.answerVisitor(capture)) this.#tap.mode = 'headOnly';
     capture.sentStatus = res.statusCode;
     if (!capture.validated) return;
+    this.#instruments?.inherit(capture.validated);
     this.#tap.end(hasBody(res.statusCode) ? capture.validated.body : undefined);
     this.sent(true);
   }
@@ -110,30 +125,21 @@ export class Render implements TapListener, Responder {
     const { req, res, saveAs } = this.#job;
     const now = Date.now();
     const final = res.getHeaders();
-    const decision = this.#admission.checkHead(final, now);
-    if (typeof decision !== 'string') {
-      // Node's own date may lag by a second, and Expires is read against it.
-      if (final.date === undefined) res.setHeader('Date', formatHttpDate(decision.born));
-      addLifetimeHeaders(res, decision, now);
-    }
+    const accepted = this.#admit(final, now);
+    if (typeof accepted !== 'string') this.#addOwnHeaders(accepted, final, now);
     if (res.statusCode === 304 && this.#capture.head?.status !== 304) dropBodyFields(res);
 
-    const unkept = !saveAs ? 'store-error' : req.method === 'HEAD' ? 'head' : undefined;
-    if (typeof decision === 'string' || unkept)
-      return this.#refuse(typeof decision === 'string' ? decision : (unkept as Reason));
+    if (typeof accepted === 'string') return this.#refuse(accepted);
+    if (!saveAs || req.method === 'HEAD') return this.#refuse(saveAs ? 'head' : 'store-error');
     this.#announceMiss(undefined);
     if (this.#state.name !== 'rendering') return;
-    this.#state = {
-      name: 'accepted',
-      head: this.#capture.head as OwnHead,
-      policy: decision,
-      sent: validatorsOf(final),
-    };
+    this.#state = { name: 'accepted', ...accepted };
     this.#saveIfWhole();
   }
 
   /** A chunk has been passed on. */
   sent(last: boolean): void {
+    if (last) this.#instruments?.stop(true);
     if (this.#isCapturing) {
       this.#capture.hasEnded = last;
       // The app may reuse its last chunk before outer middleware lets the head go.
@@ -148,15 +154,38 @@ export class Render implements TapListener, Responder {
     return this.#state.name === 'rendering' || this.#state.name === 'accepted';
   }
 
+  #admit(final: Fields, now: number): Accepted | Reason {
+    const policy = this.#admission.checkHead(final, now);
+    if (typeof policy === 'string') return policy;
+    const [head, body] = [this.#capture.head as OwnHead, this.#capture.body()];
+    const draft = body && this.#admission.checkBody(head, body, policy);
+    return typeof draft === 'string' ? draft : { head, policy, draft, sent: validatorsOf(final) };
+  }
+
+  #addOwnHeaders({ policy, draft }: Accepted, final: Fields, now: number): void {
+    const { res, settings } = this.#job;
+    // Node's own date may lag by a second, and Expires is read against it.
+    if (final.date === undefined) res.setHeader('Date', formatHttpDate(policy.born));
+    const reads = settings.autoVary && this.#instruments?.reads;
+    let told = draft?.policy ?? (reads ? withInputs(policy, reads, undefined) : policy);
+    // The rest of a stream may read anything, so no other cache can be told what the page varies on.
+    if (!draft && reads && !this.#capture.isFile) told = { ...told, isPrivate: true, browser: undefined };
+    addLifetimeHeaders(res, settings.isTrial ? { ...told, browser: undefined } : told, now);
+  }
+
   #announceMiss(reason: Reason | undefined): void {
-    const { req, res, forward } = this.#job;
+    const { req, res, forward, wouldBeStale } = this.#job;
     this.#route = routePattern(req);
-    setCacheStatus(res, traceMiss(req, this.#route, forward, this.#capture.validated !== undefined, reason));
+    setCacheStatus(
+      res,
+      traceMiss(req, this.#route, forward, this.#capture.validated !== undefined, reason, wouldBeStale),
+    );
   }
 
   #refuse(reason: Reason): void {
     const { req, res } = this.#job;
-    if (IDENTITY_REASONS.includes(reason)) setCacheStatus(res, traceBypass(req, routePattern(req), reason));
+    if (IDENTITY_REASONS.includes(reason))
+      setCacheStatus(res, traceBypass(req, routePattern(req), reason, this.#admission.causes));
     else this.#announceMiss(reason);
     this.#settle(reason);
   }
@@ -165,6 +194,7 @@ export class Render implements TapListener, Responder {
   #sendStale(page: Page): void {
     const { req, res, requestState, key, settings } = this.#job;
     this.#settle('status');
+    this.#instruments?.stop(false);
     restoreHeaders(res, this.#capture.before);
     const replay = new Replay(
       req,
@@ -174,7 +204,12 @@ export class Render implements TapListener, Responder {
       'stale-if-error',
     );
     requestState.setResponder(replay);
-    replay.send(this.#tap);
+    // The error page is dropped while holes are filled.
+    this.#tap.mode = 'muted';
+    void replay.send(this.#tap, (error) => {
+      key.core.report(error);
+      failResponse(res, (body) => this.#tap.end(body));
+    });
   }
 
   /** Runs after each chunk and when the head is final, because the head can come before or after the last chunk. */
@@ -190,10 +225,14 @@ export class Render implements TapListener, Responder {
     // After a 304 the handler has not run far enough to add its tags again.
     if (capture.validated) scope.add(capture.validated.tags);
     const tags = scope.collect();
-    const refusal = this.#admission.checkEnd(state.head, body, state.policy, tags);
-    if (refusal) return this.#settle(refusal);
+    const isCutShort = Number(state.head.fields['content-length'] ?? body.length) !== body.length;
+    const refusal =
+      capture.failure ?? (isCutShort ? 'incomplete' : tags.length > MAX_TAGS ? 'too-many-tags' : undefined);
+    const draft = refusal ?? state.draft ?? this.#admission.checkBody(state.head, body, state.policy);
+    if (typeof draft === 'string') return this.#settle(draft);
 
-    const page = assemblePage(this.#job, capture, state, { body, tags, route: this.#route ?? '' });
+    const observed = this.#job.settings.verify > 0 ? this.#instruments?.digests() : undefined;
+    const page = assemblePage(this.#job, capture, state, draft, { tags, route: this.#route ?? '', observed });
     this.#state = { name: 'saving' };
     const result = savePage(this.#job, this.#request, page);
     if (typeof result === 'string') this.#settle(result === 'stored' ? page : result);
@@ -206,7 +245,7 @@ export class Render implements TapListener, Responder {
     this.#state = { name: 'done' };
     this.#capture.release();
     requestState.tags.unwatch();
-    if (this.#route !== undefined) traceStore(req, this.#route, result);
+    if (this.#route !== undefined) traceStore(req, this.#route, result, this.#admission.causes);
     const refused = typeof result === 'string';
     this.#job.onResult(
       !refused ? 'stored' : isFailure(res.statusCode) ? 'failed' : result,

@@ -68,14 +68,16 @@ function refreshHead(res: ServerResponse, before: Fields, old: Page): void {
   res.statusMessage = old.statusMessage;
 }
 
+type Job = Pick<RenderJob, 'req' | 'res' | 'requestState' | 'revalidates'>;
+
 /** Puts the cache's validators in place of the visitor's, from the look-up until the handler's head. */
 export class Revalidation {
-  readonly #job: RenderJob;
+  readonly #job: Job;
   /** The request's headers at the look-up. */
   readonly #request: Fields;
   #isAsking = true;
 
-  constructor(job: RenderJob, request: Fields) {
+  constructor(job: Job, request: Fields) {
     this.#job = job;
     this.#request = request;
     askWith(job.req, job.revalidates?.checkable ?? {});
@@ -84,7 +86,8 @@ export class Revalidation {
 
   /** For a handler that has rendered in full. A 304 would keep the old headers that it no longer sends. */
   stopAsking(): void {
-    if (this.#isAsking) askWith(this.#job.req, {});
+    const { req, requestState } = this.#job;
+    if (this.#isAsking) requestState.observation.pause(() => askWith(req, {}));
   }
 
   /** Gives the request its own validators back. */

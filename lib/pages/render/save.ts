@@ -1,5 +1,5 @@
 // Turns a finished render into a page, and puts that in the store.
-import type { MaybePromise } from '../../common/async';
+import { noop, type MaybePromise } from '../../common/async';
 import { uniqueId } from '../../common/hash';
 import { etagOf, validatorsOf, type Validators } from '../../http/conditional';
 import { formatHttpDate } from '../../http/date';
@@ -8,9 +8,11 @@ import type { CachePolicy, Page } from '../model/page';
 import { noteVersion } from '../model/shared-date';
 import { principalDigest } from '../model/visitor';
 import { isSharedByAuthorization } from '../rules/access';
-import { withCopies } from '../rules/compressed-copies';
+import { MIN_COMPRESSED_SIZE, withCopies } from '../rules/compressed-copies';
 import type { SaveContext, SaveResult } from '../store/page-store';
 import { pageStoreOf } from '../store/page-stores';
+import { addGzipParts } from '../holes/stored-holes';
+import type { Draft } from './admission';
 import type { Capture, OwnHead } from './capture';
 import type { RenderJob } from './job';
 
@@ -18,40 +20,54 @@ import type { RenderJob } from './job';
 export interface Accepted {
   head: OwnHead;
   policy: CachePolicy;
+  /** Present if the body had ended by then. */
+  draft: Draft | undefined;
   /** The validators that left with the response, which outer middleware may have given. */
   sent: Validators;
 }
 
+const OF_THE_BYTES = /^(content-encoding|content-md5|(content-|repr-)?digest|accept-ranges)$/i;
 const PROCESS_ID = uniqueId();
 let pages = 0;
 
 export function assemblePage(
   { visitor }: RenderJob,
   capture: Capture,
-  { head, policy, sent }: Accepted,
-  { body, tags, route }: Pick<Page, 'body' | 'tags' | 'route'>,
+  { head, sent }: Accepted,
+  { policy, body, holes }: Draft,
+  { tags, route, observed }: Pick<Page, 'tags' | 'route' | 'observed'>,
 ): Page {
   const { validated } = capture;
   const checkable = validatorsOf(head.fields);
+  const edits = capture.edits(head);
   const born = formatHttpDate(policy.born);
   return {
     id: `${PROCESS_ID}.${++pages}`,
     status: head.status,
     statusMessage: head.message,
-    edits: capture.edits(head),
+    edits: holes ? edits.filter(([, name]) => !OF_THE_BYTES.test(name)) : edits,
     body,
     copies: policy.compress ? validated?.copies : undefined,
     date: fieldText(head.fields.date) ?? born,
     etag: checkable.etag ?? sent.etag ?? validated?.etag ?? etagOf(body),
     lastModified: checkable.lastModified ?? sent.lastModified ?? validated?.lastModified ?? born,
     // A file is cheap to read again, and a 304 for it would not show which headers the app has dropped.
-    checkable: capture.isFile ? {} : checkable,
+    checkable: capture.isFile || holes ? {} : checkable,
     policy,
     principal: isSharedByAuthorization(visitor, policy) ? '' : principalDigest(visitor),
     tags,
     route,
     renderSeconds: Math.max(capture.seconds, validated?.renderSeconds ?? 0),
+    holes,
+    observed,
   };
+}
+
+function compress(page: Page): Promise<void> | undefined {
+  if (!page.holes) return withCopies(page);
+  return page.policy.compress && page.body.length >= MIN_COMPRESSED_SIZE
+    ? addGzipParts(page, page.holes).catch(noop)
+    : undefined;
 }
 
 /** `request` holds the request's headers at the look-up. It never rejects. */
@@ -62,7 +78,7 @@ export function savePage(job: RenderJob, request: Fields, page: Page): MaybeProm
     pageStoreOf(key.core).save(key, request, page, saveAs as SaveContext);
   const storeIfCurrent = (): MaybePromise<SaveResult> =>
     requestState.tags.checkSources()?.then((current) => (current ? store() : 'expired')) ?? store();
-  const result = withCopies(page)?.then(storeIfCurrent) ?? storeIfCurrent();
+  const result = compress(page)?.then(storeIfCurrent) ?? storeIfCurrent();
   if (typeof result === 'string') return result;
   return result.catch((error: unknown) => {
     key.core.report(error);

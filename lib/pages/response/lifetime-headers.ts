@@ -35,7 +35,7 @@ const withMaxAge = memoize((text) => {
 });
 
 /** Outer middleware may restrict this one response in a way that it did not restrict the stored one. */
-function takesLifetime(res: ServerResponse, cacheControl: string, { isPersonal }: CachePolicy): boolean {
+function takesLifetime(res: ServerResponse, cacheControl: string, isPersonal: boolean): boolean {
   if (setsCookie((name) => res.hasHeader(name))) return false;
   if (cacheControl === '') return true;
   const directives = parseCacheControl(cacheControl);
@@ -47,8 +47,11 @@ function takesLifetime(res: ServerResponse, cacheControl: string, { isPersonal }
 export function addLifetimeHeaders(res: ServerResponse, policy: CachePolicy, now: number): void {
   addVary(res, policy.addedVary);
   let cacheControl = fieldText(res.getHeader('cache-control')) ?? '';
-  if (policy.isPersonal) res.setHeader('Cache-Control', (cacheControl = madePrivate(cacheControl)));
-  if (!policy.browser || !takesLifetime(res, cacheControl, policy)) return;
+  const isPrivate = policy.isPersonal || policy.isPrivate === true;
+  // That the app calls this one response private is no reason to give it a lifetime.
+  const given = cacheControl;
+  if (isPrivate) res.setHeader('Cache-Control', (cacheControl = madePrivate(cacheControl)));
+  if (!policy.browser || !takesLifetime(res, given, policy.isPersonal)) return;
 
   const seconds = browserMaxAge(policy.browser, ageOf(policy, now));
   const { header, maxAge } = withMaxAge(`${Math.floor(seconds)} ${cacheControl}`);

@@ -1,15 +1,19 @@
 // Sends a stored page as the response to a request.
 import type { ServerResponse } from 'node:http';
+import type { MaybePromise } from '../../common/async';
 import { etagOfCopy, evaluatePreconditions, isConditional } from '../../http/conditional';
-import { preferredCoding, type Coding } from '../../http/encoding';
+import { acceptsGzip, preferredCoding, type Coding } from '../../http/encoding';
 import { fieldText, hasBody, type Fields } from '../../http/fields';
 import { selectRange } from '../../http/range';
 import { addVary, dropBodyFields } from '../../http/response-headers';
-import type { ServedPage, Responder } from './request-state';
+import { RequestState, type ServedPage, type Responder } from './request-state';
 import { applyEdit } from './header-edits';
 import { protectFileName } from '../../internals/hooks';
 import type { Outlet } from '../../internals/response-tap';
-import { ageOf, type Page } from '../model/page';
+import { escapeFor, type HoleValue } from '../holes/escape';
+import type { Holes } from '../holes/holes';
+import { splice } from '../holes/stored-holes';
+import { ageOf, type Page, type PageHoles } from '../model/page';
 import { readsCookies, type AppRequest } from '../model/request';
 import { validatorsOfPage } from '../model/shared-date';
 import { addLifetimeHeaders } from './lifetime-headers';
@@ -62,7 +66,34 @@ export class Replay implements Responder {
     this.frontDoorLimit = served.settings.frontDoorLimit;
   }
 
-  send(outlet: Outlet): void {
+  /** `onError` hears if one of the page's holes fails. Nothing has been sent then. */
+  send(outlet: Outlet, onError: (error: unknown) => void): MaybePromise<void> {
+    const { page } = this.outcome;
+    const holes = page.holes && RequestState.find(this.#res)?.holes;
+    if (!holes || !page.holes) return this.#sendStored(outlet);
+    const { holes: places } = page;
+    const values = holes.fill(places.calls, false);
+    if (!(values instanceof Promise)) return this.#sendFilled(outlet, holes, places, values);
+    // In the meantime a timeout middleware may have answered.
+    return values
+      .then((texts) => (this.#res.headersSent ? undefined : this.#sendFilled(outlet, holes, places, texts)))
+      .catch(onError);
+  }
+
+  /** Such a page has no validators and no ranges, since each visitor's differs. */
+  #sendFilled(outlet: Outlet, holes: Holes, places: PageHoles, values: readonly HoleValue[]): void {
+    const res = this.#res;
+    const { page } = this.outcome;
+    for (const edit of page.edits) applyEdit(res, edit);
+    const compressed = acceptsGzip(this.#req.headers['accept-encoding']) ? page.copies?.gzip : undefined;
+    const escape = escapeFor(fieldText(res.getHeader('content-type')) ?? '');
+    if (compressed) res.setHeader('Content-Encoding', 'gzip');
+    res.setHeader('Age', String(ageOf(page.policy, this.#now)));
+    holes.isPersonal = true;
+    this.#finish(outlet, page.status, splice(page, places, values, escape, compressed), page.statusMessage);
+  }
+
+  #sendStored(outlet: Outlet): void {
     const req = this.#req;
     const res = this.#res;
     const { page } = this.outcome;
@@ -96,13 +127,16 @@ export class Replay implements Responder {
     const res = this.#res;
     const { page } = this.outcome;
     if (res.statusCode === 304) dropBodyFields(res);
-    if (res.statusCode !== 412 && res.statusCode !== 416) addLifetimeHeaders(res, page.policy, this.#now);
+    if (page.holes) addVary(res, page.policy.addedVary);
+    else if (res.statusCode !== 412 && res.statusCode !== 416)
+      addLifetimeHeaders(res, page.policy, this.#now);
     if (!page.policy.isPublic && readsCookies(this.#req)) addVary(res, 'Cookie');
     protectFileName(res);
     setCacheStatus(res, traceHit(this.#req, page, this.#bytes, this.#detail, this.#failedWith));
   }
 
   #finish(outlet: Outlet, status: number, body: Buffer, message = ''): void {
+    RequestState.find(this.#res)?.holes?.stopFilling();
     const sendsBody = hasBody(status) && this.#req.method !== 'HEAD';
     if (hasBody(status)) this.#res.setHeader('Content-Length', String(body.length));
     if (sendsBody) this.#bytes = body.length;

@@ -7,6 +7,10 @@ import { processWide } from '../../common/process-wide';
 import type { Fields } from '../../http/fields';
 import type { Reason } from '../../observe/reasons';
 import { hasFinalHead, onFinalHead } from '../../internals/hooks';
+import { noncesIn } from '../../http/nonce';
+import { Holes } from '../holes/holes';
+import { installStandIns } from '../holes/stand-ins';
+import { Observation } from '../model/observation';
 import type { PageKey } from '../model/key';
 import { foreignStates } from './other-copies';
 import type { Page } from '../model/page';
@@ -55,7 +59,10 @@ export class RequestState {
   /** How many look-ups the request has come to. */
   layers = 0;
   responder: Responder | undefined;
+  /** Absent unless a layer has the `holes` option, or needs a hole for a nonce. */
+  holes: Holes | undefined;
   readonly #res: ServerResponse;
+  #observation: Observation | undefined;
   #hooked = false;
 
   private constructor(res: ServerResponse) {
@@ -68,6 +75,25 @@ export class RequestState {
     if (known) return known;
     shareShapes(res.req, res);
     return ((res as Marked)[STATE] = new RequestState(res));
+  }
+
+  get observation(): Observation {
+    return (this.#observation ??= new Observation());
+  }
+
+  /** Takes on a layer's holes. Under `autoVary`, a nonce that has been set by now is one too. */
+  useHoles(req: AppRequest, settings: PageSettings): void {
+    const needsHoles =
+      settings.holes ?? (settings.autoVary && noncesIn((name) => this.#res.getHeader(name)).length > 0);
+    if (needsHoles) (this.holes ??= new Holes(req, this.#res, settings, this.observation)).define(settings);
+  }
+
+  #finalizeHeaders(): void {
+    if (!this.#observation) return this.responder?.finalizeHeaders();
+    this.#observation.pause(() => {
+      this.responder?.finalizeHeaders();
+      this.holes?.finalizeHeaders();
+    });
   }
 
   static find(res: ServerResponse): RequestState | undefined {
@@ -97,7 +123,7 @@ export class RequestState {
     this.responder = responder;
     if (this.#hooked) return;
     this.#hooked = true;
-    if (hasFinalHead(this.#res)) onFinalHead(this.#res, () => this.responder?.finalizeHeaders());
+    if (hasFinalHead(this.#res)) onFinalHead(this.#res, () => this.#finalizeHeaders());
     else responder?.finalizeHeaders();
   }
 
@@ -129,16 +155,33 @@ export class Bypass implements Responder {
   readonly #req: AppRequest;
   readonly #res: ServerResponse;
 
-  constructor(req: AppRequest, res: ServerResponse, reason: Reason) {
+  /** The cookies or the header behind the reason. */
+  readonly #causes: readonly string[];
+  #removeStandIns: (() => void) | undefined;
+
+  constructor(req: AppRequest, res: ServerResponse, reason: Reason, causes: readonly string[] = []) {
     this.#req = req;
     this.#res = res;
     this.outcome = reason;
+    this.#causes = causes;
+  }
+
+  /** A page that is not kept has its holes filled too, and may put them in a cached fragment. */
+  fillHoles(holes: Holes): void {
+    holes.startFilling();
+    if (this.#req.method !== 'GET' && this.#req.method !== 'HEAD') return;
+    this.#removeStandIns = installStandIns(holes);
+    this.#res.prependOnceListener('finish', this.#removeStandIns);
+  }
+
+  suspend(): void {
+    this.#removeStandIns?.();
   }
 
   finalizeHeaders(): void {
     const requestState = RequestState.find(this.#res);
     if (requestState?.layers) requestState.displaceOtherCopies();
-    setCacheStatus(this.#res, traceBypass(this.#req, routePattern(this.#req), this.outcome));
+    setCacheStatus(this.#res, traceBypass(this.#req, routePattern(this.#req), this.outcome, this.#causes));
   }
 }
 

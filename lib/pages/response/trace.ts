@@ -4,8 +4,10 @@ import { fieldText } from '../../http/fields';
 import { pathOf } from '../../http/url';
 import { channels, debug } from '../../observe/events';
 import { REASONS, type Reason } from '../../observe/reasons';
-import { countReason, routeStats } from '../../observe/stats';
-import type { Page } from '../model/page';
+import { countReason, findingsOf, routeStats } from '../../observe/stats';
+import type { Difference } from '../../observe/findings';
+import { publicName } from '../auto-vary/names';
+import { isInputName, type Page } from '../model/page';
 import { urlOf, type AppRequest } from '../model/request';
 
 /** Why a request went to the handler (§2.2). */
@@ -16,7 +18,19 @@ export type HitDetail = 'collapsed' | 'front-door' | StaleCause;
 const HIT = 'cachepage; hit';
 export const DOOR_HIT = `${HIT}; detail=front-door`;
 
-function announce(req: AppRequest, outcome: string, route: string, status: string, reason?: Reason): void {
+/** As JSON, since a visitor may have chosen the names. */
+const named = (causes: readonly string[]): string =>
+  causes.length > 0 ? ` because of ${JSON.stringify(causes.slice(0, 10))}` : '';
+
+function announce(
+  req: AppRequest,
+  outcome: string,
+  route: string,
+  status: string,
+  reason?: Reason,
+  causes: readonly string[] = [],
+): void {
+  if (reason && causes.length > 0) findingsOf(route).noteCauses(reason, causes);
   if (channels.request.hasSubscribers)
     channels.request.publish({ request: req, outcome, route, status, reason });
   if (!debug.enabled) return;
@@ -26,7 +40,7 @@ function announce(req: AppRequest, outcome: string, route: string, status: strin
     req.method,
     pathOf(urlOf(req)),
     status,
-    reason ? ` (${REASONS[reason].join(' ')})` : '',
+    reason ? ` (${REASONS[reason].join(' ')})${named(causes)}` : '',
   );
 }
 
@@ -64,10 +78,15 @@ export function traceHit(
 }
 
 /** Gives the Cache-Status. */
-export function traceBypass(req: AppRequest, route: string, reason: Reason): string {
+export function traceBypass(
+  req: AppRequest,
+  route: string,
+  reason: Reason,
+  causes?: readonly string[],
+): string {
   countReason(routeStats(route).bypasses, reason);
   const status = `cachepage; fwd=${reason === 'method' ? 'method' : 'bypass'}; detail=${reason}`;
-  announce(req, 'bypass', route, status, reason);
+  announce(req, 'bypass', route, status, reason, causes);
   return status;
 }
 
@@ -78,23 +97,71 @@ export function traceMiss(
   forward: Forward,
   validated: boolean,
   reason: Reason | undefined,
+  wouldBeStale = false,
 ): string {
-  routeStats(route).misses++;
+  routeStats(route)[wouldBeStale ? 'stale' : 'misses']++;
   const status = `cachepage; fwd=${forward}${validated ? '; fwd-status=304' : ''}${reason ? `; detail=${reason}` : ''}`;
   announce(req, 'miss', route, status, reason);
   return status;
 }
 
 /** What came of a miss in the end: the page that was stored, or why none was. */
-export function traceStore(req: AppRequest, route: string, result: Page | Reason): void {
+export function traceStore(
+  req: AppRequest,
+  route: string,
+  result: Page | Reason,
+  causes: readonly string[],
+): void {
   const stats = routeStats(route);
   const reason = typeof result === 'string' ? result : undefined;
   const bytes = typeof result === 'string' ? 0 : result.body.length;
   if (reason) countReason(stats.refusals, reason);
   else stats.stores++;
   stats.bytesStored += bytes;
+  if (typeof result !== 'string') noteDependencies(result);
+  else if (causes.length > 0) findingsOf(route).noteCauses(result, causes);
   if (channels.store.hasSubscribers)
     channels.store.publish({ request: req, route, stored: !reason, bytes, reason });
   if (debug.enabled)
-    debug('%s %j: %s', req.method, pathOf(urlOf(req)), reason ? `not stored (${reason})` : 'stored');
+    debug(
+      '%s %j: %s',
+      req.method,
+      pathOf(urlOf(req)),
+      reason ? `not stored (${reason})${named(causes)}` : 'stored',
+    );
+}
+
+function noteDependencies({ route, policy, holes }: Page): void {
+  const inputs = policy.vary.map((name) => (isInputName(name) ? publicName(name) : `header:${name}`));
+  if (inputs.length > 0) findingsOf(route).noteDependencies('variesOn', inputs);
+  if (holes)
+    findingsOf(route).noteDependencies(
+      'holes',
+      holes.calls.map(([name]) => name),
+    );
+}
+
+/** Gives the Cache-Status of a hit that `verify` has rendered instead. A trial counts it as the hit that it would be. */
+export function traceVerification(req: AppRequest, page: Page, isTrial: boolean): string {
+  const stats = routeStats(page.route);
+  stats[isTrial ? 'hits' : 'misses']++;
+  if (isTrial) stats.secondsSaved += page.renderSeconds;
+  const status = 'cachepage; fwd=request; detail=verify';
+  announce(req, isTrial ? 'hit' : 'miss', page.route, status);
+  return status;
+}
+
+export function traceComparison(
+  req: AppRequest,
+  route: string,
+  difference: Difference | undefined,
+  suspects: string[],
+): void {
+  routeStats(route).verified++;
+  if (!difference) return;
+  routeStats(route).mismatches++;
+  findingsOf(route).noteSuspects(suspects);
+  findingsOf(route).lastDifference = difference;
+  channels.mismatch.publish({ request: req, route, suspects });
+  debug('%s %j: mismatch in %j; suspects: %j', req.method, pathOf(urlOf(req)), difference.part, suspects);
 }

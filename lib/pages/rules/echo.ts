@@ -28,14 +28,14 @@ function onQueryRead(req: { query?: unknown }, listener: () => void): void {
 }
 
 /**
- * Gives a test for whether a response repeats a query parameter that is not in its key, if the request has
+ * Gives a search for the name of a query parameter that a response repeats and that is not in its key, if the request has
  * such a parameter. Call it before the handler runs.
  */
 export function watchDroppedParameters(
   req: object,
   url: string,
   { filterUrl, listsKeptParameters }: PageSettings,
-): ((text: PlainText) => boolean) | undefined {
+): ((text: PlainText) => string | undefined) | undefined {
   const keyed = filterUrl?.(url) ?? url;
   if (keyed === url) return undefined;
   const kept = new Set(parametersOf(keyed));
@@ -46,12 +46,12 @@ export function watchDroppedParameters(
   if (dropped.flat().some((text) => text !== '' && text.length <= TINY))
     onQueryRead(req, () => (wasRead = true));
   return (text) =>
-    dropped.some(([name = '', value = '']) => {
+    dropped.find(([name = '', value = '']) => {
       const shows = (part: string): boolean => (part.length > TINY || wasRead) && text.includes(part);
       // A name that the app has listed may be in its scripts. One that the visitor chose counts as a value.
       const isChosen = listsKeptParameters || /[^\w.-]/.test(name);
       return shows(value) || (isChosen && shows(name)) || text.includes(`${name}=${value}`);
-    });
+    })?.[0];
 }
 
 /** The headers and body of a response as one text. Absent if the body cannot be decoded. */

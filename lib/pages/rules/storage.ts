@@ -3,8 +3,7 @@ import { STATUS_CODES } from 'node:http';
 import compressible from 'compressible';
 import { parseCacheControl, secondsOf, type Directives } from '../../http/cache-control';
 import type { Consent } from '../../http/consent';
-import { setsCookie } from '../../http/cookies';
-import { fieldText, type Fields } from '../../http/fields';
+import { fieldText, titleCase, type Fields } from '../../http/fields';
 import { expiresLifetime, initialAge, instructionsOf, type Instructions } from '../../http/freshness';
 import { YEAR } from '../../http/response-headers';
 import { mergeVary, parseVary } from '../../http/vary';
@@ -23,6 +22,9 @@ export interface ResponseFacts {
   final: Fields;
   visitor: Visitor;
   hasPrincipal: boolean;
+  /** Whether the response has a cookie, or a nonce, that is not known to be this one visitor's. */
+  setsCookie: boolean;
+  hasNonce: boolean;
   readsCookies: boolean;
   /** The request headers that the language in the page's key may have come from. */
   languageHeaders: readonly string[];
@@ -36,10 +38,6 @@ export interface ResponseFacts {
 }
 
 const ACCEPT_ENCODING = 'accept-encoding';
-const POLICIES = ['content-security-policy', 'content-security-policy-report-only'];
-
-export const hasNonce = (fields: Fields): boolean =>
-  POLICIES.some((name) => fields[name] !== undefined && /'nonce-/i.test(String(fields[name])));
 
 /** `public, max-age=0` is the default of `sendFile` and `static`, so it does not show what the app wants. */
 const isSendDefault = (directives: Directives): boolean =>
@@ -51,13 +49,15 @@ const isPublic = (directives: Directives, consent: Consent): boolean =>
   ((directives.has('s-maxage') && consent.sMaxage) ||
     (directives.has('public') && consent.public && !isSendDefault(directives)));
 
-function headRefusal({ own, final, visitor }: ResponseFacts, directives: Directives): Reason | undefined {
-  // The handler's own headers are what a hit replays, so one that outer middleware has removed counts too.
-  if (setsCookie((name) => (final[name] ?? own[name]) !== undefined)) return 'set-cookie';
+function headRefusal(
+  { own, final, visitor, setsCookie, hasNonce }: ResponseFacts,
+  directives: Directives,
+): Reason | undefined {
+  if (setsCookie) return 'set-cookie';
   if (directives.has('no-store')) return 'no-store';
   if (directives.has('private') && visitor.id === undefined) return 'private';
   if (parseVary(final.vary)[0] === '*' || parseVary(own.vary)[0] === '*') return 'vary-star';
-  if (hasNonce(final) || hasNonce(own)) return 'csp-nonce';
+  if (hasNonce) return 'csp-nonce';
   const endless = /^\s*(text\/event-stream|multipart\/x-mixed-replace)/i.test(
     fieldText(final['content-type']) ?? '',
   );
@@ -149,8 +149,6 @@ function getsCopies(
   if (parseCacheControl(final['cache-control']).has('no-transform')) return false;
   return appCompresses || (compress === true && compressible(fieldText(own['content-type']) ?? '') === true);
 }
-
-const titleCase = (name: string): string => name.replace(/\b[a-z]/g, (letter) => letter.toUpperCase());
 
 /** The request headers that our key depends on, which other caches need to find in Vary. */
 function varyToAdd(facts: ResponseFacts, settings: PageSettings, shared: boolean, compress: boolean): string {

@@ -2,7 +2,7 @@
 import type { TokenSet } from '../../cache/expiry/expiry-tracker';
 import { encodeRecord, Kind } from '../../cache/store/record';
 import { metaOf, type Stored } from '../../cache/store/store';
-import type { CachePolicy, Page } from '../model/page';
+import { isDynamic, type CachePolicy, type Page } from '../model/page';
 import { sharedPayload } from './shared-bodies';
 
 /** A page in a shared store. */
@@ -29,7 +29,7 @@ export function encodePage(key: string, { page: whole, tokenSet, variant }: Page
   const { br = EMPTY, gzip = EMPTY } = copies ?? {};
   const sizes: PageMeta['sizes'] = [body.length, br.length, gzip.length];
   const meta: PageMeta = { page: { ...rest, terms: policy }, seal: tokenSet, variant, sizes };
-  return encodeRecord(key, Kind.page, meta, body, br, gzip);
+  return encodeRecord(key, isDynamic(whole) ? Kind.dynamicPage : Kind.page, meta, body, br, gzip);
 }
 
 function decode(
@@ -48,7 +48,8 @@ function decode(
 }
 
 export function pageIn(stored: Stored | undefined): PageRecord | undefined {
-  const meta = metaOf<PageMeta & { decoded?: PageRecord }>(stored, Kind.page);
+  const kind = stored?.record?.kind === Kind.dynamicPage ? Kind.dynamicPage : Kind.page;
+  const meta = metaOf<PageMeta & { decoded?: PageRecord }>(stored, kind);
   // All the requests of one batch share the record, and so its decoding.
   return meta && stored?.record && (meta.decoded ??= decode(meta, stored.record.payload));
 }

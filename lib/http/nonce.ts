@@ -1,0 +1,11 @@
+// The nonces in a response's Content-Security-Policy.
+import type { FieldValue } from './fields';
+
+const POLICIES = ['content-security-policy', 'content-security-policy-report-only'];
+
+export function noncesIn(header: (name: string) => FieldValue): string[] {
+  const policies = POLICIES.map((name) => header(name) ?? '').join();
+  return policies.length < 8
+    ? []
+    : Array.from(policies.matchAll(/'nonce-([^']*)/gi), ([, nonce = '']) => nonce);
+}

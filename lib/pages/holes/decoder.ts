@@ -1,0 +1,38 @@
+// Undoes the compression of middleware behind the look-up, so that the markers in a stream can be found.
+import { once } from 'node:events';
+import type { Transform } from 'node:stream';
+import { createBrotliDecompress, createUnzip } from 'node:zlib';
+
+const STREAMS = new Map<string, () => Transform>([
+  ['gzip', createUnzip],
+  ['x-gzip', createUnzip],
+  ['deflate', createUnzip],
+  ['br', createBrotliDecompress],
+]);
+
+export const canDecode = (coding: string): boolean => STREAMS.has(coding.toLowerCase());
+
+export class Decoder {
+  readonly #stream: Transform;
+  readonly #output: Buffer[] = [];
+  readonly #ended: Promise<unknown>;
+
+  constructor(coding: string) {
+    this.#stream = (STREAMS.get(coding.toLowerCase()) as () => Transform)();
+    this.#stream.on('data', (bytes: Buffer) => this.#output.push(bytes));
+    this.#ended = once(this.#stream, 'end');
+    this.#ended.catch(() => undefined);
+  }
+
+  /** The plain bytes that this chunk completes. */
+  async decode(chunk: Buffer, last: boolean): Promise<Buffer> {
+    await new Promise<unknown>((resolve, reject) => {
+      this.#stream.once('error', reject);
+      const done = (): void => resolve(this.#stream.off('error', reject));
+      if (last) this.#stream.end(chunk, done);
+      else this.#stream.write(chunk, done);
+    });
+    if (last) await this.#ended;
+    return Buffer.concat(this.#output.splice(0));
+  }
+}

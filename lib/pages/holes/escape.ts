@@ -1,0 +1,39 @@
+// Escapes a hole's text for the place that it goes to.
+import { memoize } from '../../common/memoize';
+
+/** What a hole's function gave. */
+export interface HoleValue {
+  text: string;
+  isHtml: boolean;
+}
+
+type Escape = (value: HoleValue) => string;
+
+const ENTITIES: Record<string, string> = {
+  '&': '&amp;',
+  '<': '&lt;',
+  '>': '&gt;',
+  '"': '&quot;',
+  "'": '&#39;',
+};
+
+const forMarkup: Escape = ({ text, isHtml }) =>
+  isHtml ? text : text.replace(/[&<>"']/g, (character) => ENTITIES[character] as string);
+const forJson: Escape = ({ text }) => JSON.stringify(text).slice(1, -1);
+const forScript: Escape = (value) =>
+  forJson(value).replace(/['`$]/g, (character) => `\\u00${character.charCodeAt(0).toString(16)}`);
+// A line break would start a field of its own.
+const forEvents: Escape = forJson;
+
+/** A response with no type counts as HTML, since a browser may take it for that. */
+export const escapeFor = memoize((contentType): Escape => {
+  const [type = ''] = contentType.toLowerCase().split(';');
+  if (/json/.test(type)) return forJson;
+  if (/javascript|ecmascript/.test(type)) return forScript;
+  if (/event-stream/.test(type)) return forEvents;
+  return type === '' || /html|xml/.test(type) ? forMarkup : ({ text }) => text;
+});
+
+/** Percent-encodes what a header cannot carry. */
+export const escapeForHeader: Escape = ({ text }) =>
+  text.replace(/[^ -~]+/g, (run) => Buffer.from(run).toString('hex').toUpperCase().replace(/../g, '%$&'));

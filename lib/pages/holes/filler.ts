@@ -1,0 +1,263 @@
+// Fills the holes in what the app sends, as it passes. The cache records further in, where the markers still are.
+import type { ServerResponse } from 'node:http';
+import compressible from 'compressible';
+import { andThen, type MaybePromise } from '../../common/async';
+import { isSentFile } from '../../http/consent';
+import { acceptsGzip } from '../../http/encoding';
+import { fieldText, hasBody } from '../../http/fields';
+import { delayClosing, override } from '../../internals/held-output';
+import {
+  absorbHead,
+  callBack,
+  chunkIn,
+  hasFinalHead,
+  patchable,
+  rawHeaderNames,
+  type Method,
+} from '../../internals/hooks';
+import type { HoleCall } from '../model/page';
+import { canDecode, Decoder } from './decoder';
+import { escapeFor, escapeForHeader, type HoleValue } from './escape';
+import { GzipWriter } from './gzip';
+import type { Holes } from './holes';
+import { isHole, type BodyParts } from './markers';
+import { OutputQueue } from './output-queue';
+
+const EMPTY = Buffer.alloc(0);
+
+/** A copy, because the app may reuse its buffer while the bytes wait. */
+function bytesIn(args: unknown[]): Buffer {
+  const [chunk, encoding] = chunkIn(args);
+  return typeof chunk === 'string' ? Buffer.from(chunk, encoding) : chunk ? Buffer.from(chunk) : EMPTY;
+}
+
+/** Ends a response whose hole has failed, where no error handler can be reached any more. */
+export function failResponse(res: ServerResponse, end: (body: Buffer) => unknown): void {
+  if (res.headersSent) return void res.destroy();
+  for (const name of res.getHeaderNames())
+    if (/^(content-(?!security)|etag|last-modified|location|expires|transfer-encoding)/.test(name))
+      res.removeHeader(name);
+  res.statusCode = 500;
+  res.statusMessage = '';
+  res.setHeader('Content-Type', 'text/plain; charset=utf-8').setHeader('Cache-Control', 'no-store');
+  end(Buffer.from('Internal Server Error'));
+}
+
+export class Filler {
+  readonly #holes: Holes;
+  readonly #res: ServerResponse;
+  readonly #outer: Record<'writeHead' | 'write' | 'end' | 'flushHeaders', Method>;
+  readonly #queue: OutputQueue;
+  /** `through` is for a response that has no holes, or that has been filled already. */
+  #state: 'waiting' | 'streaming' | 'ended' | 'through';
+  #isPassing = false;
+  #isFile = false;
+  #decoder: Decoder | undefined;
+  #gzip: GzipWriter | undefined;
+  /** The end of the last chunk, if it may be the start of a marker. */
+  #unfinished: Buffer = EMPTY;
+  #stopPretending: (() => void) | undefined;
+
+  constructor(holes: Holes) {
+    const res = (this.#res = holes.res);
+    const target = patchable(res) as ReturnType<typeof patchable> & { flush?: Method };
+    const { writeHead, write, end, flushHeaders, flush } = target;
+    this.#holes = holes;
+    this.#outer = { writeHead, write, end, flushHeaders };
+    this.#state = res.headersSent ? 'streaming' : 'waiting';
+    this.#queue = new OutputQueue(res, (error) => this.#fail(error));
+    res.on('pipe', (source) => (this.#isFile = isSentFile(source)));
+    target.writeHead = (...args) => this.#onHead(args);
+    target.write = (...args) => this.#onChunk(args, false);
+    target.end = (...args) => this.#onChunk(args, true);
+    target.flushHeaders = () => {
+      if (this.#state === 'waiting') this.#start(false);
+      this.#queue.add(0, () => void this.#pass(flushHeaders, []));
+    };
+    // `compression` has this, and it has to come after the chunks that were written before it.
+    if (flush) target.flush = () => void this.#queue.add(0, () => void this.#pass(flush, []));
+  }
+
+  letThrough(): void {
+    if (this.#state === 'waiting') this.#state = 'through';
+  }
+
+  /** The head waits for the first chunk, as only that shows whether the body comes in one piece. */
+  #onHead(args: unknown[]): unknown {
+    if (
+      this.#isPassing ||
+      this.#state === 'through' ||
+      (this.#state !== 'waiting' && !this.#stopPretending)
+    ) {
+      return this.#outer.writeHead.apply(this.#res, args);
+    }
+    if (this.#state === 'waiting') absorbHead(this.#res, args);
+    this.#pretend({ headersSent: true });
+    return this.#res;
+  }
+
+  #onChunk(args: unknown[], last: boolean): unknown {
+    const method = last ? this.#outer.end : this.#outer.write;
+    if (this.#isPassing) return method.apply(this.#res, args);
+    if (this.#state === 'waiting') {
+      const isWhole = last && !this.#res.hasHeader('content-encoding');
+      if (isWhole && this.#holes.markers) return this.#sendWhole(args);
+      this.#start(last);
+    }
+    if (this.#state === 'through') return this.#pass(method, args);
+    if (this.#state === 'ended') return this.#res;
+    const bytes = bytesIn(args);
+    if (last) this.#state = 'ended';
+    const flows = this.#queue.add(bytes.length, () =>
+      andThen(this.#decoder?.decode(bytes, last) ?? bytes, (plain) => this.#sendChunk(plain, args, last)),
+    );
+    if (last) this.#lookEnded();
+    return last ? this.#res : flows;
+  }
+
+  #sendWhole(args: unknown[]): unknown {
+    const res = this.#res;
+    const parts = this.#holes.markers?.splitBytes(bytesIn(args)) ?? [];
+    const inHeaders = this.#callsInHeaders();
+    // The body of a HEAD has been left out, but its length counts the markers.
+    const isUnknown = this.#holes.req.method === 'HEAD' && res.hasHeader('content-length');
+    if (parts.length === 1 && inHeaders.length === 0 && !isUnknown) {
+      this.#state = 'through';
+      return this.#pass(this.#outer.end, args);
+    }
+    this.#state = 'ended';
+    this.#queue.add(0, () =>
+      andThen(this.#prepareHead([...inHeaders, ...parts.filter(isHole)]), () =>
+        this.#sendParts(parts, args, true),
+      ),
+    );
+    this.#lookEnded();
+    return res;
+  }
+
+  /** Decides what to do with a response that comes in several pieces, or compressed. */
+  #start(isWhole: boolean): void {
+    const res = this.#res;
+    const { markers, req } = this.#holes;
+    const type = fieldText(res.getHeader('content-type'));
+    const coding = fieldText(res.getHeader('content-encoding'));
+    const isText = !this.#isFile && (type === undefined || compressible(type) === true);
+    const mayHaveHoles =
+      markers !== undefined || (!isWhole && isText && hasBody(res.statusCode) && res.statusCode !== 206);
+    if (!mayHaveHoles || (coding !== undefined && coding !== 'identity' && !canDecode(coding)))
+      return this.letThrough();
+
+    this.#state = 'streaming';
+    if (coding !== undefined && canDecode(coding) && req.method !== 'HEAD' && hasBody(res.statusCode)) {
+      this.#decoder = new Decoder(coding);
+      if (acceptsGzip(this.#holes.observation.pause(() => req.headers['accept-encoding'])))
+        this.#gzip = new GzipWriter();
+      if (this.#gzip) res.setHeader('Content-Encoding', 'gzip');
+      else res.removeHeader('Content-Encoding');
+    }
+    this.#pretend({ headersSent: true });
+    // The holes that are known by now run before the head leaves, so that they can set cookies.
+    this.#queue.add(0, () => this.#prepareHead(markers?.calls ?? []));
+  }
+
+  #callsInHeaders(): HoleCall[] {
+    const { markers, observation } = this.#holes;
+    const text = observation.pause(() => Object.values(this.#res.getHeaders()).join());
+    return markers?.isIn(text) ? markers.splitText(text).filter(isHole) : [];
+  }
+
+  #prepareHead(calls: readonly HoleCall[]): MaybePromise<void> {
+    const [holes, res] = [this.#holes, this.#res];
+    holes.isPersonal = true;
+    res.removeHeader('Content-Length');
+    const noteCookies = holes.observation.pause(() => holes.watchCookies());
+    return andThen(holes.fill(calls, true), (values) =>
+      holes.observation.pause(() => {
+        noteCookies();
+        const texts = new Map(
+          calls.map((call, index) => [call, escapeForHeader(values[index] as HoleValue)]),
+        );
+        const filled = (line: string): string =>
+          holes
+            .split(line)
+            .map((part) => (isHole(part) ? texts.get(part) : part))
+            .join('');
+        for (const name of rawHeaderNames(res)) {
+          const value = res.getHeader(name) ?? '';
+          if (holes.markers?.isIn(String(value)))
+            res.setHeader(name, Array.isArray(value) ? value.map(filled) : filled(String(value)));
+        }
+        if (!hasFinalHead(res)) holes.finalizeHeaders();
+      }),
+    );
+  }
+
+  #sendChunk(chunk: Buffer, args: unknown[], last: boolean): MaybePromise<void> {
+    const { markers } = this.#holes;
+    if (!markers) return this.#sendParts([chunk], args, last);
+    const parts = markers.splitChunk(Buffer.concat([this.#unfinished, chunk]), last);
+    this.#unfinished = parts.unfinished;
+    return this.#sendParts(parts.whole, args, last);
+  }
+
+  #sendParts(parts: BodyParts, args: unknown[], last: boolean): MaybePromise<void> {
+    return andThen(this.#holes.fill(parts.filter(isHole), true), (values) => {
+      const escape = escapeFor(fieldText(this.#res.getHeader('content-type')) ?? '');
+      const texts = values.values();
+      const pieces = parts.map((part) => {
+        const bytes = isHole(part) ? Buffer.from(escape(texts.next().value as HoleValue)) : part;
+        if (isHole(part)) this.#gzip?.addHole(bytes);
+        else this.#gzip?.addFixed(bytes);
+        return bytes;
+      });
+      const bytes = this.#gzip?.take(last) ?? Buffer.concat(pieces);
+      const sendsBody = this.#holes.req.method !== 'HEAD' && hasBody(this.#res.statusCode);
+      this.#endPretence();
+      // Node adds no length by itself once the header has been removed.
+      if (last && sendsBody && !this.#res.headersSent) this.#res.setHeader('Content-Length', bytes.length);
+      const flows = this.#pass(last ? this.#outer.end : this.#outer.write, last && !sendsBody ? [] : [bytes]);
+      this.#queue.isFlowing = flows !== false;
+      callBack(args);
+    });
+  }
+
+  #pass(method: Method, args: unknown[]): unknown {
+    this.#endPretence();
+    const was = this.#isPassing;
+    this.#isPassing = true;
+    try {
+      return this.#holes.observation.pause(() => method.apply(this.#res, args));
+    } finally {
+      this.#isPassing = was;
+    }
+  }
+
+  /** While the output waits, the app has to see it as sent. Else an error handler would answer a second time. */
+  #lookEnded(): void {
+    if (!this.#queue.isWaiting) return;
+    this.#pretend({ headersSent: true, writableEnded: true });
+    const allowClosing = delayClosing(this.#res.socket);
+    this.#queue.finally(allowClosing);
+  }
+
+  #pretend(properties: Record<string, true>): void {
+    this.#endPretence();
+    this.#stopPretending = override(this.#res, properties);
+  }
+
+  #endPretence(): void {
+    this.#stopPretending?.();
+    this.#stopPretending = undefined;
+  }
+
+  #fail(error: unknown): void {
+    this.#holes.settings.core().report(error);
+    this.#holes.hasFailed = true;
+    this.#state = 'ended';
+    this.#endPretence();
+    const res = this.#res;
+    for (const name of res.headersSent ? [] : res.getHeaderNames())
+      if (this.#holes.markers?.isIn(String(res.getHeader(name)))) res.removeHeader(name);
+    failResponse(res, (body) => this.#pass(this.#outer.end, [body]));
+  }
+}

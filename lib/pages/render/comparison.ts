@@ -1,0 +1,70 @@
+// Compares a new render with the page that the cache would have sent.
+import { fieldText } from '../../http/fields';
+import { decodeBody } from '../../http/plain-text';
+import { parseVary } from '../../http/vary';
+import type { Difference } from '../../observe/findings';
+import type { HeaderEdit } from '../model/page';
+
+export interface Comparable {
+  status: number;
+  edits: readonly HeaderEdit[];
+  /** Without its holes. */
+  body: Buffer;
+}
+
+// These follow the clock, the encoding or the holes.
+const UNCOMPARED = new Set(['expires', 'content-encoding', 'accept-ranges']);
+const BEFORE = 30;
+const AFTER = 50;
+
+const codingOf = ({ edits }: Comparable): string | undefined =>
+  fieldText(edits.find(([, name]) => name.toLowerCase() === 'content-encoding')?.[2]);
+
+function headersOf({ edits }: Comparable): Map<string, string> {
+  const headers = new Map<string, string>();
+  for (const [action, spelling, value] of edits) {
+    const name = spelling.toLowerCase();
+    const text =
+      name === 'vary'
+        ? parseVary(value)
+            .filter((each) => each !== 'accept-encoding')
+            .join()
+        : fieldText(value);
+    if (!UNCOMPARED.has(name) && text !== '')
+      headers.set(name, action === 'remove' ? '(removed)' : (text ?? ''));
+  }
+  return headers;
+}
+
+/** The first difference, if there is one. `limit` bounds a decoded body. */
+export function differenceBetween(
+  stored: Comparable,
+  rendered: Comparable,
+  limit: number,
+): Difference | undefined {
+  if (stored.status !== rendered.status)
+    return { part: 'status', stored: String(stored.status), rendered: String(rendered.status) };
+
+  const [old, now] = [stored, rendered].map(
+    (each) => decodeBody(each.body, codingOf(each), limit) ?? each.body,
+  ) as [Buffer, Buffer];
+  if (!old.equals(now)) {
+    let at = 0;
+    while (at < old.length && old[at] === now[at]) at++;
+    const excerpt = (body: Buffer): string => body.toString('utf8', Math.max(0, at - BEFORE), at + AFTER);
+    return { part: 'body', stored: excerpt(old), rendered: excerpt(now) };
+  }
+
+  const [before, after] = [headersOf(stored), headersOf(rendered)];
+  const part = [...before.keys(), ...after.keys()].find((name) => before.get(name) !== after.get(name));
+  // A header may hold a credential, so its value is not shown.
+  const shown = (headers: Map<string, string>, other: Map<string, string>, word: string): string =>
+    !headers.has(part as string) ? '(absent)' : other.has(part as string) ? word : '(present)';
+  return part === undefined
+    ? undefined
+    : {
+        part,
+        stored: shown(before, after, '(one value)'),
+        rendered: shown(after, before, '(another value)'),
+      };
+}

@@ -1,0 +1,78 @@
+// What is put around a handler while it runs: the watch on its reads, and the stand-ins for holes.
+import { digest } from '../../common/hash';
+import type { Fields } from '../../http/fields';
+import { ResponseTap, type TapListener } from '../../internals/response-tap';
+import type { Inputs } from '../auto-vary/inputs';
+import type { Reads } from '../auto-vary/reads';
+import { Watcher } from '../auto-vary/watcher';
+import { installStandIns } from '../holes/stand-ins';
+import { isInputName, type Page } from '../model/page';
+import type { PageRequest } from './job';
+
+export const digestOf = (inputs: Inputs, name: string): string => digest(inputs.valueOf(name)).slice(0, 16);
+
+/** Taps a handler's output at a point where the markers of holes are still in it. */
+export function tapHandler({ res, requestState, inputs }: PageRequest, listener: TapListener): ResponseTap {
+  requestState.holes?.startFilling();
+  return new ResponseTap(res, listener, {
+    aside: (inputs ?? requestState.holes) && requestState.observation.pause,
+  });
+}
+
+export class Instruments {
+  readonly watcher: Watcher | undefined;
+  isRunning = true;
+  readonly #removeStandIns: (() => void) | undefined;
+  #onEnd: (() => void) | undefined;
+  /** How many of the head and the last chunk have yet to come. Inner middleware may read at either. */
+  #awaited = 2;
+
+  /** Make it last, just before the handler runs. `before` holds the response's headers at the look-up. */
+  constructor({ requestState: { holes }, inputs, settings }: PageRequest, before: Fields) {
+    this.#removeStandIns = holes && installStandIns(holes);
+    const watcher = (this.watcher = inputs && new Watcher(inputs, before, settings.verify > 0));
+    if (holes) holes.onRun = watcher && (() => watcher.excuseSession());
+  }
+
+  get reads(): Reads | undefined {
+    return this.watcher?.reads;
+  }
+
+  noteHead(): void {
+    if (--this.#awaited === 0) this.stop(true);
+  }
+
+  noteLastChunk(): void {
+    this.noteHead();
+  }
+
+  /** A handler that confirms a page with a 304 has not run far enough to read the page's inputs again. */
+  inherit({ policy }: Page): void {
+    this.stop(true);
+    const { reads } = this;
+    if (!reads) return;
+    for (const name of policy.vary.filter(isInputName)) reads.names.add(name);
+    if (!policy.sharedByInputs) reads.isIncomplete = true;
+  }
+
+  /** What `verify` remembers of the request: a digest of each input that was read. */
+  digests(): Record<string, string> | undefined {
+    const { reads } = this;
+    return reads && Object.fromEntries([...reads.names].map((name) => [name, digestOf(reads.inputs, name)]));
+  }
+
+  /** `hasEnded` tells whether the handler has ended its response, so that all its reads are known. */
+  stop(hasEnded: boolean): void {
+    if (!this.isRunning) return;
+    this.isRunning = false;
+    this.watcher?.stop();
+    this.#removeStandIns?.();
+    if (hasEnded) this.#onEnd?.();
+    else if (this.watcher) this.watcher.reads.isIncomplete = true;
+  }
+
+  whenEnded(listener: () => void): void {
+    if (this.isRunning) this.#onEnd = listener;
+    else listener();
+  }
+}

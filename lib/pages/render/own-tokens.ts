@@ -1,0 +1,63 @@
+// The cookies and nonces of a response. Those of middleware ahead of the look-up belong to one visitor, and a hit
+// gets its own. So under `autoVary` they do not stop the storing, as long as the body does not hold them.
+import { unescape } from 'node:querystring';
+import { cookieLines, cookieSetBy } from '../../http/cookies';
+import type { Fields } from '../../http/fields';
+import { noncesIn } from '../../http/nonce';
+import type { Holes } from '../holes/holes';
+
+const LONG_VALUE = /[\w+/=-]{16,}/g;
+
+const cookiesOf = (fields: Fields): string[] => cookieLines((name) => fields[name]);
+const noncesOf = (fields: Fields): string[] => noncesIn((name) => fields[name]);
+
+/** A response's headers at the look-up, as the handler left them, and as they leave. */
+export interface Heads {
+  before: Fields;
+  own: Fields;
+  final: Fields;
+}
+
+/** The names of the cookies that stop the storing. One that outer middleware has removed counts too. */
+export function blockingCookies(
+  { before, own, final }: Heads,
+  holes: Holes | undefined,
+  allowsOuter: boolean,
+): string[] {
+  if ((own['set-cookie'] ?? own['set-cookie2'] ?? final['set-cookie'] ?? final['set-cookie2']) === undefined)
+    return [];
+  const allowed = [...(allowsOuter ? cookiesOf(before) : []), ...(holes?.cookies ?? [])];
+  const lines = [...cookiesOf(own), ...(allowsOuter ? [] : cookiesOf(final))].filter(
+    (line) => !allowed.includes(line),
+  );
+  return [...new Set(lines.map((line) => `cookie:${cookieSetBy(line).name}`))];
+}
+
+export function hasBlockingNonce({ before, own, final }: Heads, allowsOuter: boolean): boolean {
+  const allowed = allowsOuter ? noncesOf(before) : [];
+  return [...noncesOf(own), ...noncesOf(final)].some((nonce) => !allowed.includes(nonce));
+}
+
+/** What a stored page must not hold, each with its name: the long parts of the cookies that are set, and the nonces. */
+export function secretsOf(
+  { final }: Heads,
+  holes: Holes | undefined,
+): { value: string; isNonce: boolean; name?: string }[] {
+  const nonces = noncesOf(final);
+  const ofCookies = cookiesOf(final)
+    .map(cookieSetBy)
+    .flatMap(({ name, value }) =>
+      (unescape(value).match(LONG_VALUE) ?? (value.length >= 16 ? [value] : [])).map((part) => ({
+        value: part,
+        isNonce: false,
+        name: `cookie:${name}`,
+      })),
+    );
+  return [
+    ...[...new Set([...nonces, ...(holes?.tokens() ?? [])])].map((value) => ({
+      value,
+      isNonce: nonces.includes(value),
+    })),
+    ...ofCookies,
+  ];
+}

@@ -1,0 +1,123 @@
+// `verify`: runs the handler in place of a hit, and compares what it sends with the stored page.
+import { processWide } from '../../common/process-wide';
+import { fieldText, type Fields } from '../../http/fields';
+import { dropBodyFields } from '../../http/response-headers';
+import { onClose, type Chunk } from '../../internals/hooks';
+import type { ResponseTap, TapListener } from '../../internals/response-tap';
+import type { Reason } from '../../observe/reasons';
+import { publicName } from '../auto-vary/names';
+import { templateOf } from '../holes/stored-holes';
+import type { Page } from '../model/page';
+import type { PageSettings } from '../model/settings';
+import { addLifetimeHeaders } from '../response/lifetime-headers';
+import type { Responder } from '../response/request-state';
+import { setCacheStatus, traceComparison, traceVerification } from '../response/trace';
+import { asksForWholePage, isFailure } from '../rules/access';
+import { pageStoreOf } from '../store/page-stores';
+import { Capture, type OwnHead } from './capture';
+import { differenceBetween } from './comparison';
+import { digestOf, Instruments, tapHandler } from './instruments';
+import { selectorsOf, type PageRequest } from './job';
+import { hasValidators, Revalidation } from './revalidation';
+
+const drawn = processWide('drawn for verification', () => new WeakSet<object>());
+
+/** Whether a hit is to be rendered instead. The front door asks first, and its answer holds inside the app. */
+export function drawForVerification(req: object, { verify }: PageSettings): boolean {
+  if (Math.random() < verify) drawn.add(req);
+  return drawn.has(req);
+}
+
+export class Verification implements TapListener, Responder {
+  /** Nothing is stored, so that the page ages as it would have. */
+  readonly outcome: Reason = 'skip';
+  readonly #request: PageRequest;
+  readonly #page: Page;
+  readonly #selectors: Fields;
+  readonly #suspects: string[];
+  readonly #capture: Capture;
+  readonly #tap: ResponseTap;
+  readonly #instruments: Instruments;
+  #revalidation: Revalidation | undefined;
+  /** A HEAD or a range has no whole page to compare. */
+  #compares: boolean;
+
+  constructor(request: PageRequest, page: Page) {
+    const { req, res, settings, inputs } = request;
+    const headers = { ...req.headers };
+    this.#request = request;
+    this.#page = page;
+    this.#selectors = selectorsOf(request, headers);
+    this.#compares = asksForWholePage(req);
+    // Two runs of a handler part ways at an input that both have read, so the stored page's list is enough.
+    const differing = Object.entries(page.observed ?? {}).filter(
+      ([name, digest]) => inputs && digestOf(inputs, name) !== digest,
+    );
+    this.#suspects = [...new Set(differing.map(([name]) => publicName(name)))];
+    this.#capture = new Capture(res, settings);
+    this.#tap = tapHandler(request, this);
+    if (this.#compares && hasValidators(headers))
+      this.#revalidation = new Revalidation({ ...request, revalidates: undefined }, headers);
+    this.#instruments = new Instruments({ ...request, inputs: undefined }, this.#capture.before);
+    onClose(req, res, () => this.suspend());
+  }
+
+  suspend(): void {
+    this.#compares = false;
+    this.#revalidation?.end();
+    this.#revalidation = undefined;
+    this.#instruments.stop(false);
+    this.#capture.release();
+  }
+
+  handlerLeft(failed: boolean): boolean {
+    // What is half sent says nothing of the page. A refusal that is passed to an error handler does.
+    if (this.#capture.head && !this.#capture.hasEnded) this.#capture.fail('incomplete');
+    return failed || this.#capture.head !== undefined;
+  }
+
+  data(chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean): void {
+    if (last) this.#instruments.noteLastChunk();
+    if (this.#compares) this.#capture.addChunk(chunk, encoding, last);
+  }
+
+  head(): void {
+    this.#instruments.noteHead();
+    this.#revalidation?.end();
+    this.#capture.takeHead();
+    if (this.#revalidation?.answerVisitor(this.#capture)) this.#tap.mode = 'headOnly';
+    this.#capture.sentStatus = this.#request.res.statusCode;
+  }
+
+  /** The render gets no lifetime, as nobody has decided that it may be kept. */
+  finalizeHeaders(): void {
+    const { req, res, settings } = this.#request;
+    if (res.statusCode === 304) dropBodyFields(res);
+    addLifetimeHeaders(res, { ...this.#page.policy, browser: undefined }, Date.now());
+    setCacheStatus(res, traceVerification(req, this.#page, settings.isTrial));
+  }
+
+  sent(last: boolean): void {
+    if (!last || !this.#compares) return;
+    const capture = this.#capture;
+    capture.hasEnded = true;
+    const [head, body] = [capture.head, capture.body()];
+    if (head && body && !capture.failure && !isFailure(head.status)) this.#compare(head, body);
+    this.suspend();
+  }
+
+  #compare(head: OwnHead, body: Buffer): void {
+    const { req, key, settings, requestState } = this.#request;
+    const markers = requestState.holes?.markers;
+    const template =
+      markers && templateOf(markers, body, fieldText(head.fields['content-encoding']), settings.maxBodySize);
+    if (template === 'undecodable') return;
+    const edits = this.#capture
+      .edits(head)
+      .filter(([, name]) => !template || name.toLowerCase() !== 'content-encoding');
+    const rendered = { status: head.status, edits, body: template?.body ?? body };
+    const difference = differenceBetween(this.#page, rendered, settings.maxBodySize);
+    traceComparison(req, this.#page.route, difference, this.#suspects);
+    if (difference) void pageStoreOf(key.core).drop(key, this.#selectors);
+  }
+}

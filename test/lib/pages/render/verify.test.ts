@@ -1,0 +1,138 @@
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
+import compression from 'compression';
+import express from 'express';
+import { cacheMiddleware, cachePage, getCacheStats, hole, withFrontDoor } from 'cachepage';
+import { doing, gate, serve, site, stopClock, times, until } from '../../../support/http';
+
+let events;
+const listener = (event) => events.push(event);
+beforeEach(() => {
+  events = [];
+  subscribe('cachepage:mismatch', listener);
+});
+afterEach(() => unsubscribe('cachepage:mismatch', listener));
+
+const trial = (options = {}) => cacheMiddleware({ verify: 1, ...options });
+const suspects = () => events.map((event) => event.suspects);
+
+/** Gives a function that tells by how much the counters have grown. */
+function counting() {
+  const before = getCacheStats();
+  return (...names) => names.map((name) => getCacheStats()[name] - before[name]);
+}
+
+test('a trial serves nothing, tells no lifetime, and counts the hits that the site would have', async () => {
+  const grown = counting();
+  const app = await site(trial(), (req, res) => res.send('same'));
+  const replies = [
+    await app.get(),
+    await app.get(),
+    await app.send('HEAD'),
+    await app.get('/', { range: 'bytes=0-1' }),
+  ];
+  expect(replies.map(({ headers }) => headers['cache-control'] ?? headers.expires ?? headers.age)).toEqual(
+    Array(4).fill(undefined),
+  );
+  expect([app.renders, replies[1].cache]).toEqual([4, 'fwd=request; detail=verify']);
+  expect(grown('misses', 'hits', 'verified', 'mismatches')).toEqual([1, 3, 1, 0]);
+});
+
+test('in a trial nobody waits, and no stale page is sent', async () => {
+  const advance = stopClock();
+  const all = gate();
+  const app = await site(
+    trial({ timeout: 10, staleWhileRevalidate: 60, staleIfError: 60 }),
+    async (req, res, n) => {
+      if (n === 3) all.open();
+      await all;
+      res.sendStatus(n > 3 ? 503 : 200);
+    },
+  );
+  await times(3, () => app.get());
+  advance(11);
+  const grown = counting();
+  expect([(await app.get()).status, ...grown('stale')]).toEqual([503, 1]);
+});
+
+test('a mismatch is counted, drops the page, and names the input', async () => {
+  const app = express().get('/themed', cachePage(60, { verify: 1 }), (req, res) =>
+    res.send(`${req.get('x-theme')} ${req.get('x-same')}`),
+  );
+  const { get } = await serve(app);
+  await get('/themed', { 'x-theme': 'secret-dark' });
+  expect((await get('/themed', { 'x-theme': 'light' })).text).toBe('light undefined');
+  expect(events).toEqual([{ request: expect.anything(), route: '/themed', suspects: ['header:x-theme'] }]);
+  expect(getCacheStats().routes['/themed']).toMatchObject({
+    mismatches: 1,
+    suspects: [{ name: 'header:x-theme', count: 1 }],
+    variesOn: [],
+  });
+  expect(JSON.stringify(getCacheStats())).not.toContain('secret-dark');
+  expect((await get('/themed')).cache).toBe('fwd=uri-miss');
+});
+
+test.each([
+  ['data that changed with no expiry', (req, res, n) => res.send(`${n}`), [[]]],
+  ['a header', (req, res, n) => res.set('X-Robots-Tag', `${n}`).send('same'), [[]]],
+  ['a status', (req, res, n) => res.status(n === 1 ? 200 : 404).send('same'), [[]]],
+  ['a 429', (req, res, n) => res.sendStatus(n === 1 ? 200 : 429), []],
+  ['a 503', (req, res, n) => res.sendStatus(n === 1 ? 200 : 503), []],
+  ['a request id', (req, res, n) => res.set('X-Request-Id', `${n}`).send('same'), []],
+])('%s gives these mismatches', async (_, handler, expected) => {
+  const app = await site(trial(), handler);
+  await app.get();
+  await app.get();
+  expect(suspects()).toEqual(expected);
+});
+
+test('an input that autoVary was told to ignore is a suspect', async () => {
+  const local = doing((req, res) => (res.locals.name = req.get('x-name')));
+  const app = await site([local, trial({ autoVary: { ignore: ['locals:name'] } })], (req, res) =>
+    res.send(res.locals.name),
+  );
+  for (const name of ['ann', 'bob']) await app.get('/', { 'x-name': name });
+  expect(suspects()).toEqual([['locals:name']]);
+});
+
+test.each([
+  ['ahead', (layer) => [compression(), layer]],
+  ['behind', (layer) => [layer, compression()]],
+])('other holes and another encoding are no mismatch, with compression %s', async (_, stack) => {
+  const app = await site(stack(trial({ holes: { name: (req) => req.get('x-name') } })), (req, res) =>
+    res.send(hole(res, 'name') + 'x'.repeat(2000)),
+  );
+  const { stores } = getCacheStats();
+  await app.get('/', { 'x-name': 'a', 'accept-encoding': 'gzip' });
+  await until(() => getCacheStats().stores > stores);
+  const grown = counting();
+  for (const coding of ['br', 'identity'])
+    expect((await app.get('/', { 'x-name': 'b', 'accept-encoding': coding })).text).toMatch(/^bx+$/);
+  expect(grown('verified', 'mismatches')).toEqual([2, 0]);
+});
+
+test('a visitor who has the page gets a 304, and the page is compared all the same', async () => {
+  const app = await site(trial(), (req, res) => res.send('same'));
+  const { etag } = (await app.get()).headers;
+  const grown = counting();
+  expect([
+    (await app.get('/', { 'if-none-match': etag })).status,
+    ...grown('verified', 'mismatches'),
+  ]).toEqual([304, 1, 0]);
+});
+
+test('a share of the hits is verified, at the front door too', async () => {
+  let renders = 0;
+  const app = express().use(
+    cacheMiddleware({ verify: 0.25, frontDoor: true }),
+    (req, res) => (renders++, res.send('same')),
+  );
+  const { get } = await serve(withFrontDoor(app));
+  await until(async () => (await get()).cache === 'hit; detail=front-door');
+  let draws = 0;
+  jest.spyOn(Math, 'random').mockImplementation(() => (draws++ % 8) / 8);
+  renders = 0;
+  const replies = await times(1, () => get());
+  while (draws < 16) replies.push(await get());
+  const verified = replies.filter(({ cache }) => cache.includes('verify')).length;
+  expect([renders, verified > 0, verified < replies.length / 3]).toEqual([verified, true, true]);
+});
