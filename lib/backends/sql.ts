@@ -216,8 +216,30 @@ export class SqlBackend implements Backend {
     }));
   }
 
-  #remove(condition: string, values: SqlValue[], bulk = false): Promise<number> {
-    return this.#change(`DELETE FROM ${this.#table} AS entry WHERE ${condition}`, values, bulk);
+  async #remove(condition: string, values: SqlValue[], bulk = false): Promise<number> {
+    const rows = `FROM ${this.#table} AS entry WHERE ${condition}`;
+    try {
+      return await this.#change(`DELETE ${rows}`, values, bulk);
+    } catch (error) {
+      if (!bulk || !isFull(error)) throw error;
+      return this.#removeInParts(rows, values);
+    }
+  }
+
+  /** A delete is first written to the database's log, and on a full disk only a small one may fit. */
+  async #removeInParts(rows: string, values: SqlValue[]): Promise<number> {
+    let removed = 0;
+    for (let limit = ROWS_AT_ONCE; ; await nextTurn()) {
+      const sql = `DELETE FROM ${this.#table} WHERE cache_key IN (SELECT cache_key ${rows} LIMIT ${limit})`;
+      try {
+        const count = await this.#change(sql, values, true);
+        if (count === 0) return removed;
+        removed += count;
+      } catch (error) {
+        if (limit === 1 || !isFull(error)) throw error;
+        limit = Math.ceil(limit / 2);
+      }
+    }
   }
 
   #change(sql: string, values: SqlValue[], bulk = false): Promise<number> {

@@ -1,10 +1,11 @@
 // The SQLite dialect, on a file that we open or on a database of the app.
-import { closeSync, existsSync, openSync, statfsSync } from 'node:fs';
+import { closeSync, existsSync, openSync, statfsSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../common/errors';
 import { handOver, makeDirectory, ownerToKeep } from './ownership';
 import { loadPeer } from './peer';
+import { isFull } from './refusals';
 import type { SqlDriver, SqlRow, SqlValue } from './sql';
 
 /** A database of better-sqlite3 or of `node:sqlite`, by the calls that we make. */
@@ -35,6 +36,8 @@ function loadSqlite(): Opener {
 // Bytes of the disk that the database leaves free. Even a delete is first written to SQLite's log, which
 // grows to about 4 MB, and copying that into the database may take as much again.
 const RESERVE = 16 * 1024 * 1024;
+// Bytes. The log keeps its size after a checkpoint, and that is all the room a delete has on a full disk.
+const MIN_LOG_SIZE = 256 * 1024;
 const NO_PAGE_LIMIT = 2 ** 32 - 2;
 
 class MissingDatabase extends Error {}
@@ -72,8 +75,18 @@ export class SqliteDriver implements SqlDriver {
   change(sql: string, values: SqlValue[]): Promise<number> {
     return this.#whenFree(() => {
       const statement = this.#prepare(sql);
-      if (values.some((value) => Buffer.isBuffer(value))) this.#keepReserve();
-      return Number(statement.run(...values).changes);
+      const stores = values.some((value) => Buffer.isBuffer(value));
+      if (stores) this.#keepReserve();
+      const run = (): number => Number(statement.run(...values).changes);
+      try {
+        return run();
+      } catch (error) {
+        if (!isFull(error) || !this.#checkpoint()) throw error;
+        return run();
+      } finally {
+        // Left to grow, the log would take the reserve of a small disk.
+        if (stores && this.#isCapped && this.#logSize() >= MIN_LOG_SIZE) this.#checkpoint();
+      }
     });
   }
 
@@ -124,9 +137,27 @@ export class SqliteDriver implements SqlDriver {
     const isTight = blocks > 0 && spare < 4 * RESERVE;
     if (!isTight && !this.#isCapped) return;
     const pragma = (name: string): number => Number(this.#prepare(`PRAGMA ${name}`).all()[0]?.[name]);
-    const pages = pragma('page_count') + Math.max(0, Math.floor(spare / pragma('page_size')));
+    // Half, because a new page takes room in the log as well.
+    const pages = pragma('page_count') + Math.max(0, Math.floor(spare / 2 / pragma('page_size')));
     this.#database().exec(`PRAGMA max_page_count = ${isTight ? pages : NO_PAGE_LIMIT}`);
     this.#isCapped = isTight;
+  }
+
+  #logSize(): number {
+    // SQLite's own name for the file, since the log lies beside it and not beside a link to it.
+    const file = String(this.#prepare('PRAGMA database_list').all()[0]?.file);
+    return statSync(`${file}-wal`, { throwIfNoEntry: false })?.size ?? 0;
+  }
+
+  /** Copies the log of our own database into it, so that the next change can reuse the log's room. */
+  #checkpoint(): boolean {
+    try {
+      this.#owned?.exec('PRAGMA wal_checkpoint(PASSIVE)');
+      return this.#owned !== undefined;
+    } catch {
+      // The log is still whole, and a change that finds no room reports the cause.
+      return false;
+    }
   }
 
   #prepare(sql: string): Statement {
