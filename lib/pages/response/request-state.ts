@@ -2,6 +2,7 @@ import type { ServerResponse } from 'node:http';
 import type { TagScope } from '../../cache/expiry/tag-scope';
 import { toTags } from '../../cache/expiry/tags';
 import type { MaybePromise } from '../../common/async';
+import { invalid } from '../../common/errors';
 import { processWide } from '../../common/process-wide';
 import type { Fields } from '../../http/fields';
 import type { Reason } from '../../observe/reasons';
@@ -143,5 +144,7 @@ export class Bypass implements Responder {
 
 /** Tags the page that this response becomes, for `expireTags`. Call it before the response ends. */
 export function addCacheTags(res: ServerResponse, ...tags: (string | readonly string[])[]): void {
+  // Tags in the response's place would be lost, and their expiry would leave the page in the cache.
+  if (typeof res?.setHeader !== 'function') throw invalid('addCacheTags: res', 'the response', res);
   RequestState.of(res).tags.add(toTags(tags.flat(), 'addCacheTags: tags'));
 }
