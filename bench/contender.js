@@ -1,44 +1,20 @@
+// One contender's server: starting it, checking its answers, and putting it under load.
 const assert = require('node:assert/strict');
-const { execFile, execFileSync, spawn } = require('node:child_process');
+const { execFile, spawn } = require('node:child_process');
 const { once } = require('node:events');
-const fs = require('node:fs');
 const http = require('node:http');
 const path = require('node:path');
+const { setTimeout: sleep } = require('node:timers/promises');
 const { promisify } = require('node:util');
 const { gunzipSync } = require('node:zlib');
-const { Daemon, accepts, findProgram, firstMessage, freePort, tempDir } = require('../test/support/servers');
+const { firstMessage } = require('../test/support/servers');
 const { pageFor } = require('./pages');
+const { PROXIES, startProxy } = require('./proxies');
+const { cpuSeconds, residentMegabytes, withChildren } = require('./usage');
 
 const [SERVER_CORE, LOAD_CORE] = ['0', '1'];
 const agent = new http.Agent({ keepAlive: true, maxSockets: 8, timeout: 1000 });
 let turns = 0;
-
-async function startVarnish(origin) {
-  const [port, dir] = [await freePort(), tempDir()];
-  const args = [
-    '-F',
-    '-j',
-    'none',
-    '-n',
-    dir,
-    '-T',
-    'none',
-    '-t',
-    '3600',
-    '-a',
-    `127.0.0.1:${port}`,
-    '-b',
-    `127.0.0.1:${origin}`,
-  ];
-  const ready = () => accepts({ host: '127.0.0.1', port });
-  return new Daemon({
-    program: 'taskset',
-    args: ['-c', SERVER_CORE, findProgram('varnishd'), ...args],
-    ready,
-    port,
-    dir,
-  }).start();
-}
 
 /** One contender's server for one workload. */
 class Contender {
@@ -59,21 +35,20 @@ class Contender {
       },
     );
     this.port = await firstMessage(this.child);
-    if (this.name !== 'Varnish') return;
-    this.varnish = await startVarnish(this.port);
-    this.port = this.varnish.port;
+    if (!(this.name in PROXIES)) return;
+    this.proxy = await startProxy(this.name, this.port, SERVER_CORE);
+    this.port = this.proxy.port;
   }
 
   async stop() {
     this.child?.kill('SIGKILL');
-    await this.varnish?.stop();
+    await this.proxy?.stop();
   }
 
-  /** Requests each of the workload's pages, which fills the cache, and checks every body. */
-  async check() {
+  /** Requests the workload's pages, which fills the cache, and checks every body. */
+  async check(most = 10_000) {
     const { mix, headers, gzip } = this.workload;
-    const urls =
-      mix === 'zipf' ? Array.from({ length: 10_000 }, (_, index) => `/page${index + 1}`) : ['/page'];
+    const urls = mix === 'zipf' ? Array.from({ length: most }, (_, index) => `/page${index + 1}`) : ['/page'];
     const languages = mix === 'vary' ? ['en', 'de', 'fr', 'ja'] : [undefined];
     const checkOne = async (url, language) => {
       const sent = { ...headers, ...(language && { 'accept-language': language }) };
@@ -95,7 +70,17 @@ class Contender {
     return (await once(this.child, 'message'))[0];
   }
 
-  async load(seconds) {
+  /** Waits until the server has finished what wrk left behind, and gives its CPU time. */
+  async #settle(pids) {
+    for (let before = cpuSeconds(pids); ;) {
+      await sleep(12);
+      const now = cpuSeconds(pids);
+      if (now - before < 0.001) return now;
+      before = now;
+    }
+  }
+
+  async #wrk(seconds) {
     const { mix = 'same', headers = {} } = this.workload;
     const flags = Object.entries(headers).flatMap(([name, value]) => ['-H', `${name}: ${value}`]);
     const wrk = [
@@ -104,13 +89,12 @@ class Contender {
       '-c32',
       '--timeout',
       '30s',
-      `-d${seconds}s`,
+      `-d${Math.ceil(seconds) + 1}s`,
       '-s',
       path.join(__dirname, 'load.lua'),
       ...flags,
     ];
-    const before = await this.renders();
-    const { stdout } = await promisify(execFile)('taskset', [
+    const running = promisify(execFile)('taskset', [
       '-c',
       LOAD_CORE,
       ...wrk,
@@ -119,24 +103,33 @@ class Contender {
       mix,
       String(++turns),
     ]);
-    const { requests, seconds: took, p99, errors } = JSON.parse(stdout.trim().split('\n').at(-1));
-    assert.equal(errors, 0, `${this.name} had failed requests`);
-    // Our rate means nothing unless it is of hits, or of renders, as the workload says. For a peer it is reported.
-    const rendered = ((await this.renders()) - before) / requests;
-    const asPlanned = this.workload.renders ? rendered > 0.99 : rendered === 0;
-    assert.ok(
-      asPlanned || !this.name.startsWith('cachepage'),
-      `${this.name} rendered ${rendered} of its requests`,
+    // wrk takes only whole seconds, but it looks for an interrupt ten times a second.
+    running.child.stderr.once('data', () =>
+      setTimeout(() => running.child.kill('SIGINT'), seconds * 1000 - 50),
     );
-    return { rate: requests / took, p99, rendered };
+    return JSON.parse((await running).stdout.trim().split('\n').at(-1));
   }
 
-  /** Resident megabytes. */
+  async load(seconds) {
+    const pids = this.proxy ? withChildren(this.proxy.child.pid) : [this.child.pid];
+    const [rendersBefore, cpuBefore] = [await this.renders(), cpuSeconds(pids)];
+    const { sent, answered, seconds: took, p99, errors } = await this.#wrk(seconds);
+    const cpu = (await this.#settle(pids)) - cpuBefore;
+    assert.equal(errors, 0, `${this.name} had failed requests`);
+    const renders = (await this.renders()) - rendersBefore;
+    // Our rate means nothing unless it is of hits, or of renders, as the workload says. For a peer it is reported.
+    const verified = this.name.includes('verify') ? 10 + 0.03 * sent : 0;
+    const asPlanned = this.workload.renders ? renders >= 0.99 * answered : renders <= verified;
+    assert.ok(
+      asPlanned || !this.name.startsWith('cachepage'),
+      `${this.name} rendered ${renders} of ${sent} requests`,
+    );
+    return { sent, answered, took, cpu, p99, renders };
+  }
+
+  /** Resident megabytes of its largest process. */
   memory() {
-    const pid = this.varnish
-      ? parseInt(execFileSync('pgrep', ['-P', String(this.varnish.child.pid)]))
-      : this.child.pid;
-    return Number(/VmRSS:\s+(\d+)/.exec(fs.readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024;
+    return Math.max(...withChildren((this.proxy ?? this).child.pid).map((pid) => residentMegabytes(pid)));
   }
 }
 

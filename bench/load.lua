@@ -1,5 +1,8 @@
 -- The requests of each workload, and wrk's figures as JSON.
 local prepared, cumulative, count = {}, {}, 0
+local pick, thread
+
+function setup(given) thread = given end
 
 function init(args)
   local mix, turn = args[1], args[2]
@@ -7,14 +10,14 @@ function init(args)
     for i, language in ipairs({ "en", "de", "fr", "ja" }) do
       prepared[i] = wrk.format("GET", "/page", { ["Accept-Language"] = language })
     end
-    request = function() count = count + 1; return prepared[count % 4 + 1] end
+    pick = function() count = count + 1; return prepared[count % 4 + 1] end
   elseif mix == "zipf" then
     math.randomseed(tonumber(turn))
     for rank = 1, 10000 do
       prepared[rank] = wrk.format("GET", "/page" .. rank)
       cumulative[rank] = (cumulative[rank - 1] or 0) + 1 / rank
     end
-    request = function()
+    pick = function()
       local target, low, high = math.random() * cumulative[10000], 1, 10000
       while low < high do
         local middle = math.floor((low + high) / 2)
@@ -23,18 +26,24 @@ function init(args)
       return prepared[low]
     end
   elseif mix == "distinct" then
-    request = function() count = count + 1; return wrk.format("GET", "/page" .. turn .. "-" .. count) end
+    pick = function() count = count + 1; return wrk.format("GET", "/page" .. turn .. "-" .. count) end
   else
     local same = wrk.format()
-    request = function() return same end
+    pick = function() return same end
   end
+  io.stderr:write("started\n")
 end
 
--- wrk calls `request` only if the script defines it at the top level.
-function request() end
+-- The server also works on the requests that are under way when wrk stops, so they are counted as they leave.
+sent = 0
+function request()
+  sent = sent + 1
+  return pick()
+end
 
 function done(summary, latency)
   local e = summary.errors
-  io.write(string.format('\n{"requests":%d,"seconds":%f,"p99":%f,"errors":%d}\n', summary.requests,
+  io.write(string.format('\n{"sent":%d,"answered":%d,"seconds":%f,"p99":%f,"errors":%d}\n',
+    thread:get("sent"), summary.requests,
     summary.duration / 1e6, latency:percentile(99) / 1000, e.connect + e.read + e.write + e.status + e.timeout))
 end

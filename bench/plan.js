@@ -1,25 +1,42 @@
+// The benchmark's workloads, who takes part in each, and the targets.
 const PEERS = ['apicache', 'apicache-plus', 'route-cache'];
 const OURS = ['cachepage', 'cachepage, front door'];
+const PROXIES = ['Varnish', 'nginx'];
+const RELEASE = 'cachepage, last release';
 const BARE = ['bare node:http', 'bare Express'];
 
 const WORKLOADS = {
   '2 KB': {
     size: 2048,
-    contenders: ['no cache', ...PEERS, 'bare Express', ...OURS, 'bare node:http', 'Varnish'],
+    contenders: ['no cache', ...PEERS, 'bare Express', ...OURS, 'bare node:http', ...PROXIES],
   },
   '100 KB, gzip': {
     size: 102_400,
     gzip: true,
     headers: { 'accept-encoding': 'gzip' },
-    contenders: [...BARE, 'no cache', ...PEERS, 'apicache, ahead of compression', ...OURS, 'Varnish'],
+    contenders: [
+      ...BARE,
+      'no cache',
+      ...PEERS,
+      'apicache, ahead of compression',
+      'cachepage, three holes',
+      ...OURS,
+      ...PROXIES,
+    ],
   },
   'Vary, 4 languages': {
     size: 2048,
     mix: 'vary',
     vary: true,
-    contenders: ['no cache', ...PEERS, ...OURS, 'Varnish'],
+    contenders: ['no cache', ...PEERS, ...OURS, ...PROXIES],
   },
-  'Zipf, 10,000 URLs': { size: 2048, mix: 'zipf', contenders: ['no cache', ...PEERS, ...OURS, 'Varnish'] },
+  'Zipf, 10,000 URLs': { size: 2048, mix: 'zipf', contenders: ['no cache', ...PEERS, ...OURS, ...PROXIES] },
+  'options, 2 KB': {
+    size: 2048,
+    // Its targets are close to 1.
+    moreRounds: 2,
+    contenders: ['cachepage, autoVary', 'cachepage, verify 0.01', 'cachepage', RELEASE],
+  },
   'remote stores, 2 KB': {
     size: 2048,
     contenders: [
@@ -34,13 +51,13 @@ const WORKLOADS = {
     size: 2048,
     mix: 'distinct',
     renders: true,
-    contenders: ['cachepage', 'no cache', ...PEERS],
+    contenders: ['cachepage, autoVary', RELEASE, 'cachepage', 'no cache', ...PEERS],
   },
   'all bypasses': {
     size: 2048,
     headers: { cookie: 'sid=s3cr3t' },
     renders: true,
-    contenders: ['cachepage', 'no cache'],
+    contenders: [RELEASE, 'cachepage', 'no cache'],
   },
 };
 
@@ -52,13 +69,28 @@ const TARGETS = [
   ['100 KB, gzip', 'cachepage', ['apicache, ahead of compression'], 1],
   ['2 KB', 'cachepage, front door', ['bare node:http'], 0.85],
   ['2 KB', 'cachepage, front door', PEERS, 5],
+  ['2 KB', 'cachepage, front door', ['Varnish'], 1.5],
+  ['2 KB', 'cachepage, front door', ['nginx'], 1.3],
+  ...['100 KB, gzip', 'Vary, 4 languages', 'Zipf, 10,000 URLs'].flatMap((workload) =>
+    PROXIES.map((proxy) => [workload, 'cachepage, front door', [proxy], 1.1]),
+  ),
+  ['100 KB, gzip', 'cachepage, three holes', ['cachepage'], 0.7],
+  ['options, 2 KB', 'cachepage, autoVary', ['cachepage'], 0.9],
+  ['options, 2 KB', 'cachepage, verify 0.01', ['cachepage'], 0.95],
+  ['options, 2 KB', 'cachepage', [RELEASE], 1],
   ['remote stores, 2 KB', 'cachepage, Redis', ['cachepage'], 0.7],
   ['remote stores, 2 KB', 'cachepage, memcached', ['cachepage'], 0.7],
   ['remote stores, 2 KB', 'cachepage, Redis', ['apicache-plus, Redis'], 2],
   ['remote stores, 2 KB', 'cachepage, memcached', ['apicache-plus, Redis'], 2],
   ['remote stores, 2 KB', 'cachepage, Redis and near', ['cachepage'], 0.9],
-  ['all misses', 'cachepage', ['no cache'], 0.75],
+  ['all misses', 'cachepage', ['no cache'], 0.85],
+  ['all misses', 'cachepage, autoVary', ['cachepage'], 0.85],
+  ['all misses', 'cachepage', [RELEASE], 1],
   ['all bypasses', 'cachepage', ['no cache'], 0.9],
+  ['all bypasses', 'cachepage', [RELEASE], 1],
 ];
 
-module.exports = { TARGETS, WORKLOADS };
+const hasTarget = (workload, name) =>
+  TARGETS.some(([where, ours, others]) => where === workload && [ours, ...others].includes(name));
+
+module.exports = { TARGETS, WORKLOADS, hasTarget };

@@ -1,28 +1,44 @@
+// Turns the benchmark's measurements into verdicts, tables and a chart.
 const { median } = require('./pages');
 const { TARGETS } = require('./plan');
+const { sum } = require('./usage');
 
 const whole = (number) => Math.round(number).toLocaleString('en');
-const rateOf = ({ runs }) => median(runs.map(({ rate }) => rate));
+const total = (runs, field) => sum(runs.map((run) => run[field]));
+/** Requests per second of the server's CPU time. It is of totals, since a median would leave out full collections. */
+const rateOf = ({ runs }) => total(runs, 'sent') / total(runs, 'cpu');
 const table = (head, rows) =>
   [head, head.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n');
 
-/** Each target's ratio, as the median of the rounds' own ratios. */
+/** Twice the standard error of a ratio, by the jackknife: how much it moves when one round is left out. */
+function errorOf(ours, theirs) {
+  const count = ours.runs.length;
+  const without = ({ runs }, round) => rateOf({ runs: runs.toSpliced(round, 1) });
+  const ratios = ours.runs.map((_, round) => without(ours, round) / without(theirs, round));
+  const mean = sum(ratios) / count;
+  return 2 * Math.sqrt(((count - 1) / count) * sum(ratios.map((ratio) => (ratio - mean) ** 2)));
+}
+
+function verdictOf({ ratio, error, least }) {
+  return `${ratio >= least ? 'holds' : 'missed'}${Math.abs(ratio - least) < error ? ', within the error' : ''}`;
+}
+
+/** Each target that was measured, with its ratio. */
 function verdicts(results) {
   return TARGETS.flatMap(([workload, name, others, least]) => {
     const find = (wanted) => results[workload]?.find((contender) => contender.name === wanted);
     if (![name, ...others].every(find)) return [];
     const fastest = others.map(find).sort((a, b) => rateOf(b) - rateOf(a))[0];
-    const ratios = find(name).runs.map(({ rate }, round) => rate / fastest.runs[round].rate);
-    const range = `${Math.min(...ratios).toFixed(2)} to ${Math.max(...ratios).toFixed(2)}`;
-    return [{ workload, name, against: fastest.name, least, ratio: median(ratios), range }];
+    const [ratio, error] = [rateOf(find(name)) / rateOf(fastest), errorOf(find(name), fastest)];
+    return [{ workload, name, against: fastest.name, least, ratio, error }];
   });
 }
 
 function markdown(results) {
-  const targets = verdicts(results).map(({ workload, name, against, least, ratio, range }) => [
-    ...[workload, name, against, least],
-    `**${ratio.toFixed(2)}**${ratio >= least ? '' : ' (missed)'}`,
-    range,
+  const targets = verdicts(results).map((each) => [
+    ...[each.workload, each.name, each.against, each.least],
+    `**${each.ratio.toFixed(2)}** ± ${each.error.toFixed(2)}`,
+    verdictOf(each),
   ]);
   const rates = Object.entries(results).flatMap(([workload, contenders]) =>
     contenders
@@ -30,15 +46,16 @@ function markdown(results) {
       .map((each, index) => [
         index === 0 ? workload : '',
         each.name,
-        whole(rateOf(each)),
+        (1e6 / rateOf(each)).toFixed(1),
+        whole(total(each.runs, 'answered') / total(each.runs, 'took')),
         median(each.runs.map(({ p99 }) => p99)).toFixed(1),
         whole(each.megabytes),
-        `${whole(100 * median(each.runs.map(({ rendered }) => rendered)))}%`,
+        `${whole((100 * total(each.runs, 'renders')) / total(each.runs, 'sent'))}%`,
       ]),
   );
   return [
-    table(['workload', 'contender', 'against', 'target', 'ratio', 'rounds'], targets),
-    table(['workload', 'contender', 'requests/s', 'p99, ms', 'resident, MB', 'rendered'], rates),
+    table(['workload', 'contender', 'against', 'target', 'ratio', 'verdict'], targets),
+    table(['workload', 'contender', 'CPU, µs', 'requests/s', 'p99, ms', 'resident, MB', 'rendered'], rates),
   ].join('\n\n');
 }
 
@@ -50,7 +67,7 @@ function chart(results, workloads) {
   const scale = 400 / Math.max(...shown.map(([, [fastest]]) => rateOf(fastest)));
   let y = 0;
   const marks = shown.flatMap(([workload, contenders]) => [
-    `<text x="16" y="${(y += 34)}" font-weight="bold">${workload}: requests per second</text>`,
+    `<text x="16" y="${(y += 34)}" font-weight="bold">${workload}: requests per second of CPU time</text>`,
     ...contenders.map((each) => {
       const width = Math.max(1, Math.round(rateOf(each) * scale));
       return (

@@ -1,44 +1,57 @@
-// npm run bench [-- --rounds 15 --seconds 1 --workload REGEX --contender REGEX --write]
+// npm run bench [-- --rounds 12 --seconds 0.3 --workload REGEX --contender REGEX --targets --write]
 const { execFileSync } = require('node:child_process');
 const fs = require('node:fs');
 const os = require('node:os');
 const path = require('node:path');
 const { parseArgs } = require('node:util');
 const { installIn } = require('../test/support/install');
+const { hasRelease, releasedBuild } = require('../test/support/released');
 const { findProgram, startMemcached, startRedis } = require('../test/support/servers');
 const { Contender, LOAD_CORE } = require('./contender');
-const { WORKLOADS } = require('./plan');
+const { WORKLOADS, hasTarget } = require('./plan');
 const { chart, markdown, verdicts } = require('./report');
 
 const text = (fallback) => ({ type: 'string', default: fallback });
 const { values: flags } = parseArgs({
   options: {
-    rounds: text('15'),
-    seconds: text('1'),
+    rounds: text('12'),
+    seconds: text('0.3'),
     workload: text(''),
     contender: text(''),
+    targets: { type: 'boolean' },
     write: { type: 'boolean' },
   },
 });
 
-async function measure(workload, stores) {
+const [rounds, seconds] = [Number(flags.rounds), Number(flags.seconds)];
+
+/** Lets the compiler settle, and fills a cache that only misses. */
+async function warm(contender, isJudged) {
+  const { name, workload } = contender;
+  await contender.check(name === 'no cache' ? 100 : undefined);
+  await contender.check(100);
+  const { sent, took } = await contender.load(isJudged ? 1.5 : 1);
+  if (!isJudged) return;
+  const wanted = workload.mix === 'distinct' && name !== 'no cache' ? 22_000 : 8000;
+  if (sent > 1000 && sent < wanted)
+    await contender.load(Math.max(0.2, (took * (wanted - sent)) / sent / 1.5));
+}
+
+async function measure(title, workload, stores) {
+  const isJudged = ({ name }) => hasTarget(title, name);
   const contenders = workload.contenders
-    .filter((name) => new RegExp(flags.contender).test(name))
-    .map((name) => new Contender(name, workload));
+    .map((name) => new Contender(name, workload))
+    .filter((each) => new RegExp(flags.contender).test(each.name) && (!flags.targets || isJudged(each)));
   try {
-    for (const contender of contenders) {
-      await contender.start(stores);
-      await contender.check();
-      await contender.check();
-      // Long enough for the compiler to settle, and for a cache that only misses to be full.
-      await contender.load(workload.renders ? 15 : 4);
-    }
-    for (let round = 0; round < Number(flags.rounds); round++) {
+    await Promise.all(contenders.map((contender) => contender.start(stores)));
+    for (const contender of contenders) await warm(contender, isJudged(contender));
+    // Short turns, so that all meet the same changes in the machine's speed. Those with no target take fewer.
+    for (let round = 0; round < rounds * (workload.moreRounds ?? 1); round++) {
       for (const contender of round % 2 ? contenders.toReversed() : contenders)
-        contender.runs.push(await contender.load(flags.seconds));
+        if (isJudged(contender) || round % 6 === 1) contender.runs.push(await contender.load(seconds));
     }
     for (const contender of contenders) {
-      await contender.check();
+      await contender.check(100);
       contender.megabytes = contender.memory();
     }
     return contenders;
@@ -51,16 +64,30 @@ function writeDocs(results, report) {
   const page = path.join(__dirname, '../docs/performance.md');
   const between = /(?<=<!-- measured -->\n)[^]*(?=<!-- end -->)/;
   fs.writeFileSync(page, fs.readFileSync(page, 'utf8').replace(between, `\n${report}\n\n`));
+  execFileSync('npx', ['prettier', '--write', page], { stdio: 'ignore' });
   fs.writeFileSync(page.replace('.md', '.svg'), chart(results, ['2 KB', '100 KB, gzip']));
 }
 
 async function main() {
-  const missing = ['wrk', 'taskset', 'varnishd', 'redis-server', 'memcached'].filter(
+  if (!Number.isInteger(rounds) || rounds < 2)
+    throw new Error(`--rounds must be 2 or more, got ${flags.rounds}`);
+  if (!(seconds >= 0.1)) throw new Error(`--seconds must be 0.1 or more, got ${flags.seconds}`);
+  const chosen = Object.entries(WORKLOADS).filter(([name]) => new RegExp(flags.workload).test(name));
+  if (chosen.length === 0)
+    throw new Error(`--workload must match one of: ${Object.keys(WORKLOADS).join('; ')}`);
+  if (flags.write && (flags.workload || flags.contender || flags.targets))
+    throw new Error('--write needs a whole run.');
+  const missing = ['wrk', 'taskset', 'varnishd', 'nginx', 'redis-server', 'memcached'].filter(
     (name) => !findProgram(name),
   );
   if (missing.length > 0)
-    throw new Error(`Missing ${missing.join(', ')}: apt-get install wrk varnish redis-server memcached`);
+    throw new Error(
+      `Missing ${missing.join(', ')}: apt-get install wrk varnish nginx redis-server memcached`,
+    );
   if (os.availableParallelism() < 2) throw new Error('The server and the load need a core each.');
+  if (!hasRelease())
+    throw new Error('The last release is built from git, so the clone must have its history.');
+  releasedBuild();
   installIn(path.join(__dirname, 'peers'));
 
   const servers = [await startRedis(), await startMemcached()];
@@ -68,17 +95,16 @@ async function main() {
   try {
     for (const { child } of servers)
       execFileSync('taskset', ['-a', '-c', '-p', LOAD_CORE, String(child.pid)]);
-    for (const [name, workload] of Object.entries(WORKLOADS)) {
-      if (!new RegExp(flags.workload).test(name)) continue;
-      console.error(`Measuring ${name}`);
-      results[name] = await measure(workload, { redis: servers[0].url, memcached: servers[1].url });
+    for (const [name, workload] of chosen) {
+      console.error(`Measuring ${name}, at ${Math.round(process.uptime())} s`);
+      results[name] = await measure(name, workload, { redis: servers[0].url, memcached: servers[1].url });
     }
   } finally {
     await Promise.all(servers.map((server) => server.stop()));
   }
 
   const machine = `${os.cpus().length} cores of ${os.cpus()[0].model.trim()}, Node ${process.versions.node}, Express ${require('express/package.json').version}`;
-  const report = `${machine}; ${flags.rounds} rounds of ${flags.seconds} s.\n\n${markdown(results)}`;
+  const report = `${machine}; ${rounds} rounds of ${seconds} s, ${Math.round(process.uptime())} s in all.\n\n${markdown(results)}`;
   console.log(report);
   if (flags.write) writeDocs(results, report);
   process.exitCode = verdicts(results).every(({ ratio, least }) => ratio >= least) ? 0 : 1;

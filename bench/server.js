@@ -5,7 +5,9 @@ const path = require('node:path');
 const { gzipSync } = require('node:zlib');
 const compression = require('compression');
 const express = require('express');
+const { releasedBuild } = require('../test/support/released');
 const { pageFor } = require('./pages');
+const { PROXIES } = require('./proxies');
 
 const { contender, workload, stores } = JSON.parse(process.argv[2]);
 const peer = createRequire(path.join(__dirname, 'peers/package.json'));
@@ -15,7 +17,20 @@ let renders = 0;
 function render(req, res) {
   renders++;
   if (workload.vary) res.vary('Accept-Language');
-  res.send(pageFor(workload, req.url, req.headers['accept-language']));
+  const page = pageFor(workload, req.url, req.headers['accept-language']);
+  res.send(contender.includes('holes') ? withHoles(res, page) : page);
+}
+
+/** Makes a hole of one word in each third of the page. The holes put that word back, so the body can be checked. */
+function withHoles(res, page) {
+  const third = Math.ceil(page.length / 3);
+  return ['a', 'b', 'c']
+    .map((name, index) =>
+      page
+        .slice(index * third, (index + 1) * third)
+        .replace('visitor', () => require('cachepage').hole(res, name)),
+    )
+    .join('');
 }
 
 function readyBytes() {
@@ -28,12 +43,14 @@ function readyBytes() {
 const site = (...middleware) =>
   middleware.reduce((app, each) => app.use(each), express()).get('/:page', render);
 
-function ours(config = 'locmem://', frontDoor = false) {
-  const { configureCaches, fetchFromCache, updateCache, withFrontDoor } = require('cachepage');
+function ours(options = {}, config = 'locmem://', build = 'cachepage') {
+  const { configureCaches, fetchFromCache, updateCache, withFrontDoor } = require(build);
   configureCaches({ default: config });
-  const app = site(updateCache({ timeout: '1h', frontDoor }), ...compressing, fetchFromCache());
-  return frontDoor ? withFrontDoor(app) : app;
+  const app = site(updateCache({ timeout: '1h', ...options }), ...compressing, fetchFromCache());
+  return options.frontDoor ? withFrontDoor(app) : app;
 }
+
+const visitor = () => 'visitor';
 
 // The peers ignore Vary, so they are told the key that it stands for.
 const language = (req) => req.headers['accept-language'];
@@ -51,21 +68,26 @@ const CONTENDERS = {
   'bare Express': () => express().use(readyBytes()),
   'no cache': () => site(...compressing),
   Varnish: () => site(...compressing),
+  nginx: () => site(...compressing),
   apicache: () => site(...compressing, apicache()),
   'apicache, ahead of compression': () => site(apicache(), ...compressing),
   'apicache-plus': () => site(...compressing, apicachePlus()),
   'apicache-plus, Redis': () => site(apicachePlus({ redisClient: new (peer('ioredis'))(stores.redis) })),
   'route-cache': () => site(...compressing, routeCache()),
   cachepage: () => ours(),
-  'cachepage, front door': () => ours('locmem://', true),
-  'cachepage, Redis': () => ours(stores.redis),
-  'cachepage, memcached': () => ours(stores.memcached),
-  'cachepage, Redis and near': () => ours({ backend: stores.redis, near: {} }),
+  'cachepage, front door': () => ours({ frontDoor: true }),
+  'cachepage, three holes': () => ours({ holes: { a: visitor, b: visitor, c: visitor } }),
+  'cachepage, autoVary': () => ours({ autoVary: true }),
+  'cachepage, verify 0.01': () => ours({ verify: 0.01 }),
+  'cachepage, last release': () => ours({}, 'locmem://', releasedBuild()),
+  'cachepage, Redis': () => ours({}, stores.redis),
+  'cachepage, memcached': () => ours({}, stores.memcached),
+  'cachepage, Redis and near': () => ours({}, { backend: stores.redis, near: {} }),
 };
 
 // Its connections have to outlast the other contenders' turns.
 const server = http.createServer(
-  { keepAliveTimeout: contender === 'Varnish' ? 600_000 : 5000 },
+  { keepAliveTimeout: contender in PROXIES ? 600_000 : 5000 },
   CONTENDERS[contender](),
 );
 server.listen(0, '127.0.0.1', () => process.send(server.address().port));
