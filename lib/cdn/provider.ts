@@ -1,0 +1,58 @@
+// What the rest of the package needs to know about one CDN.
+
+/** Your own way to purge a CDN, for the `cdn` setting. */
+export interface CdnPurger {
+  /** Removes every response that has one of these labels. It gets at most 100, and must reject if it fails. */
+  purge(keys: string[]): unknown;
+  /** The response header that lists the labels, separated by commas. Default: `Cache-Groups` (RFC 9875). */
+  header?: string;
+}
+
+/** The response headers that a CDN reads. */
+export interface Dialect {
+  labelHeader: string;
+  /** Gives the header's value, or nothing if the CDN would lose some of it. `own` is what the app has put there. */
+  formatLabels(labels: readonly string[], own: string | undefined): string | undefined;
+  lifetimeHeader: string;
+  /** The request headers that the CDN keeps variants for. Absent if it obeys every Vary. */
+  varies?: readonly string[];
+}
+
+/** A provider's limit, as a token bucket. */
+export interface Rate {
+  per: 'call' | 'label';
+  burst: number;
+  perSecond: number;
+}
+
+export interface Provider {
+  /** Holds no token, so it may be shown. */
+  name: string;
+  dialect: Dialect;
+  /** The most labels in one call. */
+  batchSize: number;
+  rate?: Rate;
+  /** Milliseconds that one call may take. */
+  deadline: number;
+  purge(labels: string[], signal: AbortSignal): Promise<void>;
+}
+
+export const DEFAULT_DEADLINE = 5000;
+
+/** The provider has asked for a pause, of `delay` milliseconds if it has said how long. */
+export class RateLimited extends Error {
+  constructor(
+    message: string,
+    readonly delay: number | undefined,
+  ) {
+    super(message);
+  }
+}
+
+/** Makes a `formatLabels` for a plain list of at most `limit` bytes. */
+export function labelList(separator: string, limit: number): Dialect['formatLabels'] {
+  return (labels, own) => {
+    const value = (own ? [...labels, own] : labels).join(separator);
+    return value.length <= limit ? value : undefined;
+  };
+}

@@ -1,0 +1,215 @@
+// The purges that one cache owes one CDN. It sends them in batches, one call at a time and within the rate.
+//
+// A response that was on its way to the CDN during a purge can land after it. So each label is sent again,
+// a little after its first purge has succeeded.
+import { noop } from '../common/async';
+import { cdnStats } from '../observe/stats';
+import { callProvider, purgeFailure } from './call';
+import { LabelSet } from './label-set';
+import { RateLimited, type Provider } from './provider';
+import { bucketFor, type TokenBucket } from './token-bucket';
+
+// Milliseconds. Calls within the first of these share a request.
+const BATCH_WINDOW = 10;
+const FIRST_RETRY = 250;
+const SLOWEST_RETRY = 30_000;
+const LONGEST_PAUSE = 3_600_000;
+
+export interface QueueOptions {
+  /** The label that every page of the cache has. */
+  root: string;
+  /** The label of the pages whose own labels did not fit. It goes into every call. */
+  catchAll: string;
+  /** Milliseconds between a label's first purge and its second. */
+  repeatAfter: number;
+  report: (error: unknown) => void;
+}
+
+/** One promise for all the callers who wait for the same labels, so that their number costs no memory here. */
+class Waiters {
+  resolve!: () => void;
+  reject!: (error: unknown) => void;
+  readonly promise = new Promise<void>((resolve, reject) => Object.assign(this, { resolve, reject }));
+}
+
+export class PurgeQueue {
+  readonly #provider: Provider;
+  readonly #options: QueueOptions;
+  readonly #bucket: TokenBucket | undefined;
+  /** Labels that await their first purge. */
+  readonly #first: LabelSet;
+  /** Labels whose second purge is due at `#repeatAt`, and those that were purged too late to join them. */
+  readonly #second: LabelSet;
+  readonly #secondLater: LabelSet;
+  #repeatAt = 0;
+  #waiters: Waiters | undefined;
+  #idle: Waiters | undefined;
+  #timer: NodeJS.Timeout | undefined;
+  #isSending = false;
+  #isClosing = false;
+  #failures = 0;
+  /** No call is made before this time. */
+  #pausedUntil = 0;
+  /** No call is made before this time, unless a caller waits for it. */
+  #retryAt = 0;
+  #inFlight = 0;
+  #counted = 0;
+
+  constructor(provider: Provider, options: QueueOptions) {
+    this.#provider = provider;
+    this.#options = options;
+    this.#bucket = bucketFor(provider);
+    this.#first = new LabelSet(options.root);
+    this.#second = new LabelSet(options.root);
+    this.#secondLater = new LabelSet(options.root);
+  }
+
+  /** Resolves when the CDN has confirmed the first purge. If it rejects, the labels stay in the queue. */
+  purge(labels: readonly string[]): Promise<void> {
+    this.#first.add(labels);
+    const isNew = !this.#waiters;
+    const { promise } = (this.#waiters ??= new Waiters());
+    if (isNew) this.#schedule();
+    this.#count();
+    return promise;
+  }
+
+  /** Resolves when the queue is empty, or is held up by a failure or by the rate. */
+  drain(): Promise<void> {
+    const { promise } = (this.#idle ??= new Waiters());
+    this.#schedule();
+    return promise;
+  }
+
+  /** Sends what is left without waiting for it to be due, and gives up on what cannot be sent. */
+  async close(): Promise<void> {
+    this.#isClosing = true;
+    this.#retryAt = this.#failures = 0;
+    await this.drain();
+    this.#isClosing = false;
+    // Someone has used the cache again in the meantime.
+    if (this.#isSending || this.#waiters) return;
+    const lost = this.#first.take().length;
+    if (lost > 0) this.#options.report(purgeFailure(this.#provider, 'the cache was closed with purges left'));
+    this.#second.take();
+    this.#secondLater.take();
+    this.#schedule();
+  }
+
+  /** Milliseconds until the provider takes a call with this many of the queue's labels. */
+  #rateDelay(labels: number): number {
+    const size = Math.min(labels + 1, this.#provider.batchSize);
+    return Math.max(this.#pausedUntil - performance.now(), this.#bucket?.delayFor(size) ?? 0);
+  }
+
+  #isRepeatDue(): boolean {
+    return this.#isClosing || performance.now() >= this.#repeatAt;
+  }
+
+  /** Sets the timer for the next round. */
+  #schedule(): void {
+    if (this.#isSending) return;
+    clearTimeout(this.#timer);
+    this.#count();
+    const labels = this.#first.size || this.#second.size;
+    const rateDelay = labels > 0 ? this.#rateDelay(labels) : 0;
+    const isHeldUp = rateDelay > this.#provider.deadline;
+    if (isHeldUp || labels === 0) {
+      if (isHeldUp) this.#waiters?.reject(this.#overRate(rateDelay));
+      else this.#waiters?.resolve();
+      this.#waiters = undefined;
+    }
+    const isBackground = !this.#waiters && (isHeldUp || this.#failures > 0);
+    if (isBackground || labels === 0) {
+      this.#idle?.resolve();
+      this.#idle = undefined;
+    }
+    if (labels === 0) return;
+
+    const due = this.#first.size > 0 || this.#isClosing ? 0 : this.#repeatAt;
+    const delay = this.#waiters ? 0 : Math.max(due, this.#retryAt) - performance.now();
+    this.#timer = setTimeout(() => void this.#sendRound(), Math.max(BATCH_WINDOW, rateDelay, delay));
+    // A script stays for its second purge, but not for a CDN that may never answer.
+    if (isBackground) this.#timer.unref();
+  }
+
+  #overRate(delay: number): Error {
+    const problem = `its rate limit allows no call for ${Math.ceil(delay / 1000)} s; the purge is queued`;
+    return purgeFailure(this.#provider, problem);
+  }
+
+  /** Sends all that is due. What comes in meanwhile waits for the next round. */
+  async #sendRound(): Promise<void> {
+    const waiters = this.#waiters;
+    this.#waiters = undefined;
+    this.#isSending = true;
+    try {
+      await this.#send(this.#first, (labels) => this.#repeatLater(labels));
+      waiters?.resolve();
+      if (this.#second.size > 0 && this.#isRepeatDue()) {
+        await this.#send(this.#second, noop);
+        this.#repeatLater(this.#secondLater.take());
+      }
+    } catch (error) {
+      waiters?.reject(error);
+    }
+    this.#isSending = false;
+    this.#schedule();
+  }
+
+  #repeatLater(labels: string[]): void {
+    if (this.#second.size > 0) return this.#secondLater.add(labels);
+    this.#second.add(labels);
+    this.#repeatAt = performance.now() + this.#options.repeatAfter;
+  }
+
+  /** Empties a set, batch by batch. What is not confirmed goes back into it. */
+  async #send(set: LabelSet, onPurged: (labels: string[]) => void): Promise<void> {
+    const labels = set.take();
+    const purged: string[] = [];
+    this.#inFlight = labels.length;
+    try {
+      while (labels.length > 0) {
+        const batch = labels.slice(0, this.#provider.batchSize - 1);
+        await this.#waitForRate(batch.length);
+        await this.#call([...batch, this.#options.catchAll]);
+        purged.push(...labels.splice(0, batch.length));
+      }
+    } finally {
+      this.#inFlight = 0;
+      set.add(labels);
+      if (purged.length > 0) onPurged(purged);
+    }
+  }
+
+  /** Asks again after each wait, because another cache may have taken from the bucket. */
+  async #waitForRate(labels: number): Promise<void> {
+    for (let delay; (delay = this.#rateDelay(labels)) > 0; ) {
+      if (delay > this.#provider.deadline) throw this.#overRate(delay);
+      await new Promise((resolve) => setTimeout(resolve, delay));
+    }
+    this.#bucket?.take(labels + 1);
+  }
+
+  async #call(labels: string[]): Promise<void> {
+    try {
+      await callProvider(this.#provider, labels);
+      this.#retryAt = this.#failures = 0;
+    } catch (error) {
+      const { cause } = error as Error;
+      const backOff = Math.min(FIRST_RETRY * 2 ** this.#failures++, SLOWEST_RETRY);
+      const pause = cause instanceof RateLimited ? Math.min(cause.delay ?? backOff, LONGEST_PAUSE) : 0;
+      this.#pausedUntil = performance.now() + Math.max(pause, FIRST_RETRY);
+      this.#retryAt = performance.now() + backOff;
+      this.#options.report(error);
+      throw error;
+    }
+  }
+
+  /** Several caches may share a CDN's counters, so each adds its own change. */
+  #count(): void {
+    const size = this.#first.size + this.#second.size + this.#secondLater.size + this.#inFlight;
+    if (size !== this.#counted) cdnStats(this.#provider.name).queued += size - this.#counted;
+    this.#counted = size;
+  }
+}

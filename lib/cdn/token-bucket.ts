@@ -1,0 +1,41 @@
+// Keeps this process's calls to a provider within its rate.
+import { processWide } from '../common/process-wide';
+import type { Provider, Rate } from './provider';
+
+export class TokenBucket {
+  readonly #rate: Rate;
+  #tokens: number;
+  #filledAt = performance.now();
+
+  constructor(rate: Rate) {
+    this.#rate = rate;
+    this.#tokens = rate.burst;
+  }
+
+  /** Milliseconds until a call with this many labels may be made. */
+  delayFor(labels: number): number {
+    const now = performance.now();
+    const { burst, perSecond } = this.#rate;
+    this.#tokens = Math.min(burst, this.#tokens + ((now - this.#filledAt) / 1000) * perSecond);
+    this.#filledAt = now;
+    return Math.max(0, ((this.#costOf(labels) - this.#tokens) / perSecond) * 1000);
+  }
+
+  take(labels: number): void {
+    this.#tokens -= this.#costOf(labels);
+  }
+
+  #costOf(labels: number): number {
+    return this.#rate.per === 'call' ? 1 : labels;
+  }
+}
+
+const buckets = processWide('cdn buckets', () => new Map<string, TokenBucket>());
+
+/** Caches that purge one service or zone share its bucket. */
+export function bucketFor({ name, rate }: Provider): TokenBucket | undefined {
+  if (!rate) return undefined;
+  const key = `${name} ${rate.perSecond}`;
+  if (!buckets.has(key)) buckets.set(key, new TokenBucket(rate));
+  return buckets.get(key);
+}

@@ -1,0 +1,184 @@
+// Tells a CDN whether it may keep a response, for how long, and under which labels it will be purged.
+import type { ServerResponse } from 'node:http';
+import { purgeInBackground } from '../../cache/core/purge';
+import { pageName } from '../../cache/expiry/names';
+import type { TagScope } from '../../cache/expiry/tag-scope';
+import { cdnUse, type Cdn } from '../../cdn/cdn';
+import type { Dialect } from '../../cdn/provider';
+import type { MaybePromise } from '../../common/async';
+import { parseCacheControl } from '../../http/cache-control';
+import { setsCookie, splitCookies } from '../../http/cookies';
+import { fieldText, type Fields } from '../../http/fields';
+import { instructionsOf } from '../../http/freshness';
+import { YEAR } from '../../http/response-headers';
+import { pathOf } from '../../http/url';
+import { parseVary } from '../../http/vary';
+import { namesOf, type PageKey } from '../model/key';
+import { ageOf, type CachePolicy } from '../model/page';
+import { urlOf, type AppRequest } from '../model/request';
+import type { PageSettings } from '../model/settings';
+import { hasPrincipal } from '../model/visitor';
+import { hasNonce } from '../rules/storage';
+
+/** The page that a response is, as far as that is known when its head leaves. */
+export interface OutgoingPage {
+  policy: CachePolicy;
+  key: PageKey;
+  settings: PageSettings;
+  /** Absent while the body is still being written, since more tags may come. */
+  tags: readonly string[] | undefined;
+}
+
+/** What the cache's layers know about a response. */
+interface Layers {
+  tags: TagScope;
+  site: PageSettings | undefined;
+  settings: PageSettings | undefined;
+  responder: { outcome: MaybePromise<unknown>; describePage?(): OutgoingPage | undefined } | undefined;
+}
+
+/** What a CDN was told, for the front door, which sends one head many times. */
+export interface CdnHead {
+  /** Whether it holds for later responses with the same page. */
+  isRepeatable: boolean;
+  /** The lower-case names of the headers that hold our lifetime, and their value for a page of some age. */
+  lifetime?: { headers: readonly string[]; at(age: number): string };
+}
+
+// Fastly does not act on `no-store` alone.
+const NO_STORE = 'no-store, max-age=0';
+
+function cdnOf(settings: PageSettings | undefined): Cdn | undefined {
+  try {
+    return settings?.core().cdn;
+  } catch {
+    // The cache's alias is unknown, and this may be the very response that says so.
+    return undefined;
+  }
+}
+
+function isKnownVisitor(req: AppRequest, { credentialHeaders, cookies }: PageSettings): boolean {
+  const { headers } = req;
+  if (hasPrincipal(req) || credentialHeaders.some((name) => headers[name] !== undefined)) return true;
+  if (cookies.mode === 'ignore') return false;
+  return splitCookies(headers.cookie ?? '').some(({ name }) => cookies.roleOf(name) === 'identifying');
+}
+
+/** Whether the response may be meant for one visitor, whatever the page's policy is. */
+function isPersonal(final: Fields, settings: PageSettings): boolean {
+  const directives = parseCacheControl(final['cache-control']);
+  return (
+    directives.has('private') ||
+    directives.has('no-store') ||
+    setsCookie((name) => final[name] !== undefined) ||
+    hasNonce(final) ||
+    parseVary(final.vary)[0] === '*' ||
+    settings.key !== undefined
+  );
+}
+
+/** Whether Vary names all that the page is chosen by. An input such as `session:user` is never in it. */
+function isChosenByVary({ vary }: CachePolicy, final: Fields): boolean {
+  const named = parseVary(final.vary);
+  return vary.every((input) => named.includes(input.replace(/^header:/, '')));
+}
+
+/** A CDN counts `Age` against the lifetime, so a `cdnTimeout` below the page's own is added to the age. */
+function lifetimeOf({ policy, settings }: OutgoingPage, now: number): ((age: number) => string) | undefined {
+  const own = (policy.freshUntil - policy.born) / 1000;
+  const asked = settings.cdnTimeout?.(now) ?? own;
+  if (asked < 1) return undefined;
+  return (age) => `max-age=${Math.floor(Math.min(age + asked, Math.max(asked, own), age + YEAR))}`;
+}
+
+function forbid(res: ServerResponse, dialects: readonly Dialect[]): void {
+  for (const { lifetimeHeader } of dialects) res.setHeader(lifetimeHeader, NO_STORE);
+}
+
+/** Labels the response. The app's own labels stay, and `final` holds the headers as the app left them. */
+function addLabels(res: ServerResponse, final: Fields, cdn: Cdn, names: readonly string[]): void {
+  const labels = [...new Set(names)].map((name) => cdn.labelOf(name));
+  for (const dialect of cdn.dialects) {
+    const own = fieldText(final[dialect.labelHeader.toLowerCase()]);
+    const value =
+      dialect.formatLabels(labels, own) ??
+      dialect.formatLabels([cdn.catchAll], own) ??
+      dialect.formatLabels([cdn.catchAll], undefined);
+    res.setHeader(dialect.labelHeader, value as string);
+  }
+}
+
+/** The CDNs that would send one variant of the response to everyone. */
+function ignoringVary({ dialects }: Cdn, final: Fields): Dialect[] {
+  const named = parseVary(final.vary);
+  return dialects.filter(({ varies }) => varies && named.some((name) => !varies.includes(name)));
+}
+
+/** A response that the cache does not keep, such as a static file, has only the lifetime that the app gave it. */
+function addForOther(res: ServerResponse, layers: Layers, settings: PageSettings, cdn: Cdn): void {
+  const final = res.getHeaders();
+  const now = Date.now();
+  const isAsset =
+    layers.responder?.outcome === 'no-lookup' && parseCacheControl(final['cache-control']).has('public');
+  if (isPersonal(final, settings) || (!isAsset && isKnownVisitor(res.req, settings)))
+    return forbid(res, cdn.dialects);
+
+  // Given no lifetime, a CDN would fall back on a default of its own.
+  const lacksLifetime = ({ lifetimeHeader }: Dialect): boolean => {
+    const { directives, lifetime } = instructionsOf(final, [lifetimeHeader.toLowerCase()], now);
+    return !lifetime || directives.has('no-cache');
+  };
+  forbid(res, [...cdn.dialects.filter(lacksLifetime), ...ignoringVary(cdn, final)]);
+  // Labels on a 304 would replace those that the CDN has, and its handler may have skipped some tags.
+  if (res.statusCode === 304 || cdn.dialects.every(lacksLifetime)) return;
+  addLabels(res, final, cdn, namesOf(urlOf(res.req), layers.tags.list()));
+}
+
+/** Only when a render is saved does it show that another process has expired the page in the meantime. */
+function purgeIfOvertaken(outcome: MaybePromise<unknown>, { core, url }: PageKey): void {
+  if (!(outcome instanceof Promise)) return;
+  void outcome.then((result) => result === 'expired' && purgeInBackground([core], [pageName(pathOf(url))]));
+}
+
+function addForPage(res: ServerResponse, layers: Layers, page: OutgoingPage, cdn: Cdn): CdnHead {
+  const { policy, key, settings, tags } = page;
+  const final = res.getHeaders();
+  const now = Date.now();
+  const at = lifetimeOf(page, now);
+  const isShared =
+    !policy.isPersonal &&
+    !isPersonal(final, settings) &&
+    isChosenByVary(policy, final) &&
+    (policy.isPublic || !isKnownVisitor(res.req, settings));
+  const isFresh = now < policy.freshUntil && res.statusCode !== 412 && res.statusCode !== 416;
+  const names = tags && namesOf(key.url, tags);
+  // A purge that came during this request has already passed the CDN.
+  const isCurrent = names && isFresh && key.core.clock.lastExpiry(names) <= layers.tags.tick;
+  if (!isShared || !at || !isCurrent) {
+    forbid(res, cdn.dialects);
+    return { isRepeatable: !isShared || !at };
+  }
+
+  addLabels(res, final, cdn, names);
+  const refused = ignoringVary(cdn, final);
+  const asksFirst = parseCacheControl(final['cache-control']).has('no-cache');
+  // A lifetime that the app has given the CDN itself stays.
+  const unset = cdn.dialects.filter(({ lifetimeHeader }) => !res.hasHeader(lifetimeHeader));
+  forbid(res, asksFirst ? [...refused, ...unset] : refused);
+  const ours = unset.map(({ lifetimeHeader }) => lifetimeHeader).filter((name) => !res.hasHeader(name));
+  for (const name of ours) res.setHeader(name, at(ageOf(policy, now)));
+  purgeIfOvertaken(layers.responder?.outcome, key);
+  return { isRepeatable: true, lifetime: { headers: ours.map((name) => name.toLowerCase()), at } };
+}
+
+/** Call it when the head is final, after the responder has had its turn. */
+export function addCdnHeaders(res: ServerResponse, layers: Layers): CdnHead | undefined {
+  if (!cdnUse.isConfigured || (res.req.method !== 'GET' && res.req.method !== 'HEAD')) return undefined;
+  const page = layers.responder?.describePage?.();
+  const settings = page?.settings ?? layers.settings ?? layers.site;
+  const cdn = page ? page.key.core.cdn : cdnOf(settings);
+  if (!settings || !cdn) return undefined;
+  if (page) return addForPage(res, layers, page, cdn);
+  addForOther(res, layers, settings, cdn);
+  return undefined;
+}
