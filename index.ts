@@ -35,6 +35,7 @@ export type {
   WriteOptions,
 } from './lib/cache/values/api';
 export type { CacheConfig } from './lib/cache/config/config';
+export type { CdnPurger } from './lib/cdn/provider';
 export type { Backend } from './lib/backends/backend';
 
 export { ejsWithCache } from './lib/templates/ejs';
@@ -42,7 +43,13 @@ export { addEtaCache } from './lib/templates/eta';
 export { addLiquidCache } from './lib/templates/liquid';
 export { addNunjucksCache } from './lib/templates/nunjucks';
 
-export { getCacheStats, type BackendStats, type CacheStats, type PageStats } from './lib/observe/stats';
+export {
+  getCacheStats,
+  type BackendStats,
+  type CacheStats,
+  type CdnStats,
+  type PageStats,
+} from './lib/observe/stats';
 export type { Reason } from './lib/observe/reasons';
 
 export type { Duration } from './lib/common/duration';

@@ -7,6 +7,7 @@ import { channels, debug } from '../observe/events';
 import type { Cache } from './values/api';
 import { warnIfUnshared } from './core/cluster-warning';
 import type { CacheCore, Shard } from './core/core';
+import { expireThenPurge } from './core/purge';
 import { pageName, tagName, treeName } from './expiry/names';
 import { allCores, coreResolver } from './registry';
 import { noteExpiry } from './expiry/tag-scope';
@@ -44,14 +45,19 @@ function expireNames(cores: readonly CacheCore[], names: readonly string[]): Pro
   return allOrThrow(cores.map((core) => core.expire(names)));
 }
 
-export async function expirePaths(cores: readonly CacheCore[], paths: readonly string[]): Promise<void> {
-  await expireNames(cores, [...new Set(paths.map(pageName))]);
-  announce('page', paths);
+export async function expirePaths(
+  cores: readonly CacheCore[],
+  paths: readonly string[],
+  options?: { waitForCdn: boolean },
+): Promise<void> {
+  const names = [...new Set(paths.map(pageName))];
+  const expiry = expireNames(cores, names).then(() => announce('page', paths));
+  await expireThenPurge(expiry, cores, names, options);
 }
 
 /**
  * Expires the page at a path, for every host, query string, variant and `keyPrefix`. Once it has resolved,
- * no later request gets the old page. Rejects if a store cannot be reached.
+ * no later request gets the old page. Rejects if a store or a CDN cannot be reached.
  */
 export async function expirePage(path: string | URL, options?: ExpireOptions): Promise<void> {
   await expirePaths(coresFor(options, 'expirePage'), pathsIn(path, 'expirePage'));
@@ -60,16 +66,12 @@ export async function expirePage(path: string | URL, options?: ExpireOptions): P
 /** Expires a path and all below it, as `expirePage` does: `/blog` covers `/blog/7`, but not `/blogroll`. */
 export async function expirePrefix(path: string | URL, options?: ExpireOptions): Promise<void> {
   const paths = pathsIn(path, 'expirePrefix');
-  await expireNames(coresFor(options, 'expirePrefix'), paths.map(treeName));
-  announce('prefix', paths);
+  const [cores, names] = [coresFor(options, 'expirePrefix'), paths.map(treeName)];
+  const expiry = expireNames(cores, names).then(() => announce('prefix', paths));
+  await expireThenPurge(expiry, cores, names);
 }
 
-/** Expires the pages, fragments and values that have any of the tags. Rejects if a store cannot be reached. */
-export async function expireTags(tags: string | readonly string[], options?: ExpireOptions): Promise<void> {
-  const list = [...new Set(toTags(tags, 'expireTags: tags'))];
-  const cores = coresFor(options, 'expireTags');
-  const names = list.map(tagName);
-  if (names.length === 0) return;
+async function expireTagNames(cores: readonly CacheCore[], names: readonly string[]): Promise<void> {
   const shards = shardsOf(cores);
   warnIfUnshared(shards.map(({ store }) => store));
   // With one round, a page could be built from a fragment that is not yet expired, and be saved in a store that
@@ -93,5 +95,14 @@ export async function expireTags(tags: string | readonly string[], options?: Exp
     for (const resume of resumes) resume();
   }
   noteExpiry(names);
-  announce('tags', list);
+}
+
+/** Expires the pages, fragments and values that have any of the tags. Rejects if a store or a CDN cannot be reached. */
+export async function expireTags(tags: string | readonly string[], options?: ExpireOptions): Promise<void> {
+  const list = [...new Set(toTags(tags, 'expireTags: tags'))];
+  const cores = coresFor(options, 'expireTags');
+  const names = list.map(tagName);
+  if (names.length === 0) return;
+  const expiry = expireTagNames(cores, names).then(() => announce('tags', list));
+  await expireThenPurge(expiry, cores, names);
 }

@@ -9,7 +9,8 @@ import { CdnUrl } from './url';
 const SCHEMES = new Map(Object.entries({ varnish, fastly, cloudflare }));
 
 function toProvider(given: unknown, what: string): Provider {
-  if (typeof (given as Partial<CdnPurger> | null)?.purge === 'function') return custom(given as CdnPurger, what);
+  if (typeof (given as Partial<CdnPurger> | null)?.purge === 'function')
+    return custom(given as CdnPurger, what);
   // The value is not shown, as it may hold a token.
   if (typeof given !== 'string')
     throw new TypeError(`${what} must be a URL, an object with purge(keys), or a list of those`);

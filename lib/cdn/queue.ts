@@ -184,7 +184,7 @@ export class PurgeQueue {
 
   /** Asks again after each wait, because another cache may have taken from the bucket. */
   async #waitForRate(labels: number): Promise<void> {
-    for (let delay; (delay = this.#rateDelay(labels)) > 0; ) {
+    for (let delay; (delay = this.#rateDelay(labels)) > 0;) {
       if (delay > this.#provider.deadline) throw this.#overRate(delay);
       await new Promise((resolve) => setTimeout(resolve, delay));
     }

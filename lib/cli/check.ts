@@ -71,9 +71,17 @@ async function evictionWarnings(url: CacheUrl, { backend, breaker }: Store): Pro
   }
 }
 
+export interface CheckResult {
+  ok: boolean;
+  lines: string[];
+}
+
+export const checkLine = (verdict: string, name: string, text: string): string =>
+  `${verdict.padEnd(8)}${name}: ${text}`;
+
 /** Gives whether the server works, and the lines to print. A warning does not fail the check. */
-export async function checkServer(core: CacheCore, store: Store): Promise<{ ok: boolean; lines: string[] }> {
-  const line = (verdict: string, text: string): string => `${verdict.padEnd(8)}${store.name}: ${text}`;
+export async function checkServer(core: CacheCore, store: Store): Promise<CheckResult> {
+  const line = (verdict: string, text: string): string => checkLine(verdict, store.name, text);
   if (store.isLocal) return { ok: true, lines: [line('ok', 'inside the process, with no server to reach')] };
   const url = core.settings.backend as CacheUrl;
   const key = `${core.namespace}check:${uniqueId()}`;

@@ -24,6 +24,7 @@ const OVERVIEW = `Usage: cachepage COMMAND [options]
 ${[...COMMANDS].map(([name, { summary }]) => `  ${name.padEnd(18)}${summary}`).join('\n')}
 
 The first four take the cache's URL from --cache URL, or else from CACHE_URL.
+The first three also reach the CDN that --cdn URL or CDN_URL names.
 "cachepage COMMAND --help" shows a command's options, and --version the version.
 ${EXIT_CODES}`;
 
@@ -77,7 +78,8 @@ async function dispatch([name, ...args]: string[]): Promise<boolean> {
 
 /** `cachepage --cache URL check` means the same as `cachepage check --cache URL`. */
 function commandFirst(args: string[]): string[] {
-  const taken = args[0] === '--cache' ? 2 : args[0]?.startsWith('--cache=') ? 1 : 0;
+  let taken = 0;
+  while (/^--(cache|cdn)(=|$)/.test(args[taken] ?? '')) taken += args[taken]?.includes('=') ? 1 : 2;
   return [...args.slice(taken, taken + 1), ...args.slice(0, taken), ...args.slice(taken + 1)];
 }
 

@@ -1,32 +1,44 @@
 // The commands that work on a store: expire, clear, check and createcachetable.
 import { SqlBackend } from '../backends/sql';
+import { toProviders } from '../cdn/config';
 import { ValueCache } from '../cache/values/cache';
 import { CacheCore } from '../cache/core/core';
 import { expirePage, expirePrefix, expireTags } from '../cache/expire';
-import { noop } from '../common/async';
+import { allOrThrow, noop } from '../common/async';
 import { show } from '../common/errors';
 import { checkServer } from './check';
+import { checkCdn } from './check-cdn';
 import { asUsage, print, UsageError, type Command, type Invocation } from './command';
 
 const CACHE_OPTION = { cache: { type: 'string' } } as const;
 const CACHE_DETAIL = "--cache URL   the app's cache, with the same key_prefix (default: CACHE_URL)";
+const CDN_OPTION = { cdn: { type: 'string', multiple: true } } as const;
+const CDN_DETAIL = '--cdn URL     a CDN to purge; give it once for each (default: CDN_URL)';
 // Nobody is waiting for a page here, and a first connection may be slow.
 const DEADLINE = 5;
 
+function cdnUrls({ values }: Invocation): string[] {
+  const urls = (values.cdn as string[] | undefined) ?? process.env.CDN_URL?.match(/\S+/g) ?? [];
+  asUsage(() => toProviders(urls, values.cdn ? '--cdn' : 'CDN_URL'));
+  return urls;
+}
+
 async function withCache(
-  { values }: Invocation,
+  invocation: Invocation,
   work: (core: CacheCore) => Promise<boolean>,
-  { appDeadline = false } = {},
+  { appDeadline = false, usesCdn = true } = {},
 ): Promise<boolean> {
-  const backend = (values.cache as string | undefined) ?? process.env.CACHE_URL;
+  const backend = (invocation.values.cache as string | undefined) ?? process.env.CACHE_URL;
   if (!backend) throw new UsageError('which cache? Give --cache URL, or set CACHE_URL');
   const deadline = appDeadline || /[?&]deadline=/.test(backend) ? undefined : DEADLINE;
   // Culling is left to the app, whose limits may be set in its code.
   const maxEntries = Number.MAX_SAFE_INTEGER;
-  const core = asUsage(() => new CacheCore({ backend, deadline, maxEntries, onError: noop }, '--cache'));
+  const cdn = usesCdn ? cdnUrls(invocation) : [];
+  const core = asUsage(() => new CacheCore({ backend, deadline, maxEntries, cdn, onError: noop }, '--cache'));
   try {
     return await work(core);
   } finally {
+    await core.cdn?.drain();
     await core.close();
   }
 }
@@ -60,34 +72,38 @@ function targetsOf({ sequence }: Invocation): Target[] {
 }
 
 export const expire: Command = {
-  usage: 'expire PATH... [--prefix PATH...] [--tag TAG...] [--cache URL]',
+  usage: 'expire PATH... [--prefix PATH...] [--tag TAG...] [--cache URL] [--cdn URL]',
   summary: 'Expire pages by path, prefix or tag.',
   details: [
     '--prefix      also expire all that lies below these paths',
     '--tag         these are tags',
     CACHE_DETAIL,
+    CDN_DETAIL,
   ],
-  options: { ...CACHE_OPTION, prefix: { type: 'boolean' }, tag: { type: 'boolean' } },
+  options: { ...CACHE_OPTION, ...CDN_OPTION, prefix: { type: 'boolean' }, tag: { type: 'boolean' } },
   operands: [1, Infinity],
   run(invocation) {
     const targets = targetsOf(invocation);
     return withCache(invocation, async (core) => {
       requireShared(core, 'expire');
       const cache = new ValueCache(() => core);
-      for (const { kind, name } of targets) {
+      const expiries = targets.map(({ kind, name }) => async () => {
         await (kind === 'tag' ? expireTags : kind === 'prefix' ? expirePrefix : expirePage)(name, { cache });
         print(`Expired ${kind} ${name}`);
-      }
+      });
+      // Together they share a purge, and a CDN that fails keeps none of them from the store.
+      if (core.cdn) await allOrThrow(expiries.map((run) => run()));
+      else for (const run of expiries) await run();
       return true;
     });
   },
 };
 
 export const clear: Command = {
-  usage: 'clear [--cache URL]',
+  usage: 'clear [--cache URL] [--cdn URL]',
   summary: "Remove a cache's pages and values, and spare other prefixes.",
-  details: [CACHE_DETAIL],
-  options: CACHE_OPTION,
+  details: [CACHE_DETAIL, CDN_DETAIL],
+  options: { ...CACHE_OPTION, ...CDN_OPTION },
   operands: [0, 0],
   run: (invocation) =>
     withCache(invocation, async (core) => {
@@ -101,16 +117,20 @@ export const clear: Command = {
 };
 
 export const check: Command = {
-  usage: 'check [--cache URL]',
-  summary: 'Write, read and remove an entry on each server, and report.',
-  details: [CACHE_DETAIL],
-  options: CACHE_OPTION,
+  usage: 'check [--cache URL] [--cdn URL]',
+  summary: 'Write, read and remove an entry on each server, and try each CDN.',
+  details: [CACHE_DETAIL, CDN_DETAIL],
+  options: { ...CACHE_OPTION, ...CDN_OPTION },
   operands: [0, 0],
   run: (invocation) =>
     withCache(
       invocation,
       async (core) => {
-        const results = await Promise.all(core.shards.map(({ store }) => checkServer(core, store)));
+        const { shards, cdn } = core;
+        const results = await Promise.all([
+          ...shards.map(({ store }) => checkServer(core, store)),
+          ...(cdn?.providers.map((provider) => checkCdn(cdn, provider)) ?? []),
+        ]);
         for (const line of results.flatMap(({ lines }) => lines)) print(line);
         return results.every(({ ok }) => ok);
       },
@@ -125,14 +145,21 @@ export const createCacheTable: Command = {
   options: { ...CACHE_OPTION, 'dry-run': { type: 'boolean' } },
   operands: [0, 0],
   run: (invocation) =>
-    withCache(invocation, async ({ shards: [{ store }] }) => {
-      const { backend, breaker } = store;
-      if (!(backend instanceof SqlBackend)) {
-        throw new UsageError(`only a postgres:// or sqlite:// cache has a table, and this is ${store.name}`);
-      }
-      if (invocation.values['dry-run']) print(`${backend.definition};`);
-      else if (await breaker.write(() => backend.createTable())) print(`Created the table ${backend.table}`);
-      else print(`The table ${backend.table} already exists, and is left as it is`);
-      return true;
-    }),
+    withCache(
+      invocation,
+      async ({ shards: [{ store }] }) => {
+        const { backend, breaker } = store;
+        if (!(backend instanceof SqlBackend)) {
+          throw new UsageError(
+            `only a postgres:// or sqlite:// cache has a table, and this is ${store.name}`,
+          );
+        }
+        if (invocation.values['dry-run']) print(`${backend.definition};`);
+        else if (await breaker.write(() => backend.createTable()))
+          print(`Created the table ${backend.table}`);
+        else print(`The table ${backend.table} already exists, and is left as it is`);
+        return true;
+      },
+      { usesCdn: false },
+    ),
 };

@@ -5,6 +5,7 @@ import { shareClass } from './process-wide';
 /** What went wrong, for code that handles errors. */
 export type CacheErrorCode =
   | 'CACHEPAGE_STORE_FAILED'
+  | 'CACHEPAGE_CDN_FAILED'
   | 'CACHEPAGE_MISSING_KEY'
   | 'CACHEPAGE_LOCKED'
   | 'CACHEPAGE_MISSING_PACKAGE'

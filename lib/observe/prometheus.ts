@@ -1,5 +1,5 @@
 // Formats the counters for Prometheus.
-import type { BackendStats, CacheStats, PageStats } from './stats';
+import type { BackendStats, CacheStats, CdnStats, PageStats } from './stats';
 
 type Labels = Record<string, string>;
 type Sample = readonly [labels: Labels, value: number, suffix?: string];
@@ -23,8 +23,21 @@ function histogram({ name: store, latency, calls, seconds }: BackendStats): Samp
   ];
 }
 
+function cdnFamilies(cdns: CdnStats[]): string[] {
+  if (cdns.length === 0) return [];
+  const byCdn = (field: Exclude<keyof CdnStats, 'name' | 'lastError'>): Sample[] =>
+    cdns.map((stats) => [{ cdn: stats.name }, Number(stats[field])]);
+  return [
+    family('cdn_purges_total', 'counter', 'Purge calls that a CDN confirmed.', byCdn('purges')),
+    family('cdn_purged_labels_total', 'counter', 'Labels in the confirmed calls.', byCdn('labels')),
+    family('cdn_failures_total', 'counter', 'Purge calls that failed.', byCdn('failures')),
+    family('cdn_queued_labels', 'gauge', 'Labels that wait to be purged.', byCdn('queued')),
+    family('cdn_up', 'gauge', 'Zero if the last call to a CDN failed.', byCdn('healthy')),
+  ];
+}
+
 /** The counters in Prometheus's text format, version 0.0.4. */
-export function toPrometheus({ routes, backends }: CacheStats): string {
+export function toPrometheus({ routes, backends, cdns }: CacheStats): string {
   const byRoute = (pick: (stats: PageStats) => number): Sample[] =>
     Object.entries(routes).map(([route, stats]) => [{ route }, pick(stats)]);
   const byReason = (kind: 'bypasses' | 'refusals'): Sample[] =>
@@ -61,5 +74,6 @@ export function toPrometheus({ routes, backends }: CacheStats): string {
       byStore(({ writable }) => Number(writable)),
     ),
     family('store_call_seconds', 'histogram', 'How long calls to a store took.', backends.flatMap(histogram)),
+    ...cdnFamilies(cdns),
   ].join('');
 }

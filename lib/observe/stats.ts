@@ -41,12 +41,30 @@ export interface BackendStats {
   latency: { le: number; count: number }[];
 }
 
+/** The purges of one CDN. */
+export interface CdnStats {
+  /** Its provider and its address, service or zone, without the token. */
+  name: string;
+  /** `false` if its last call failed. */
+  healthy: boolean;
+  /** Calls that it confirmed. */
+  purges: number;
+  /** The labels in those calls. */
+  labels: number;
+  /** Calls that failed. */
+  failures: number;
+  /** Labels that wait for their first or their second purge. */
+  queued: number;
+  lastError: string | undefined;
+}
+
 /** This process's counters since it started. */
 export interface CacheStats extends PageStats {
   storeErrors: number;
   /** By route pattern, such as `/posts/:id`. */
   routes: Record<string, PageStats>;
   backends: BackendStats[];
+  cdns: CdnStats[];
 }
 
 const MAX_LABELS = 500;
@@ -78,6 +96,7 @@ const emptyStats = (): PageStats => ({
 
 const routes = processWide('route stats', () => new Map<string, PageStats>());
 const backends = processWide('backend stats', () => new Map<string, BackendStats>());
+const cdns = processWide('cdn stats', () => new Map<string, CdnStats>());
 
 export const routeStats = boundedRegistry(routes, emptyStats);
 
@@ -95,6 +114,16 @@ export const backendStats = boundedRegistry(backends, (name): BackendStats => {
   };
 });
 
+export const cdnStats = boundedRegistry(cdns, (name): CdnStats => ({
+  name,
+  healthy: true,
+  purges: 0,
+  labels: 0,
+  failures: 0,
+  queued: 0,
+  lastError: undefined,
+}));
+
 export function countCall(stats: BackendStats, seconds: number): void {
   stats.calls++;
   stats.seconds += seconds;
@@ -105,7 +134,7 @@ export function countReason(counts: PageStats['bypasses'], reason: Reason, more 
   counts[reason] = (counts[reason] ?? 0) + more;
 }
 
-/** A copy of this process's counters: in total, by route pattern and by store. */
+/** A copy of this process's counters: in total, by route pattern, by store and by CDN. */
 export function getCacheStats(): CacheStats {
   const total = emptyStats();
   const byRoute = [...routes].map(([route, stats]): [string, PageStats] => {
@@ -126,5 +155,6 @@ export function getCacheStats(): CacheStats {
     storeErrors: stores.reduce((sum, { errors }) => sum + errors, 0),
     routes: Object.fromEntries(byRoute),
     backends: stores,
+    cdns: [...cdns.values()].map((stats) => ({ ...stats })),
   };
 }

@@ -67,6 +67,7 @@ export class CacheRequest {
     if (res.headersSent) return this.#continuation.proceed();
     const layer = requestState.layers++ + requestState.displaceOtherCopies();
     this.#outer = requestState.takeOver();
+    requestState.settings = settings;
 
     const reason = hasFinalHead(res) ? bypassReason(req, settings, this.#directives) : 'unsupported';
     if (reason) return this.#pass(reason);

@@ -59,7 +59,7 @@ export function expireOnSuccess(req: AppRequest, res: ServerResponse, settings: 
   gateOutput(res, () => {
     if (res.statusCode >= 400) return undefined;
     const paths = [...changedPaths(req, res), ...furtherPaths(req, res, settings)];
-    const expiry = expirePaths([core], paths).catch((cause: unknown) => {
+    const expiry = expirePaths([core], paths, { waitForCdn: false }).catch((cause: unknown) => {
       const message = `cachepage: a ${req.method} could not expire ${JSON.stringify(paths)}: ${messageOf(cause)}`;
       core.report(new CacheError('CACHEPAGE_STORE_FAILED', message, { cause }));
     });

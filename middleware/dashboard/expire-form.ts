@@ -3,7 +3,7 @@ import type { IncomingMessage } from 'node:http';
 import type { Cache } from '../../lib/cache/values/api';
 import { expirePage, expirePrefix, expireTags } from '../../lib/cache/expire';
 import { isObject } from '../../lib/common/checks';
-import { isStoreFailure, messageOf } from '../../lib/common/errors';
+import { codeOf, isStoreFailure, messageOf } from '../../lib/common/errors';
 import { hostOf } from '../../lib/pages/model/request';
 
 export interface Answer {
@@ -66,6 +66,8 @@ export async function expireFromForm(
     await expire(target, { cache });
     return { status: 200, message: `Expired the ${kind as string} ${target}` };
   } catch (error) {
+    if (codeOf(error) === 'CACHEPAGE_CDN_FAILED')
+      return { status: 503, message: `Expired in the store, but not yet at the CDN. ${messageOf(error)}` };
     return { status: isStoreFailure(error) ? 503 : 400, message: `Not expired. ${messageOf(error)}` };
   }
 }

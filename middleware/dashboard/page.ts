@@ -1,15 +1,6 @@
 // The dashboard's HTML. Nothing is interpolated: the script inserts all figures and names as text.
-
-const table = (id: string, title: string, columns: string[]): string => `
-<section>
-  <h2 id="${id}-title">${title}</h2>
-  <div class="scroll" tabindex="0" role="region" aria-labelledby="${id}-title">
-    <table id="${id}">
-      <thead><tr>${columns.map((column) => `<th scope="col">${column}</th>`).join('')}</tr></thead>
-      <tbody></tbody>
-    </table>
-  </div>
-</section>`;
+import { CDN_SECTION } from './cdn';
+import { table } from './table';
 
 export const PAGE = `<!doctype html>
 <html lang="en">
@@ -69,6 +60,7 @@ export const PAGE = `<!doctype html>
 ${table('routes', 'Routes', ['Route', 'Hit rate', 'Hits', 'Stale', 'Misses', 'Bypasses', 'Stored', 'Time saved'])}
 ${table('reasons', 'Top reasons for not caching', ['Reason', 'Count', 'Why', 'What to do'])}
 ${table('stores', 'Stores', ['Store', 'State', 'Calls', 'Errors', 'Mean time', 'Last error'])}
+${CDN_SECTION}
 </main>
 </body>
 </html>`;

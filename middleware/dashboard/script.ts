@@ -1,4 +1,6 @@
 // The dashboard's browser script. It is a string, so that the package needs no files beside its modules.
+import { CDN_SCRIPT } from './cdn';
+
 export const SCRIPT = `'use strict';
 const SECONDS = 120;
 const WINDOW = 5;
@@ -77,8 +79,9 @@ function show(stats) {
     number(store.calls), number(store.errors),
     store.calls > 0 ? time(store.seconds / store.calls) : '–', store.lastError ?? '–',
   ]), 'No store has been used yet.');
+  showCdns(stats.cdns);
 }
-
+${CDN_SCRIPT}
 // Without the login that a URL may have, which fetch refuses.
 const here = location.origin + location.pathname;
 

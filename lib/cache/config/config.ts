@@ -5,6 +5,8 @@ import type { PostgresPool } from '../../backends/postgres';
 import type { RedisClient } from '../../backends/redis';
 import { checkTableName } from '../../backends/sql';
 import type { SqliteDatabase } from '../../backends/sqlite';
+import { toProviders } from '../../cdn/config';
+import type { CdnPurger } from '../../cdn/provider';
 import {
   checkOptions,
   checkString,
@@ -17,7 +19,7 @@ import { toDelay, toSeconds, type Duration } from '../../common/duration';
 import { invalid } from '../../common/errors';
 import { CacheUrl } from './url';
 
-/** A cache's settings. All but the functions and objects can also be query arguments of its URL. */
+/** A cache's settings. All but `cdn`, the functions and the objects can also be query arguments of its URL. */
 export interface CacheConfig {
   /** A URL, a `Backend`, an ioredis or node-redis client, a pg pool or a SQLite database. */
   backend: string | Backend | RedisClient | NodeRedisClient | PostgresPool | SqliteDatabase;
@@ -49,11 +51,13 @@ export interface CacheConfig {
   readPool?: string | PostgresPool;
   /** Keeps hot pages of a remote store in this process: by default up to 16 MiB, for 1 second each. */
   near?: { maxSize?: number | string; timeout?: Duration };
+  /** The CDNs that an expiry purges: `varnish://HOST:PORT`, `fastly://TOKEN@SERVICE` or `cloudflare://TOKEN@ZONE`. */
+  cdn?: string | CdnPurger | readonly (string | CdnPurger)[];
 }
 
 const SETTINGS = [
   ...['backend', 'timeout', 'keyPrefix', 'version', 'keyFunction', 'validateKey', 'maxEntries', 'maxSize'],
-  ...['cullFrequency', 'deadline', 'onError', 'options', 'table', 'readPool', 'near'],
+  ...['cullFrequency', 'deadline', 'onError', 'options', 'table', 'readPool', 'near', 'cdn'],
 ];
 const URL_SETTINGS = [
   ...['timeout', 'keyPrefix', 'version', 'maxEntries', 'maxSize', 'cullFrequency', 'deadline', 'table'],
@@ -135,5 +139,6 @@ export function resolveConfig(input: string | CacheConfig, what: string) {
     table: read('table', checkTableName),
     readPool: config.readPool as unknown,
     near: read('near', nearSettings),
+    cdn: read('cdn', toProviders) ?? [],
   };
 }

@@ -1,9 +1,11 @@
 // A cache's settings and servers, and the expiries that apply to all of them.
+import { Cdn } from '../../cdn/cdn';
 import { allOrThrow } from '../../common/async';
 import { quickHash } from '../../common/hash';
 import { warnIfUnshared } from './cluster-warning';
+import { expireThenPurge } from './purge';
 import { resolveConfig, type CacheConfig, type CacheSettings } from '../config/config';
-import { backlogFor, EVERYTHING, ROOT_NAMES } from '../expiry/expiry-backlog';
+import { ALL_PAGES, backlogFor, EVERYTHING, ROOT_NAMES } from '../expiry/expiry-backlog';
 import { clockFor, type ExpiryClock } from '../expiry/expiry-clock';
 import { namespaceOf, ValueKeys } from '../config/keys';
 import { LocalExpiryTracker, type ExpiryTracker } from '../expiry/expiry-tracker';
@@ -37,6 +39,7 @@ export class CacheCore {
   readonly shards: readonly [Shard, ...Shard[]];
   readonly report: (error: unknown) => void;
   readonly isLocal: boolean;
+  readonly cdn: Cdn | undefined;
 
   constructor(config: string | CacheConfig, what: string) {
     const settings = (this.settings = resolveConfig(config, what));
@@ -60,6 +63,14 @@ export class CacheCore {
         : new SharedExpiryTracker(store, this.namespace, backlogFor(this.clock, store.name)),
       seed: mix(quickHash(store.name)),
     })) as [Shard, ...Shard[]];
+    if (settings.cdn.length === 0) return;
+    this.cdn = new Cdn(settings.cdn, {
+      namespace: this.namespace,
+      rootName: ALL_PAGES,
+      lag: settings.near?.timeout ?? 0,
+      isStoreCurrent: () => this.shards.every(({ tracker }) => tracker.backlog?.isEmpty ?? true),
+      report: this.report,
+    });
   }
 
   /** Consistent hashing by rendezvous: a key goes to the server that scores highest for it. */
@@ -76,17 +87,19 @@ export class CacheCore {
 
   clear(): Promise<void> {
     warnIfUnshared(this.shards.map(({ store }) => store));
-    return this.#expireOnEach(ROOT_NAMES, ({ store, tracker }) =>
+    const expiry = this.#expireOnEach(ROOT_NAMES, ({ store, tracker }) =>
       tracker.remember([EVERYTHING], async () => {
         await tracker.expire(ROOT_NAMES);
         await store.clear();
       }),
     );
+    return expireThenPurge(expiry, [this], [ALL_PAGES]);
   }
 
   close(): Promise<void> {
     for (const { tracker } of this.shards) tracker.close();
-    return allOrThrow(this.shards.map(({ store }) => store.close()));
+    const closing = this.shards.map(({ store }) => store.close());
+    return allOrThrow(this.cdn ? [...closing, this.cdn.close()] : closing);
   }
 
   async #expireOnEach(names: readonly string[], work: (shard: Shard) => Promise<void>): Promise<void> {

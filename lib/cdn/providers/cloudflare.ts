@@ -15,7 +15,9 @@ const PLANS = new Map<string, Rate>([
 
 function describeErrors(errors: unknown): string {
   const list = Array.isArray(errors) ? errors.filter(isObject) : [];
-  return list.map(({ code, message }) => `${String(code)}: ${String(message)}`).join('; ') || 'no confirmation';
+  return (
+    list.map(({ code, message }) => `${String(code)}: ${String(message)}`).join('; ') || 'no confirmation'
+  );
 }
 
 export function cloudflare(url: CdnUrl): Provider {

@@ -8,6 +8,7 @@ import { setsCookie, splitCookies } from '../../http/cookies';
 import { BODY_FIELDS, fieldText, hasBody, hopByHop, type Fields } from '../../http/fields';
 import { varyValues } from '../../http/vary';
 import { RequestState, type ServedPage } from '../response/request-state';
+import type { CdnHead } from '../response/cdn-headers';
 import { isClosed, onClose, rawHeaderNames, watchBody } from '../../internals/hooks';
 import { ageOf, type Page } from '../model/page';
 import { ReadyHead } from '../../internals/ready-head';
@@ -70,7 +71,8 @@ function isRepeatable(
     varyValues(picking, raw) === varyValues(picking, request) &&
     !setsCookie((name) => final[name] !== undefined) &&
     (settings.targetedHeaders.length > 0 || !(directives.has('private') || directives.has('no-store'))) &&
-    !hasNonce(final)
+    !hasNonce(final) &&
+    RequestState.find(res)?.cdnHead?.isRepeatable !== false
   );
 }
 
@@ -78,11 +80,13 @@ function isRepeatable(
 export class ReadyResponse {
   readonly size: number;
   readonly #headers: readonly Header[];
+  readonly #cdnLifetime: CdnHead['lifetime'];
   #age = -1;
   #heads: Partial<Record<string, ReadyHead>> = {};
 
   constructor(res: ServerResponse, page: Page, isPerRequest: (name: string) => boolean) {
     const connectionOnly = hopByHop(res.getHeaders());
+    this.#cdnLifetime = RequestState.find(res)?.cdnHead?.lifetime;
     this.#headers = rawHeaderNames(res).flatMap((spelling) => {
       const name = spelling.toLowerCase();
       const ours = OUR_OWN.has(name) || (name === 'content-encoding' && !isEncoded(page));
@@ -109,7 +113,10 @@ export class ReadyResponse {
   }
 
   #build(page: Page, { coding, body, etag }: Representation, status: number, age: number): ReadyHead {
-    const headers = this.#headers.map((header) => aged(header, page, age));
+    const cdn = this.#cdnLifetime;
+    const headers = this.#headers.map((header): Header =>
+      cdn?.headers.includes(header[0].toLowerCase()) ? [header[0], cdn.at(age)] : aged(header, page, age),
+    );
     headers.push(
       ['ETag', etag],
       ['Last-Modified', page.lastModified],

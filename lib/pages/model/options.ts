@@ -14,6 +14,8 @@ export interface PageOptions<Req = IncomingMessage, Res = ServerResponse> {
   maxTimeout?: Duration;
   /** The lifetime that browsers are told, when it should differ from `timeout`. */
   browserTimeout?: Duration;
+  /** The lifetime that the cache's `cdn` is told. Default: the page's own on the server. */
+  cdnTimeout?: Duration;
   /** An alias or a `Cache`. Default `'default'`. */
   cache?: string | Cache;
   /** Keeps these pages apart from others at the same URL. */
@@ -65,4 +67,5 @@ export const PAGE_OPTIONS = [
   ...['credentialHeaders', 'user', 'anonymousOnly', 'skip', 'refresh', 'tags', 'staleWhileRevalidate'],
   ...['staleIfError', 'maxWait', 'honorRequestDirectives', 'targetedHeaders', 'compress', 'maxBodySize'],
   ...['frontDoor', 'maxTimeout', 'perRequestHeaders', 'expireOnWrite'],
+  ...['cdnTimeout'],
 ];

@@ -159,6 +159,8 @@ export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: 
     maxTimeout: duration(maxTimeout, what('maxTimeout')),
     browserTimeout:
       browserTimeout === undefined ? undefined : duration(browserTimeout, what('browserTimeout')),
+    cdnTimeout:
+      options.cdnTimeout === undefined ? undefined : duration(options.cdnTimeout, what('cdnTimeout')),
     staleWhileRevalidate: duration(staleWhileRevalidate, what('staleWhileRevalidate')),
     staleIfError: duration(staleIfError, what('staleIfError')),
     maxWait: toDelay(maxWait, what('maxWait')),

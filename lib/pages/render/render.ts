@@ -11,8 +11,9 @@ import { dropBodyFields } from '../../http/response-headers';
 import { onClose, type Chunk } from '../../internals/hooks';
 import { ResponseTap, type TapListener } from '../../internals/response-tap';
 import type { Reason } from '../../observe/reasons';
-import type { Page } from '../model/page';
+import type { CachePolicy, Page } from '../model/page';
 import { IDENTITY_REASONS } from '../model/visitor';
+import type { OutgoingPage } from '../response/cdn-headers';
 import { restoreHeaders } from '../response/header-edits';
 import { addLifetimeHeaders } from '../response/lifetime-headers';
 import { Replay } from '../response/replay';
@@ -41,6 +42,8 @@ export class Render implements TapListener, Responder {
   #state: State = { name: 'rendering' };
   /** Set if the request counts as a miss, and not as a bypass. */
   #route: string | undefined;
+  /** Set once the head has been accepted. */
+  #policy: CachePolicy | undefined;
   #resolve!: (outcome: ServedPage | Reason) => void;
 
   constructor(job: RenderJob) {
@@ -123,6 +126,7 @@ export class Render implements TapListener, Responder {
       return this.#refuse(typeof decision === 'string' ? decision : (unkept as Reason));
     this.#announceMiss(undefined);
     if (this.#state.name !== 'rendering') return;
+    this.#policy = decision;
     this.#state = {
       name: 'accepted',
       head: this.#capture.head as OwnHead,
@@ -130,6 +134,15 @@ export class Render implements TapListener, Responder {
       sent: validatorsOf(final),
     };
     this.#saveIfWhole();
+  }
+
+  describePage(): OutgoingPage | undefined {
+    if (!this.#policy) return undefined;
+    const { key, settings, requestState, tags: given } = this.#job;
+    const { hasEnded, validated } = this.#capture;
+    const isWhole = hasEnded || this.#capture.body() !== undefined;
+    const tags = isWhole ? [...given, ...(validated?.tags ?? []), ...requestState.tags.collect()] : undefined;
+    return { policy: this.#policy, key, settings, tags };
   }
 
   /** A chunk has been passed on. */
@@ -208,6 +221,7 @@ export class Render implements TapListener, Responder {
     requestState.tags.unwatch();
     if (this.#route !== undefined) traceStore(req, this.#route, result);
     const refused = typeof result === 'string';
+    if (refused) this.#policy = undefined;
     this.#job.onResult(
       !refused ? 'stored' : isFailure(res.statusCode) ? 'failed' : result,
       this.#capture.head?.status,

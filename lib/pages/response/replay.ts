@@ -6,6 +6,7 @@ import { fieldText, hasBody, type Fields } from '../../http/fields';
 import { selectRange } from '../../http/range';
 import { addVary, dropBodyFields } from '../../http/response-headers';
 import type { ServedPage, Responder } from './request-state';
+import type { OutgoingPage } from './cdn-headers';
 import { applyEdit } from './header-edits';
 import { protectFileName } from '../../internals/hooks';
 import type { Outlet } from '../../internals/response-tap';
@@ -100,6 +101,11 @@ export class Replay implements Responder {
     if (!page.policy.isPublic && readsCookies(this.#req)) addVary(res, 'Cookie');
     protectFileName(res);
     setCacheStatus(res, traceHit(this.#req, page, this.#bytes, this.#detail, this.#failedWith));
+  }
+
+  describePage(): OutgoingPage {
+    const { page, key, settings } = this.outcome;
+    return { policy: page.policy, key, settings, tags: page.tags };
   }
 
   #finish(outlet: Outlet, status: number, body: Buffer, message = ''): void {

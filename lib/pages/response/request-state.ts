@@ -8,6 +8,7 @@ import type { Fields } from '../../http/fields';
 import type { Reason } from '../../observe/reasons';
 import { hasFinalHead, onFinalHead } from '../../internals/hooks';
 import type { PageKey } from '../model/key';
+import { addCdnHeaders, type CdnHead, type OutgoingPage } from './cdn-headers';
 import { foreignStates } from './other-copies';
 import type { Page } from '../model/page';
 import type { AppRequest } from '../model/request';
@@ -30,6 +31,8 @@ export interface ServedPage {
 export interface Responder {
   /** Called when the head is final. */
   finalizeHeaders(): void;
+  /** The page that the response is, if it is one. Called right after `finalizeHeaders`. */
+  describePage?(): OutgoingPage | undefined;
   /** The page, or why there is none. */
   readonly outcome: MaybePromise<ServedPage | Reason>;
   /** The largest body that the front door may learn from. Absent unless the page has opted in. */
@@ -52,6 +55,9 @@ export class RequestState {
   readonly tags: TagScope;
   /** The settings that `updateCache` leaves for `fetchFromCache`. */
   site: PageSettings | undefined;
+  /** The settings of the latest look-up. */
+  settings: PageSettings | undefined;
+  cdnHead: CdnHead | undefined;
   /** How many look-ups the request has come to. */
   layers = 0;
   responder: Responder | undefined;
@@ -97,8 +103,13 @@ export class RequestState {
     this.responder = responder;
     if (this.#hooked) return;
     this.#hooked = true;
-    if (hasFinalHead(this.#res)) onFinalHead(this.#res, () => this.responder?.finalizeHeaders());
-    else responder?.finalizeHeaders();
+    if (hasFinalHead(this.#res)) onFinalHead(this.#res, () => this.#finalizeHeaders());
+    else this.#finalizeHeaders();
+  }
+
+  #finalizeHeaders(): void {
+    this.responder?.finalizeHeaders();
+    this.cdnHead = addCdnHeaders(this.#res, this);
   }
 
   /** Removes the layer that was to finalize the headers, and returns it. */

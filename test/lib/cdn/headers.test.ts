@@ -1,0 +1,213 @@
+// What a response tells a CDN.
+import compression from 'compression';
+import express from 'express';
+import {
+  addCacheTags,
+  cache,
+  cacheMiddleware,
+  configureCaches,
+  expireTags,
+  fetchFromCache,
+  updateCache,
+  withFrontDoor,
+} from 'cachepage';
+import { labelsIn, recorder, standIn } from '../../support/cdn';
+import { doing, gate, serve, site, stopClock, until, withHeaders } from '../../support/http';
+import { worker } from '../../support/processes';
+import { describeStores } from '../../support/stores';
+
+const NO_STORE = 'no-store, max-age=0';
+const configure = (cdn, settings = {}) =>
+  configureCaches({ default: { backend: 'memory://', cdn, ...settings } });
+const told = ({ headers }) => [headers['cdn-cache-control'], labelsIn(headers['cache-groups']).length];
+
+beforeEach(() => configure(recorder()));
+afterEach(() => cache.close());
+
+test('with no cdn, a response has the same headers but for those of the CDN', async () => {
+  stopClock();
+  const { get } = await site(cacheMiddleware({ cdnTimeout: 5 }));
+  const withCdn = (await get('/a')).headers;
+  configureCaches({});
+  const without = (await get('/b')).headers;
+  expect(Object.keys(withCdn).filter((name) => !(name in without))).toEqual([
+    'cache-groups',
+    'cdn-cache-control',
+  ]);
+  expect(Object.keys(without).join()).not.toMatch(/cdn|surrogate|groups/);
+});
+
+test.each([
+  [undefined, 'max-age=100', 'max-age=100'],
+  [10, 'max-age=10', 'max-age=40'],
+  [80, 'max-age=80', 'max-age=100'],
+  ['1h', 'max-age=3600', 'max-age=3600'],
+  [0, NO_STORE, NO_STORE],
+])('with cdnTimeout %p, a miss, hits, 304s and the front door agree', async (cdnTimeout, atFirst, later) => {
+  const advance = stopClock();
+  const options = { timeout: 100, browserTimeout: 0, cdnTimeout, frontDoor: true, tags: ['given'] };
+  const app = express().use(compression(), cacheMiddleware(options), (req, res) => {
+    addCacheTags(res, 'added');
+    res.send('page');
+  });
+  const { get } = await serve(withFrontDoor(app));
+  const miss = await get('/a');
+  expect(told(miss)).toEqual([atFirst, cdnTimeout === 0 ? 0 : 5]);
+  advance(30);
+  const [inside, conditional] = [{ origin: 'http://site.test' }, { 'if-none-match': miss.headers.etag }];
+  const replies = [];
+  for (const headers of [inside, { ...inside, ...conditional }, {}, conditional])
+    replies.push(await get('/a', headers));
+  expect(replies.map((reply) => `${reply.status} ${reply.cache}`)).toEqual([
+    '200 hit',
+    '304 hit',
+    '200 hit; detail=front-door',
+    '304 hit; detail=front-door',
+  ]);
+  for (const { headers } of replies)
+    expect([headers['cdn-cache-control'], headers['cache-groups']]).toEqual([
+      later,
+      miss.headers['cache-groups'],
+    ]);
+});
+
+test('a page that its handler confirms with a 304 keeps its tags', async () => {
+  const advance = stopClock();
+  const { get } = await site(cacheMiddleware({ timeout: 10 }), (req, res) => {
+    if (req.headers['if-none-match']) return res.status(304).end();
+    addCacheTags(res, 'added');
+    res.set('ETag', '"1"').send('page');
+  });
+  const first = await get();
+  advance(11);
+  const second = await get();
+  expect([second.cache, second.headers['cache-groups']]).toEqual([
+    'fwd=stale; fwd-status=304',
+    first.headers['cache-groups'],
+  ]);
+});
+
+test('a streamed miss is not kept, and neither the next hit nor the front door repeats that', async () => {
+  const app = express().use(cacheMiddleware({ frontDoor: true }), (req, res) => {
+    res.write('page');
+    addCacheTags(res, 'late');
+    res.end();
+  });
+  const { get } = await serve(withFrontDoor(app));
+  const replies = [await get(), await get(), await get()];
+  expect(replies.map(told)).toEqual([
+    [NO_STORE, 0],
+    ['max-age=600', 3],
+    ['max-age=600', 3],
+  ]);
+  expect(replies[2].cache).toContain('front-door');
+});
+
+const lasting = { 'Cache-Control': 'max-age=60' };
+
+test.each([
+  ['private', {}, { 'Cache-Control': 'private, max-age=60' }, {}],
+  ['no-store', {}, { 'Cache-Control': 'no-store', 'CDN-Cache-Control': 'max-age=60' }, {}],
+  ['no-cache', {}, { 'Cache-Control': 'no-cache' }, {}],
+  ['a cookie', {}, { ...lasting, 'Set-Cookie': 'a=1' }, {}],
+  ['a nonce', {}, { ...lasting, 'Content-Security-Policy': "script-src 'nonce-abc'" }, {}],
+  ['the key option', { key: () => 'tenant' }, lasting, {}],
+  ['the user option', { user: () => 'ann' }, lasting, {}],
+  ['a known visitor', {}, lasting, { cookie: 'sid=1' }],
+  ['a copy for one cookie', { cookies: 'vary' }, lasting, { cookie: 'sid=1' }],
+  ['a credential', { skip: () => true }, lasting, { 'x-api-key': '1' }],
+  ['no lifetime', { skip: () => true }, {}, {}],
+])('a response with %s says no-store', async (_, options, headers, request) => {
+  const { get } = await site(cacheMiddleware(options), withHeaders(headers));
+  for (const reply of [await get('/', request), await get('/', request)])
+    expect(told(reply)).toEqual([NO_STORE, 0]);
+});
+
+test('a hit says no-store if outer middleware sets a cookie on it, or it is stale', async () => {
+  const advance = stopClock();
+  const greet = doing((req, res) => req.headers['x-new'] && res.cookie('a', '1'));
+  const { get } = await site(
+    [greet, cacheMiddleware({ timeout: 10, staleIfError: 60, cdnTimeout: '1h' })],
+    (req, res, n) => res.status(n === 1 ? 200 : 500).send('page'),
+  );
+  await get();
+  const greeted = await get('/', { 'x-new': '1' });
+  advance(11);
+  const stale = await get();
+  expect([greeted.cache, told(greeted), stale.status, told(stale)]).toEqual([
+    'hit',
+    [NO_STORE, 0],
+    200,
+    [NO_STORE, 0],
+  ]);
+});
+
+test('a public page is shared whoever asks', async () => {
+  const { get } = await site(cacheMiddleware(), withHeaders({ 'Cache-Control': 'public, max-age=60' }));
+  expect(told(await get('/', { cookie: 'sid=1' }))).toEqual(['max-age=60', 2]);
+});
+
+test('an asset ahead of the look-up keeps its own lifetime, and gets labels', async () => {
+  const assets = express.static(__dirname, { maxAge: '1h' });
+  const { get } = await site([updateCache(), assets, fetchFromCache()]);
+  expect(told(await get('/headers.test.ts', { cookie: 'sid=1' }))).toEqual([undefined, 3]);
+});
+
+test("each provider gets its own headers, and the app's labels and lifetime stay", async () => {
+  const [fastly, cloudflare] = [await standIn('fastly'), await standIn('cloudflare')];
+  configure([fastly.url(), cloudflare.url(), recorder({ header: 'Edge-Cache-Tag' })]);
+  const own = { 'Surrogate-Key': 'mine', 'Surrogate-Control': 'max-age=7' };
+  const { get } = await site(cacheMiddleware(), withHeaders(own));
+  for (const { headers } of [await get(), await get()]) {
+    const labels = labelsIn(headers['cache-tag']);
+    expect(labels).toHaveLength(2);
+    expect(headers).toMatchObject({
+      'surrogate-key': `${labels.join(' ')} mine`,
+      'surrogate-control': 'max-age=7',
+      'cache-tag': labels.join(),
+      'edge-cache-tag': labels.join(),
+      'cdn-cache-control': 'max-age=600',
+    });
+  }
+});
+
+test.each([
+  ['Accept-Encoding', '', 'max-age=600'],
+  ['Accept-Language', '', NO_STORE],
+  ['Accept-Language', '&vary=Accept-Language', 'max-age=600'],
+])('Cloudflare, for Vary: %s and the settings "%s", is told %s', async (Vary, settings, expected) => {
+  configure([(await standIn('cloudflare')).url(settings), (await standIn('fastly')).url()]);
+  const { headers } = await (await site(cacheMiddleware(), withHeaders({ Vary }))).get();
+  expect([headers['cdn-cache-control'], headers['surrogate-control']]).toEqual([expected, 'max-age=600']);
+});
+
+test.each([
+  ['fastly', 'surrogate-key'],
+  ['cloudflare', 'cache-tag'],
+])("beyond %s's limit a page gets one label, which every purge includes", async (provider, header) => {
+  const api = await standIn(provider);
+  configure(api.url());
+  const tags = (req) => Array.from({ length: Number(req.query.tags) }, (_, n) => `tag${n}`);
+  const { get } = await site(cacheMiddleware({ tags }));
+  expect(labelsIn((await get('/?tags=900')).headers[header])).toHaveLength(902);
+  const overflowing = (await get('/?tags=1000')).headers[header];
+  await expireTags('unrelated');
+  expect(api.calls).toEqual([[expect.any(String), overflowing]]);
+});
+
+describeStores(['Redis'], (store) => {
+  test('a render that another process has overtaken is purged after it has left', async () => {
+    const [cdn, finish] = [recorder(), gate()];
+    configure(cdn, store.config());
+    const other = await worker(store.config());
+    const app = await site(cacheMiddleware({ tags: ['t'] }), (req, res) =>
+      finish.then(() => res.send('old')),
+    );
+    const slow = app.get();
+    await until(() => app.renders === 1);
+    await other.call('expireTags', 't');
+    finish.open();
+    const [pathLabel] = labelsIn((await slow).headers['cache-groups']);
+    await until(() => cdn.calls.flat().includes(pathLabel), 'the purge', 5000);
+  });
+});
