@@ -3,6 +3,7 @@ import express from 'express';
 import helmet from 'helmet';
 import { cacheDashboard, cacheMiddleware, configureCaches, getCacheStats } from 'cachepage';
 import { describeInBrowser } from '../support/browser';
+import { standIn } from '../support/cdn';
 import { serve, until } from '../support/http';
 import { freePort } from '../support/servers';
 
@@ -105,5 +106,18 @@ describeInBrowser('the dashboard in Chromium', (openPage) => {
     await page.getByText(`Expired the tag ${MARKUP}`).waitFor();
     expect((await site.get('/posts/1')).cache).toBe('fwd=uri-miss');
     expect([await page.locator('img, b').count(), problems, [...origins]]).toEqual([0, [], [site.url]]);
+  });
+
+  test('shows a failing CDN, and says that an expiry has reached only the store', async () => {
+    const api = await standIn('cloudflare');
+    configureCaches({ default: { backend: 'memory://', cdn: api.url('', 'wrong-secret'), onError() {} } });
+    const page = await openPage();
+    await page.goto(`${(await siteWith()).url}/cache`);
+    await page.fill('#target', '/a');
+    await page.keyboard.press('Enter');
+    await page.getByText('Expired in the store, but not yet at the CDN.').waitFor();
+    const row = new RegExp(`${api.name} Failing 0 0 \\d 1 it refused the token`);
+    await page.getByRole('row', { name: row }).waitFor();
+    expect(await page.content()).not.toContain('secret');
   });
 });

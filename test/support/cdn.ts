@@ -1,8 +1,9 @@
 // CDNs for the tests: real Varnish, stand-ins for the purge APIs of Fastly and Cloudflare, and a recording purger.
+import { once } from 'node:events';
 import fs from 'node:fs';
+import http from 'node:http';
 import { join } from 'node:path';
-import { getCacheStats } from 'cachepage';
-import { serve } from './http';
+import { cache, getCacheStats } from 'cachepage';
 import { ROOT } from './processes';
 import { accepts, Daemon, freePort, tempDir } from './servers';
 
@@ -52,6 +53,13 @@ const APIS = {
 };
 
 let accounts = 0;
+const servers = [];
+
+// The cache goes first, so that no purge is sent to a port that has been given up.
+afterEach(async () => {
+  await cache.close();
+  for (const server of servers.splice(0)) server.close().closeAllConnections();
+});
 
 /** A provider's API with its documented limits. Set `fault` to a function that answers in its place. */
 export async function standIn(provider) {
@@ -59,7 +67,7 @@ export async function standIn(provider) {
   const id = `account${++accounts}`;
   const started = performance.now();
   const state = { name: `${provider}://${id}`, calls: [], refusals: [], fault: undefined };
-  const { url } = await serve(async (req, res) => {
+  const server = http.createServer(async (req, res) => {
     const keys = JSON.parse(Buffer.concat(await req.toArray()))[api.field];
     const refuse = (status, text) => {
       state.refusals.push(status);
@@ -76,6 +84,9 @@ export async function standIn(provider) {
     state.calls.push(keys);
     res.end(JSON.stringify(api.success(keys)));
   });
+  servers.push(server.listen(0, '127.0.0.1'));
+  await once(server, 'listening');
+  const url = `http://127.0.0.1:${server.address().port}`;
   return Object.assign(state, {
     url: (settings = '', token = TOKEN) => `${provider}://${token}@${id}?endpoint=${url}${settings}`,
     stats: () => getCacheStats().cdns.find(({ name }) => name === state.name),

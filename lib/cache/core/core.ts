@@ -69,7 +69,8 @@ export class CacheCore {
       rootName: ALL_PAGES,
       lag: settings.near?.timeout ?? 0,
       isStoreCurrent: () => this.shards.every(({ tracker }) => tracker.backlog?.isEmpty ?? true),
-      report: this.report,
+      // Its own reporter, so that a CDN's outage does not silence the warning about a store's.
+      report: createReporter(settings.onError),
     });
   }
 

@@ -141,7 +141,7 @@ export class Render implements TapListener, Responder {
     const { key, settings, requestState, tags: given } = this.#job;
     const { hasEnded, validated } = this.#capture;
     const isWhole = hasEnded || this.#capture.body() !== undefined;
-    const tags = isWhole ? [...given, ...(validated?.tags ?? []), ...requestState.tags.collect()] : undefined;
+    const tags = isWhole ? [...requestState.tags.collect(), ...given, ...(validated?.tags ?? [])] : undefined;
     return { policy: this.#policy, key, settings, tags };
   }
 

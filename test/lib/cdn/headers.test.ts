@@ -3,7 +3,6 @@ import compression from 'compression';
 import express from 'express';
 import {
   addCacheTags,
-  cache,
   cacheMiddleware,
   configureCaches,
   expireTags,
@@ -22,7 +21,6 @@ const configure = (cdn, settings = {}) =>
 const told = ({ headers }) => [headers['cdn-cache-control'], labelsIn(headers['cache-groups']).length];
 
 beforeEach(() => configure(recorder()));
-afterEach(() => cache.close());
 
 test('with no cdn, a response has the same headers but for those of the CDN', async () => {
   stopClock();

@@ -4,7 +4,6 @@ import { inspect } from 'node:util';
 import express from 'express';
 import {
   cache,
-  cacheDashboard,
   cacheMetrics,
   cacheMiddleware,
   configureCaches,
@@ -15,7 +14,6 @@ import {
   getCacheStats,
 } from 'cachepage';
 import { endAfterEach } from '../../support/backends';
-import { describeInBrowser } from '../../support/browser';
 import { labelsIn, recorder, standIn, TOKEN } from '../../support/cdn';
 import { gate, serve, site, times, until } from '../../support/http';
 import { run, runNode } from '../../support/processes';
@@ -31,12 +29,6 @@ function configure(cdn, settings = {}) {
     default: { backend: 'memory://', cdn, onError: (error) => heard.push(error), ...settings },
   });
 }
-
-afterEach(() => {
-  jest.useRealTimers();
-  // Without waiting, as a CDN that has failed makes it pause first.
-  configureCaches({});
-});
 
 test.each([
   ['akamai://secret@a', 'its scheme must be one of varnish, fastly, cloudflare'],
@@ -163,8 +155,10 @@ test('each label is purged a second time, two seconds or more after its first', 
     const [first, second] = sent.filter(([key]) => key === label).map(([, at]) => at);
     return second - first;
   });
+  const timers = jest.getTimerCount();
+  jest.useRealTimers();
   expect([sent.length, gaps.filter((gap) => gap >= 2000 && gap <= 4100).length]).toEqual([20, 10]);
-  expect(jest.getTimerCount()).toBe(0);
+  expect(timers).toBe(0);
 });
 
 test('a CDN that fails does not keep the purge from the next in the list', async () => {
@@ -252,22 +246,5 @@ describeWith(['promtool'], 'cacheMetrics', () => {
     }))
       expect(text).toContain(`cachepage_cdn_${name}{cdn="${api.name}"} ${value}\n`);
     expect(text).not.toContain(TOKEN);
-  });
-});
-
-describeInBrowser('the dashboard in Chromium', (openPage) => {
-  test('shows a failing CDN, and says that an expiry has reached only the store', async () => {
-    const api = await standIn('cloudflare');
-    configure(api.url('', 'wrong-secret'));
-    const { url } = await serve(express().use(cacheDashboard({ authorize: () => true })));
-    const page = await openPage();
-    await page.goto(url);
-    await page.fill('#target', '/a');
-    await page.keyboard.press('Enter');
-    await page.getByText('Expired in the store, but not yet at the CDN.').waitFor();
-    await page
-      .getByRole('row', { name: new RegExp(`${api.name} Failing 0 0 \\d 1 it refused the token`) })
-      .waitFor();
-    expect(await page.content()).not.toContain('secret');
   });
 });

@@ -1,5 +1,6 @@
 // Expiry through real Varnish, which runs the VCL that the package ships.
 import { once } from 'node:events';
+import { rmSync } from 'node:fs';
 import http from 'node:http';
 import express from 'express';
 import {
@@ -19,7 +20,6 @@ import { gate, send, serve, sleep, until } from '../../support/http';
 import { runNode } from '../../support/processes';
 import { BIN, tempDir } from '../../support/servers';
 import { describeWith } from '../../support/stores';
-import { rmSync } from 'node:fs';
 
 describeWith(['varnishd'], 'behind Varnish', () => {
   let app, varnish, version, reached;
@@ -40,7 +40,6 @@ describeWith(['varnishd'], 'behind Varnish', () => {
     [app, version, reached] = [express(), 'old', 0];
     configureCaches({ default: { backend: 'memory://', keyPrefix: `test${++tests}`, cdn: varnish.url } });
   });
-  afterEach(() => cache.close());
   afterAll(async () => {
     origin.close().closeAllConnections();
     await varnish?.stop();
@@ -95,6 +94,7 @@ describeWith(['varnishd'], 'behind Varnish', () => {
     expect(reached).toBe(2);
     await get('/blog');
     expect(reached).toBe(3);
+    await caches.get('blog').close();
   });
 
   test('a tag that is added after the head has left, or is one of too many, still purges', async () => {
