@@ -1,6 +1,6 @@
 vcl 4.1;
 
-# Lets cachepage purge Varnish 6.6 or later. Include it after your backend, and ahead of your own subroutines.
+# Lets cachepage purge Varnish 7. Include it after your backend, and ahead of your own subroutines.
 
 import std;
 

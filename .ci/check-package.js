@@ -105,7 +105,7 @@ async function main() {
     );
     console.log(
       run(ROOT, 'npx', '--no', '--', 'publint', '--strict', tarball),
-      run(ROOT, 'npx', '--no', '--', 'attw', tarball),
+      run(ROOT, 'npx', '--no', '--', 'attw', tarball, '--exclude-entrypoints', 'varnish.vcl'),
     );
     checkInstall(path.join(dir, 'tarball'), tarball);
     checkTypes(path.join(dir, 'tarball'));
