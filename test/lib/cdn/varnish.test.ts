@@ -70,14 +70,15 @@ describeWith(['varnishd'], 'behind Varnish', () => {
   });
 
   test('odd tags purge their own pages and no others', async () => {
-    const tags = ['a b', 'a', 'A', 'a,b', 'a\r\nX-Evil: 1', '.*', '" || obj.status != 0', 'é\ud800'];
+    const tags = ['.*', '" || obj.status != 0', 'a b', 'a,b', 'a\r\nX-Evil: 1', 'A', 'é\ud800', 'a'];
     use({ tags: (req) => [tags[req.path.slice(1)]] });
     const paths = tags.map((_, index) => `/${index}`);
     await texts(...paths);
-    for (const tag of tags) {
+    for (const [index, tag] of tags.entries()) {
       reached = 0;
       await expireTags(tag);
-      await texts(...paths);
+      // The pages of earlier tags may get their second purge at any moment.
+      await texts(...paths.slice(index));
       expect([tag, reached]).toEqual([tag, 1]);
     }
   });
