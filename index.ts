@@ -20,7 +20,9 @@ export {
 export type { Middleware } from './lib/http/handler';
 
 export { addCacheTags } from './lib/pages/response/request-state';
-export type { PageOptions } from './lib/pages/model/options';
+export { hole } from './lib/pages/hole';
+export { trackingParameters } from './lib/http/tracking';
+export type { HoleFunction, HoleText, PageOptions } from './lib/pages/model/options';
 export { warmPages, type Warming, type WarmOptions, type WarmResult } from './lib/pages/background/warm';
 
 export { cache, caches, configureCaches, createCache } from './lib/cache/registry';
@@ -49,6 +51,7 @@ export {
   type CacheStats,
   type CdnStats,
   type PageStats,
+  type RouteStats,
 } from './lib/observe/stats';
 export type { Reason } from './lib/observe/reasons';
 

@@ -10,6 +10,7 @@ import { parseCacheControl } from '../../http/cache-control';
 import { setsCookie, splitCookies } from '../../http/cookies';
 import { fieldText, type Fields } from '../../http/fields';
 import { instructionsOf } from '../../http/freshness';
+import { noncesIn } from '../../http/nonce';
 import { YEAR } from '../../http/response-headers';
 import { pathOf } from '../../http/url';
 import { parseVary } from '../../http/vary';
@@ -18,14 +19,13 @@ import { ageOf, type CachePolicy } from '../model/page';
 import { urlOf, type AppRequest } from '../model/request';
 import type { PageSettings } from '../model/settings';
 import { hasPrincipal } from '../model/visitor';
-import { hasNonce } from '../rules/storage';
 
 /** The page that a response is, as far as that is known when its head leaves. */
 export interface OutgoingPage {
   policy: CachePolicy;
   key: PageKey;
   settings: PageSettings;
-  /** Absent while the body is still being written, since more tags may come. */
+  /** Absent if they are not all known, as while the body is still being written. */
   tags: readonly string[] | undefined;
 }
 
@@ -71,7 +71,7 @@ function isPersonal(final: Fields, settings: PageSettings): boolean {
     directives.has('private') ||
     directives.has('no-store') ||
     setsCookie((name) => final[name] !== undefined) ||
-    hasNonce(final) ||
+    noncesIn((name) => final[name]).length > 0 ||
     parseVary(final.vary)[0] === '*' ||
     settings.key !== undefined
   );
@@ -87,7 +87,7 @@ function isChosenByVary({ vary }: CachePolicy, final: Fields): boolean {
 function lifetimeOf({ policy, settings }: OutgoingPage, now: number): ((age: number) => string) | undefined {
   const own = (policy.freshUntil - policy.born) / 1000;
   const asked = settings.cdnTimeout?.(now) ?? own;
-  if (asked < 1) return undefined;
+  if (asked < 1 || settings.isTrial) return undefined;
   return (age) => `max-age=${Math.floor(Math.min(age + asked, Math.max(asked, own), age + YEAR))}`;
 }
 

@@ -3,10 +3,15 @@ import type { ServerResponse } from 'node:http';
 import type { TagScope } from '../../cache/expiry/tag-scope';
 import { toTags } from '../../cache/expiry/tags';
 import type { MaybePromise } from '../../common/async';
+import { invalid } from '../../common/errors';
 import { processWide } from '../../common/process-wide';
 import type { Fields } from '../../http/fields';
 import type { Reason } from '../../observe/reasons';
 import { hasFinalHead, onFinalHead } from '../../internals/hooks';
+import { noncesIn } from '../../http/nonce';
+import { Holes } from '../holes/holes';
+import { installStandIns } from '../holes/stand-ins';
+import { Observation } from '../model/observation';
 import type { PageKey } from '../model/key';
 import { addCdnHeaders, type CdnHead, type OutgoingPage } from './cdn-headers';
 import { foreignStates } from './other-copies';
@@ -61,7 +66,10 @@ export class RequestState {
   /** How many look-ups the request has come to. */
   layers = 0;
   responder: Responder | undefined;
+  /** Absent unless a layer has the `holes` option, or needs a hole for a nonce. */
+  holes: Holes | undefined;
   readonly #res: ServerResponse;
+  #observation: Observation | undefined;
   #hooked = false;
 
   private constructor(res: ServerResponse) {
@@ -74,6 +82,28 @@ export class RequestState {
     if (known) return known;
     shareShapes(res.req, res);
     return ((res as Marked)[STATE] = new RequestState(res));
+  }
+
+  get observation(): Observation {
+    return (this.#observation ??= new Observation());
+  }
+
+  /** Takes on a layer's holes. Under `autoVary`, a nonce that has been set by now is one too. */
+  useHoles(req: AppRequest, settings: PageSettings): void {
+    const needsHoles =
+      settings.holes ?? (settings.autoVary && noncesIn((name) => this.#res.getHeader(name)).length > 0);
+    if (needsHoles) (this.holes ??= new Holes(req, this.#res, settings, this.observation)).define(settings);
+  }
+
+  #finalizeHeaders(): void {
+    if (this.#observation) this.#observation.pause(() => this.#addOwnHeaders());
+    else this.#addOwnHeaders();
+  }
+
+  #addOwnHeaders(): void {
+    this.responder?.finalizeHeaders();
+    this.holes?.finalizeHeaders();
+    this.cdnHead = addCdnHeaders(this.#res, this);
   }
 
   static find(res: ServerResponse): RequestState | undefined {
@@ -104,12 +134,7 @@ export class RequestState {
     if (this.#hooked) return;
     this.#hooked = true;
     if (hasFinalHead(this.#res)) onFinalHead(this.#res, () => this.#finalizeHeaders());
-    else this.#finalizeHeaders();
-  }
-
-  #finalizeHeaders(): void {
-    this.responder?.finalizeHeaders();
-    this.cdnHead = addCdnHeaders(this.#res, this);
+    else responder?.finalizeHeaders();
   }
 
   /** Removes the layer that was to finalize the headers, and returns it. */
@@ -140,20 +165,39 @@ export class Bypass implements Responder {
   readonly #req: AppRequest;
   readonly #res: ServerResponse;
 
-  constructor(req: AppRequest, res: ServerResponse, reason: Reason) {
+  /** The cookies or the header behind the reason. */
+  readonly #causes: readonly string[];
+  #removeStandIns: (() => void) | undefined;
+
+  constructor(req: AppRequest, res: ServerResponse, reason: Reason, causes: readonly string[] = []) {
     this.#req = req;
     this.#res = res;
     this.outcome = reason;
+    this.#causes = causes;
+  }
+
+  /** A page that is not kept has its holes filled too, and may put them in a cached fragment. */
+  fillHoles(holes: Holes): void {
+    holes.startFilling();
+    if (this.#req.method !== 'GET' && this.#req.method !== 'HEAD') return;
+    this.#removeStandIns = installStandIns(holes);
+    this.#res.prependOnceListener('finish', this.#removeStandIns);
+  }
+
+  suspend(): void {
+    this.#removeStandIns?.();
   }
 
   finalizeHeaders(): void {
     const requestState = RequestState.find(this.#res);
     if (requestState?.layers) requestState.displaceOtherCopies();
-    setCacheStatus(this.#res, traceBypass(this.#req, routePattern(this.#req), this.outcome));
+    setCacheStatus(this.#res, traceBypass(this.#req, routePattern(this.#req), this.outcome, this.#causes));
   }
 }
 
 /** Tags the page that this response becomes, for `expireTags`. Call it before the response ends. */
 export function addCacheTags(res: ServerResponse, ...tags: (string | readonly string[])[]): void {
+  // Tags in the response's place would be lost, and their expiry would leave the page in the cache.
+  if (typeof res?.setHeader !== 'function') throw invalid('addCacheTags: res', 'the response', res);
   RequestState.of(res).tags.add(toTags(tags.flat(), 'addCacheTags: tags'));
 }

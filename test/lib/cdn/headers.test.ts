@@ -7,6 +7,7 @@ import {
   configureCaches,
   expireTags,
   fetchFromCache,
+  hole,
   updateCache,
   withFrontDoor,
 } from 'cachepage';
@@ -138,6 +139,18 @@ test('a hit says no-store if outer middleware sets a cookie on it, or it is stal
     200,
     [NO_STORE, 0],
   ]);
+});
+
+test.each([
+  ['a header', { autoVary: true }, (req) => req.get('x-theme'), ['max-age=600', 2]],
+  ['the session', { autoVary: true }, (req) => req.session.user, [NO_STORE, 0]],
+  ['a hole', { holes: { name: () => 'ann' } }, (req, res) => hole(res, 'name'), [NO_STORE, 0]],
+  ['nothing, in a trial', { verify: 1 }, (req, res) => void res.set(lasting), [NO_STORE, 0]],
+])('a page that depends on %s', async (_, options, read, expected) => {
+  const session = doing((req) => (req.session = {}));
+  const app = await site([session, cacheMiddleware(options)], (req, res) => res.send(`page ${read(req, res)}`));
+  expect([told(await app.get()), told(await app.get())]).toEqual([expected, expected]);
+  expect(app.renders).toBe(options.verify ? 2 : 1);
 });
 
 test('a public page is shared whoever asks', async () => {
