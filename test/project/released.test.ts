@@ -1,11 +1,11 @@
 // A process of the last release and a new one share a store, as they do during a rolling deploy.
 import { renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { send, until } from '../../support/http';
-import { worker } from '../../support/processes';
-import { COMMIT, hasRelease, releasedBuild } from '../../support/released';
-import { tempDir } from '../../support/servers';
-import { describeStores } from '../../support/stores';
+import { send, until } from '../support/http';
+import { worker } from '../support/processes';
+import { COMMIT, hasRelease, releasedBuild } from '../support/released';
+import { tempDir } from '../support/servers';
+import { describeStores } from '../support/stores';
 
 const EXPIRIES = [
   ['expirePage', '/blog/7'],

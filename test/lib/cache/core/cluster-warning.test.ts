@@ -1,8 +1,8 @@
 // The warning that a memory cache's expiries do not reach the other workers of a cluster.
 import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { ROOT, run } from '../../support/processes';
-import { tempDir } from '../../support/servers';
+import { ROOT, run } from '../../../support/processes';
+import { tempDir } from '../../../support/servers';
 
 const dir = tempDir();
 afterAll(() => rmSync(dir, { recursive: true }));
