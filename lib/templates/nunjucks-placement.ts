@@ -8,6 +8,7 @@ export interface SyntaxNode {
 
 interface Tokenizer {
   str: string;
+  index: number;
   tags: unknown;
 }
 
@@ -19,6 +20,7 @@ export interface SourceParser {
   tokens: Tokenizer;
   extensions: unknown[];
   parseAsRoot(): SyntaxNode;
+  parseUntilBlocks(...names: string[]): SyntaxNode;
 }
 
 /** The tag behind each kind of node, or each field of one, that compiles to synchronous code. */
@@ -32,8 +34,6 @@ const SYNCHRONOUS: Record<string, string | undefined> = {
   'AsyncEach.else_': 'the {% else %} of a loop',
   'AsyncAll.else_': 'the {% else %} of a loop',
 };
-
-const checked = new WeakSet<SourceParser>();
 
 function check(value: unknown, marker: unknown, around: string | undefined, cached: boolean): void {
   if (typeof value !== 'object' || value === null) return;
@@ -55,12 +55,7 @@ function check(value: unknown, marker: unknown, around: string | undefined, cach
   }
 }
 
-/** A tag is not told what surrounds it, so the source is parsed once more. Our nodes have `marker` for a name. */
-export function checkPlacement(parser: SourceParser, lexer: Lexer, marker: unknown): void {
-  if (checked.has(parser)) return;
-  const tokens = Object.assign(lexer.lex(parser.tokens.str), { tags: parser.tokens.tags });
-  const second = new (parser.constructor as new (tokens: Tokenizer) => SourceParser)(tokens);
-  second.extensions = parser.extensions;
-  checked.add(parser).add(second);
-  check(second.parseAsRoot(), marker, undefined, false);
+/** Throws if a cache block is misplaced in this tree. Our nodes have `marker` for a name. */
+export function checkPlacement(root: SyntaxNode, marker: unknown): void {
+  check(root, marker, undefined, false);
 }

@@ -1,5 +1,6 @@
 // The `{% cache %}` block for Nunjucks.
 import { layOut, runBlock, type BlockArgument, type BlockLayout } from './block';
+import { parseAndMendLoops, type LoopNodes } from './nunjucks-loops';
 import { deliver, watchRender, watchSyncRender, type Callback } from './nunjucks-pending';
 import { checkPlacement, type Lexer, type SourceParser, type SyntaxNode as Node } from './nunjucks-placement';
 
@@ -15,12 +16,10 @@ interface Parser extends SourceParser {
   skipValue(type: string, value: string): boolean;
   parseExpression(): Node;
   advanceAfterBlockEnd(name?: string): void;
-  parseUntilBlocks(name: string): Node;
 }
 
-interface Nodes {
+interface Nodes extends LoopNodes {
   Literal: new (line: number, column: number, value: unknown) => Node;
-  NodeList: new (line: number, column: number, children: Node[]) => Node;
   Array: new (line: number, column: number, children: Node[]) => Node;
   CallExtensionAsync: new (extension: object, method: string, args: Node, bodies: Node[]) => Node;
 }
@@ -38,11 +37,23 @@ function describe({ typename, value }: Node, label: string | undefined): BlockAr
   return { label, quoted, text: quoted || typename === 'Symbol' ? (value as string) : undefined };
 }
 
+const surveyed = new WeakSet<SourceParser>();
+
+/** A tag is not told what surrounds it, so the source is parsed once more. */
+function survey(parser: SourceParser, nodes: Nodes, lexer: Lexer): void {
+  if (surveyed.has(parser)) return;
+  const tokens = Object.assign(lexer.lex(parser.tokens.str), { tags: parser.tokens.tags });
+  const second = new (parser.constructor as new (tokens: unknown) => SourceParser)(tokens);
+  second.extensions = parser.extensions;
+  surveyed.add(parser).add(second);
+  checkPlacement(parseAndMendLoops(parser, second, nodes, MARKER), MARKER);
+}
+
 const extension = {
   tags: ['cache'],
 
   parse(parser: Parser, nodes: Nodes, lexer: Lexer): Node {
-    checkPlacement(parser, lexer, MARKER);
+    survey(parser, nodes, lexer);
     const { lineno, colno, value: tagName } = parser.nextToken();
     const values: Node[] = [];
     const args: BlockArgument[] = [];

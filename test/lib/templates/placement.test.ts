@@ -5,7 +5,7 @@ import { Liquid } from 'liquidjs';
 import nunjucks from 'nunjucks';
 import { addEtaCache, addLiquidCache, addNunjucksCache } from 'cachepage';
 
-const DATA = { list: [1, 2, 3], text: '<i>' };
+const DATA = { list: [1, 2, 3], text: '<i>', object: { a: 1, b: 2 }, map: new Map([['a', 1]]) };
 const cached = (body, args = 'a') => `{% cache 9 ${args} %}${body}{% endcache %}`;
 const uncached = (source) => source.replace(/{% (end)?cache.*?%}/g, '');
 const BLOCK = cached('<b>{{ text }}</b>');
@@ -51,6 +51,14 @@ describe.each([
       `{% include "part" %}${cached('x', 'b')}`,
       cached('{% set x %}<b>{% endset %}{% filter upper %}a{{ x }}{% endfilter %}'),
       `{% raw %}{% set x %}{% endraw %}${BLOCK}`,
+      ...['object', '{}', 'map', '[[1, 2]]', '[]', 'missing or {}'].map(
+        (value) => `{% for k, v in ${value} %}${cached('{{ k }}={{ v }}', 'a k')}{% else %}none{% endfor %}!`,
+      ),
+      cached(
+        `{% for k, v in object %}{% for k, w in {} %}${BLOCK}{% else %}{{ v }}{% endfor %}{% else %}none{% endfor %}`,
+        'outer',
+      ),
+      `${BLOCK}{% for k, v in object %}{% if v > 5 %}${BLOCK}{% endif %}{% else %}none{% endfor %}`,
     ],
     [
       [`{% set x %}{% if text %}${BLOCK}{% endif %}{% endset %}{{ x }}`, 'inside {% set %}'],
