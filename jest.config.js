@@ -6,8 +6,10 @@ module.exports = {
     '^cachepage$': '<rootDir>/index.ts',
     '^cachepage/testing$': '<rootDir>/lib/testing/contract.ts',
   },
-  transform: { '\\.ts$': ['ts-jest', { diagnostics: false }] },
+  transform: { '\\.ts$': ['@swc/jest', { jsc: { parser: { syntax: 'typescript' }, target: 'es2023' } }] },
+  testSequencer: '<rootDir>/test/support/sequencer.js',
   setupFilesAfterEnv: ['<rootDir>/test/support/setup.ts'],
   testTimeout: 30_000,
-  maxWorkers: 2,
+  // More workers than a small machine has cores, because the long files mostly wait for servers and timeouts.
+  maxWorkers: 6,
 };

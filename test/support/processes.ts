@@ -11,12 +11,15 @@ afterEach(() => {
 });
 
 /** Another process with the built package and this cache. `call` runs one of the tasks in worker.js. */
-export async function worker(config) {
+export const worker = (config) => startWorker(config, children);
+
+/** Like `worker`, but the process outlives the test. It is added to `started`, and the caller must end it. */
+export async function startWorker(config, started) {
   const child = fork(path.join(__dirname, 'worker.js'), [JSON.stringify(config)], {
     execArgv: ['--no-warnings'],
     env: process.env,
   });
-  children.push(child);
+  started.push(child);
   await once(child, 'message');
   const call = async (task, ...args) => {
     child.send({ task, args });

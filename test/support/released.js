@@ -2,6 +2,7 @@
 const { execFileSync, spawnSync } = require('node:child_process');
 const fs = require('node:fs');
 const path = require('node:path');
+const { buildOnce } = require('./build-once');
 
 const COMMIT = 'ef8850f';
 const ROOT = path.join(__dirname, '../..');
@@ -26,21 +27,11 @@ function transpile(folder) {
 
 /** The folder of the released package, which `require` takes. It is built on first use, and then kept. */
 function releasedBuild() {
-  if (fs.existsSync(BUILD)) return BUILD;
-  fs.mkdirSync(path.dirname(BUILD), { recursive: true });
-  const draft = fs.mkdtempSync(`${BUILD}-`);
-  try {
+  return buildOnce(BUILD, (draft) => {
     const input = execFileSync('git', ['archive', COMMIT, ...SOURCES], { cwd: ROOT, maxBuffer: 2 ** 26 });
     execFileSync('tar', ['-x', '-C', draft], { input });
     transpile(draft);
-    fs.renameSync(draft, BUILD);
-  } catch (error) {
-    // Another test file may have built it in the meantime.
-    if (!fs.existsSync(BUILD)) throw error;
-  } finally {
-    fs.rmSync(draft, { recursive: true, force: true });
-  }
-  return BUILD;
+  });
 }
 
 module.exports = { COMMIT, hasRelease, releasedBuild };

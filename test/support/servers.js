@@ -6,6 +6,8 @@ const net = require('node:net');
 const os = require('node:os');
 const path = require('node:path');
 const { setTimeout: sleep } = require('node:timers/promises');
+const tls = require('node:tls');
+const { buildOnce } = require('./build-once');
 
 const isRoot = process.getuid?.() === 0;
 
@@ -60,6 +62,14 @@ function succeeds(program, args) {
   }
 }
 
+/** The first bytes that a server sends in answer to `request`, or '' if it sends none. */
+const ask = (port, request, tlsOptions) =>
+  new Promise((resolve) => {
+    const socket = (tlsOptions ? tls : net).connect({ host: '127.0.0.1', port, ...tlsOptions });
+    socket.on('error', () => {}).on('close', () => resolve(''));
+    socket.once('data', (data) => (resolve(String(data)), socket.destroy())).write(request);
+  });
+
 /** The first message of a child process. Rejects if the child ends instead. */
 function firstMessage(child) {
   return new Promise((resolve, reject) => {
@@ -76,7 +86,7 @@ class Daemon {
     const { program, args, ready, spawnOptions } = this.launch;
     this.child = spawn(findProgram(program), args, { stdio: 'ignore', ...spawnOptions });
     this.exited = once(this.child, 'exit');
-    await until(() => this.child.exitCode !== null || ready(), `${program} to start`);
+    await until(() => this.child.exitCode !== null || ready(this.child.pid), `${program} to start`);
     if (this.child.exitCode !== null) throw new Error(`${program} exited with ${this.child.exitCode}`);
     return this;
   }
@@ -85,7 +95,8 @@ class Daemon {
   signal(name) {
     if (this.child.exitCode !== null || this.child.signalCode !== null) return;
     this.child.kill('SIGSTOP');
-    const forked = String(succeeds('pgrep', ['-P', String(this.child.pid)])).match(/\d+/g) ?? [];
+    const listed = this.forks && succeeds('pgrep', ['-P', String(this.child.pid)]);
+    const forked = String(listed).match(/\d+/g) ?? [];
     for (const pid of [...forked.map(Number), this.child.pid]) {
       try {
         process.kill(pid, name);
@@ -161,27 +172,37 @@ async function startMemcachedRing() {
 }
 
 async function startRedisCluster({ certificate } = {}, attempts = 3) {
-  const tls = certificate ? [...certificate.redisArgs, '--tls-cluster', 'yes'] : [];
+  const tlsArgs = certificate ? [...certificate.redisArgs, '--tls-cluster', 'yes'] : [];
   const buses = [await freePort(), await freePort(), await freePort()];
   const members = await Promise.all(
     buses.map((bus) =>
       startRedis({
         tls: Boolean(certificate),
-        args: ['--cluster-enabled', 'yes', '--cluster-port', String(bus), ...tls],
+        args: ['--cluster-enabled', 'yes', '--cluster-port', String(bus), ...tlsArgs],
       }),
     ),
   );
-  const flags = certificate ? ['--tls', '--cacert', certificate.file] : [];
-  const cli = ({ port }, ...args) =>
-    succeeds(findProgram('redis-cli'), [...flags, '-p', port, ...args].map(String));
-  members.forEach((member, index) => {
-    cli(member, 'cluster', 'set-config-epoch', index + 1);
-    cli(member, 'cluster', 'addslotsrange', index * 5462, Math.min(index * 5462 + 5461, 16_383));
-  });
-  for (const member of members.slice(1))
-    cli(member, 'cluster', 'meet', '127.0.0.1', members[0].port, buses[0]);
-  const isUp = (member) => /cluster_state:ok/.test(cli(member, 'cluster', 'info'));
-  const ready = () => until(() => members.every(isUp), 'the cluster to form');
+  // The certificate need not name the address, and these commands only set the cluster up.
+  const trust = certificate && { ca: certificate.cert, checkServerIdentity() {} };
+  const command = ({ port }, ...words) => ask(port, `cluster ${words.join(' ')}\r\n`, trust);
+  for (const [index, member] of members.entries()) {
+    await command(member, 'set-config-epoch', index + 1);
+    await command(member, 'addslotsrange', index * 5462, Math.min(index * 5462 + 5461, 16_383));
+  }
+  // Each node meets all the others, which is quicker than hearing of them by gossip.
+  for (const [index, member] of members.entries()) {
+    for (const [other, { port }] of members.slice(0, index).entries())
+      await command(member, 'meet', '127.0.0.1', port, buses[other]);
+  }
+  async function isUp(member) {
+    if ((await command(member, 'info')).includes('cluster_state:ok')) return true;
+    // Redis keeps a new node down for two seconds, so there is no use in asking often.
+    await sleep(100);
+    return false;
+  }
+  async function ready() {
+    for (const member of members) await until(() => isUp(member), 'the cluster to form');
+  }
   try {
     await ready();
   } catch (error) {
@@ -193,18 +214,38 @@ async function startRedisCluster({ certificate } = {}, attempts = 3) {
   return group(members, `redis+cluster://${members.map(({ port }) => `127.0.0.1:${port}`).join(';')}`, ready);
 }
 
+// PostgreSQL refuses to run as root.
+const POSTGRES_USER = isRoot ? { uid: 65_534, gid: 65_534 } : {};
+
+/** Fills `dir` with an empty database. `initdb` is slow, so its first result is kept and then copied. */
+function createDatabase(dir) {
+  const initdb = findProgram('initdb');
+  const name = `cachepage-initdb-${process.getuid?.()}-${fs.statSync(initdb).mtimeMs}`;
+  const template = path.join(__dirname, '../../node_modules/.cache', name);
+  if (fs.existsSync(template)) execFileSync('cp', ['-R', `${template}/.`, dir]);
+  if (isRoot) execFileSync('chown', ['-R', `${POSTGRES_USER.uid}:${POSTGRES_USER.gid}`, dir]);
+  if (fs.readdirSync(dir).length > 0) return;
+  const args = ['-D', dir, '-U', 'cache', '-A', 'trust', '-N', '-E', 'UTF8', '--no-locale'];
+  execFileSync(initdb, args, { ...POSTGRES_USER, cwd: dir });
+  buildOnce(template, (draft) => execFileSync('cp', ['-R', `${dir}/.`, draft]));
+}
+
+/** PostgreSQL writes its state into its pid file, which is also how `pg_ctl` waits for it. */
+function isPostgresReady(dir, pid) {
+  try {
+    const lines = fs.readFileSync(path.join(dir, 'postmaster.pid'), 'utf8').split('\n');
+    return lines[0] === String(pid) && /^(ready|standby)/.test(lines[7]);
+  } catch {
+    return false;
+  }
+}
+
 async function startPostgres({ fsync = false } = {}) {
   const [port, dir] = [await freePort(), tempDir()];
-  // PostgreSQL refuses to run as root.
-  const nobody = isRoot ? { uid: 65_534, gid: 65_534, cwd: dir } : {};
-  if (isRoot) fs.chownSync(dir, nobody.uid, nobody.gid);
-  execFileSync(
-    findProgram('initdb'),
-    ['-D', dir, '-U', 'cache', '-A', 'trust', '-N', '-E', 'UTF8', '--no-locale'],
-    nobody,
-  );
+  createDatabase(dir);
   return new Daemon({
     program: 'postgres',
+    forks: true,
     args: [
       '-D',
       dir,
@@ -217,18 +258,8 @@ async function startPostgres({ fsync = false } = {}) {
       '-c',
       'dynamic_shared_memory_type=mmap',
     ].concat(fsync ? [] : '-F'),
-    spawnOptions: nobody,
-    ready: () =>
-      succeeds(findProgram('pg_isready'), [
-        '-h',
-        '127.0.0.1',
-        '-p',
-        String(port),
-        '-U',
-        'cache',
-        '-d',
-        'postgres',
-      ]),
+    spawnOptions: { ...POSTGRES_USER, cwd: dir },
+    ready: (pid) => isPostgresReady(dir, pid),
     port,
     dir,
     url: `postgres://cache@127.0.0.1:${port}/postgres`,

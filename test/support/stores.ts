@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { createCache } from 'cachepage';
+import { backendOf } from './backends';
 import * as servers from './servers';
 
 export function hasSqlite() {
@@ -30,8 +31,10 @@ function inFolder(urlOf) {
   return { url: urlOf(dir), stop: () => rmSync(dir, { recursive: true, force: true, maxRetries: 5 }) };
 }
 
-function withTable(server) {
-  servers.createTable(server.url);
+async function withTable(server) {
+  const cache = createCache({ backend: server.url, deadline: 20 });
+  await backendOf(cache).createTable();
+  await cache.close();
   return server;
 }
 

@@ -2,6 +2,9 @@ import path from 'node:path';
 import ts from 'typescript';
 import { ROOT } from './processes';
 
+// Most of a program is the declarations of Node and Express, which need parsing only once.
+const parsed = new Map();
+
 /** A strict program against the built declarations, from files and from sources that exist only here. */
 export function compile(files, { sources = {}, ...options } = {}) {
   const settings = {
@@ -11,7 +14,12 @@ export function compile(files, { sources = {}, ...options } = {}) {
   const inRoot = (name) => path.join(ROOT, name);
   const virtual = new Map(Object.entries(sources).map(([name, text]) => [inRoot(name), text]));
   const host = ts.createCompilerHost(settings);
-  const { readFile } = host;
+  const { readFile, getSourceFile } = host;
+  host.getSourceFile = (name, ...rest) => {
+    if (!name.includes('/node_modules/')) return getSourceFile(name, ...rest);
+    if (!parsed.has(name)) parsed.set(name, getSourceFile(name, ...rest));
+    return parsed.get(name);
+  };
   host.readFile = (name) => virtual.get(name) ?? readFile(name);
   return ts.createProgram([...files.map(inRoot), ...virtual.keys()], settings, host);
 }

@@ -10,6 +10,7 @@ const { cache, cachePage, configureCaches, expirePage, expirePrefix, expireTags 
 configureCaches({ default: config });
 
 const times = (count, make) => Promise.all(Array.from({ length: count }, (_, index) => make(index)));
+const realNow = Date.now;
 let renders = 0;
 
 const tasks = {
@@ -21,6 +22,18 @@ const tasks = {
   cache: (method, ...args) => cache[method](...args),
   entryPoint: () => require.resolve(build),
   renders: () => renders,
+
+  /** Starts afresh with another cache, so that one process can serve several tests. */
+  reset(next) {
+    configureCaches({ default: next });
+    renders = 0;
+    Date.now = realNow;
+  },
+
+  /** Puts this process's clock some milliseconds ahead of the real one. */
+  setClockAhead(lead) {
+    Date.now = () => realNow() + lead;
+  },
 
   compute: (key) =>
     cache.getOrSet(key, async () => {

@@ -1,16 +1,25 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
+import { expirePage } from 'cachepage';
 import { send, sleep, times, until } from '../../../support/http';
-import { runNode, worker } from '../../../support/processes';
+import { runNode, startWorker, worker } from '../../../support/processes';
 import { tempDir } from '../../../support/servers';
 import { describeStores, SHARED } from '../../../support/stores';
 
 const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
 
 describeStores(SHARED, (store) => {
+  const children = [];
+  let workers;
+  beforeAll(async () => {
+    workers = await times(4, () => startWorker(store.config(), children));
+  });
+  afterAll(() => children.forEach((child) => child.kill('SIGKILL')));
+
   async function fourProcesses() {
-    const workers = await times(4, () => worker(store.config()));
-    return (...task) => Promise.all(workers.map(({ call }) => call(...task)));
+    const all = (...task) => Promise.all(workers.map(({ call }) => call(...task)));
+    await all('reset', store.config());
+    return all;
   }
 
   test('4 processes count to exactly 1,000, one add wins, one computes, and a lock is never held twice', async () => {
@@ -39,21 +48,24 @@ describeStores(SHARED, (store) => {
   test('4 processes refresh a stale page with 1 render, and a purge in one reaches all', async () => {
     const all = await fourProcesses();
     const renders = async () => sum(await all('renders'));
+    const realNow = Date.now;
     for (const [index, staleWhileRevalidate] of [0, 60].entries()) {
-      const ports = await all('serve', { timeout: 3, staleWhileRevalidate, maxWait: 20 });
+      const ports = await all('serve', { timeout: 30, staleWhileRevalidate, maxWait: 20 });
       const get = (port) => send(port, 'GET', `/${index}`, { host: 'site.test' });
       const everywhere = async () =>
         new Set((await times(20, (n) => get(ports[n % 4]))).map(({ text }) => text));
-      const { text: old } = await get(ports[0]);
-      await sleep(3050);
+      const hitOn = (port) => until(() => get(port).then((reply) => reply.cache === 'hit' && reply));
+      const { text: old } = await hitOn(ports[0]);
+      // All five processes move their clocks past the page's timeout.
+      const lead = (index + 1) * 31_000;
+      await all('setClockAhead', lead);
+      jest.spyOn(Date, 'now').mockImplementation(() => realNow() + lead);
       const before = await renders();
       expect((await everywhere()).has(old)).toBe(staleWhileRevalidate > 0);
-      const { text: fresh } = await until(() =>
-        get(ports[1]).then((reply) => reply.cache === 'hit' && reply),
-      );
+      const { text: fresh } = await hitOn(ports[1]);
       expect([await everywhere(), (await renders()) - before]).toEqual([new Set([fresh]), 1]);
 
-      await (await worker(store.config())).call('expirePage', `/${index}`);
+      await expirePage(`/${index}`, { cache: store.open() });
       expect((await everywhere()).has(fresh)).toBe(false);
     }
   }, 60_000);

@@ -7,6 +7,12 @@ import { serve, site, stopClock, until } from '../../../support/http';
 import { worker } from '../../../support/processes';
 import { describeStores } from '../../../support/stores';
 
+// A module's exports are read-only, so the spy needs a copy of them.
+jest.mock('../../../../lib/http/fields', () => ({
+  __esModule: true,
+  ...jest.requireActual('../../../../lib/http/fields'),
+}));
+
 const fill = (app, ...request) => until(async () => (await app.get(...request)).cache === 'hit');
 
 test('a hit from memory is sent at once, with the stored bytes, and parses nothing', async () => {
