@@ -1,20 +1,29 @@
 // Starts the long test files first, so that the short ones fill the time in which those wait.
-const { readFileSync } = require('node:fs');
+const path = require('node:path');
 const { default: DefaultSequencer } = require('@jest/test-sequencer');
 
-/** The long files are those that repeat their tests for many stores. Those that fork processes are longest. */
-function weightOf(file) {
-  const source = readFileSync(file, 'utf8');
-  const patterns = [
-    /describeStores\(\s*(ALL|SHARED|NETWORKED|\[[^\]]*,)/,
-    /describeStores\(/,
-    /support\/(processes|typescript)/,
-  ];
-  return patterns.reduce((weight, pattern) => weight * 2 + Number(pattern.test(source)), 0);
+// Jest orders files by their last duration, but a fresh clone has none, and these files are small.
+const LONGEST = [
+  'interleaving',
+  'processes',
+  'stores',
+  'strain',
+  'outages',
+  'model',
+  'cli',
+  'contract',
+  'culling',
+  'connecting',
+  'api',
+];
+
+function rankOf(test) {
+  const rank = LONGEST.indexOf(path.basename(test.path, '.test.ts'));
+  return rank === -1 ? LONGEST.length : rank;
 }
 
 module.exports = class extends DefaultSequencer {
   async sort(tests) {
-    return (await super.sort(tests)).sort((a, b) => weightOf(b.path) - weightOf(a.path));
+    return (await super.sort(tests)).sort((a, b) => rankOf(a) - rankOf(b));
   }
 };
