@@ -148,7 +148,9 @@ test.each([
   ['nothing, in a trial', { verify: 1 }, (req, res) => void res.set(lasting), [NO_STORE, 0]],
 ])('a page that depends on %s', async (_, options, read, expected) => {
   const session = doing((req) => (req.session = {}));
-  const app = await site([session, cacheMiddleware(options)], (req, res) => res.send(`page ${read(req, res)}`));
+  const app = await site([session, cacheMiddleware(options)], (req, res) =>
+    res.send(`page ${read(req, res)}`),
+  );
   expect([told(await app.get()), told(await app.get())]).toEqual([expected, expected]);
   expect(app.renders).toBe(options.verify ? 2 : 1);
 });
