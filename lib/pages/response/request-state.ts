@@ -13,6 +13,7 @@ import { Holes } from '../holes/holes';
 import { installStandIns } from '../holes/stand-ins';
 import { Observation } from '../model/observation';
 import type { PageKey } from '../model/key';
+import { addCdnHeaders, type CdnHead, type OutgoingPage } from './cdn-headers';
 import { foreignStates } from './other-copies';
 import type { Page } from '../model/page';
 import type { AppRequest } from '../model/request';
@@ -35,6 +36,8 @@ export interface ServedPage {
 export interface Responder {
   /** Called when the head is final. */
   finalizeHeaders(): void;
+  /** The page that the response is, if it is one. Called right after `finalizeHeaders`. */
+  describePage?(): OutgoingPage | undefined;
   /** The page, or why there is none. */
   readonly outcome: MaybePromise<ServedPage | Reason>;
   /** The largest body that the front door may learn from. Absent unless the page has opted in. */
@@ -57,6 +60,9 @@ export class RequestState {
   readonly tags: TagScope;
   /** The settings that `updateCache` leaves for `fetchFromCache`. */
   site: PageSettings | undefined;
+  /** The settings of the latest look-up. */
+  settings: PageSettings | undefined;
+  cdnHead: CdnHead | undefined;
   /** How many look-ups the request has come to. */
   layers = 0;
   responder: Responder | undefined;
@@ -90,11 +96,14 @@ export class RequestState {
   }
 
   #finalizeHeaders(): void {
-    if (!this.#observation) return this.responder?.finalizeHeaders();
-    this.#observation.pause(() => {
-      this.responder?.finalizeHeaders();
-      this.holes?.finalizeHeaders();
-    });
+    if (this.#observation) this.#observation.pause(() => this.#addOwnHeaders());
+    else this.#addOwnHeaders();
+  }
+
+  #addOwnHeaders(): void {
+    this.responder?.finalizeHeaders();
+    this.holes?.finalizeHeaders();
+    this.cdnHead = addCdnHeaders(this.#res, this);
   }
 
   static find(res: ServerResponse): RequestState | undefined {
