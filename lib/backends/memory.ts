@@ -1,8 +1,8 @@
 // The backend that keeps entries in this process's memory.
-import { LRUCache } from 'lru-cache';
 import { ownCopy, sameBytes } from '../common/bytes';
 import { processWide, shareClass } from '../common/process-wide';
 import { LOCK_PREFIX, type Backend } from './backend';
+import { FrequencyCache } from './frequency-cache';
 
 export interface MemoryLimits {
   maxSize?: number | undefined;
@@ -11,58 +11,52 @@ export interface MemoryLimits {
 
 interface Slot {
   item: object;
-  size: number;
   expiresAt: number;
 }
 
 export const DEFAULT_MAX_SIZE = 64 * 1024 * 1024;
-// What V8 spends on a slot, its place in the LRU and the objects behind a Buffer.
-const SLOT_OVERHEAD = 400;
+// What V8 spends on a slot, its place in the cache and the objects behind a Buffer.
+const SLOT_OVERHEAD = 450;
 
-function createLru({ maxSize = DEFAULT_MAX_SIZE, maxEntries }: MemoryLimits): LRUCache<string, Slot> {
-  // lru-cache reserves room for `max` entries at once, so it gets no more than could fit.
-  const max = Math.min(maxEntries ?? 0, Math.ceil(maxSize / SLOT_OVERHEAD));
-  return new LRUCache({ max, maxSize, sizeCalculation: (slot) => slot.size });
-}
+const createSlots = ({ maxSize = DEFAULT_MAX_SIZE, maxEntries }: MemoryLimits): FrequencyCache<Slot> =>
+  new FrequencyCache(maxSize, maxEntries, (slot) => slot.expiresAt <= Date.now());
 
 /** The process's own memory. Beside bytes it holds ready objects, which is what makes a hit cheap. */
 export class MemoryBackend implements Backend {
   #limits: MemoryLimits;
-  #lru: LRUCache<string, Slot>;
-  // Apart from the LRU, so that a burst of entries cannot evict a lock that is held.
+  #slots: FrequencyCache<Slot>;
+  // Apart from the other entries, so that a burst of entries cannot evict a lock that is held.
   readonly #locks = new Map<string, Slot>();
 
   constructor(limits: MemoryLimits = {}) {
     this.#limits = limits;
-    this.#lru = createLru(limits);
+    this.#slots = createSlots(limits);
   }
 
   /** Applies the limits that are given, and keeps as many entries as then fit. */
   resize({ maxSize = this.#limits.maxSize, maxEntries = this.#limits.maxEntries }: MemoryLimits): void {
     if (maxSize === this.#limits.maxSize && maxEntries === this.#limits.maxEntries) return;
-    const oldestFirst = [...this.#lru.entries()].reverse();
+    const oldestFirst = this.#slots.entries();
     this.#limits = { maxSize, maxEntries };
-    this.#lru = createLru(this.#limits);
-    for (const [key, slot] of oldestFirst) this.#lru.set(key, slot);
+    this.#slots = createSlots(this.#limits);
+    for (const { key, value, size } of oldestFirst) this.#slots.set(key, value, size);
   }
 
   get isEmpty(): boolean {
-    return this.#lru.size === 0;
+    return this.#slots.count === 0;
   }
 
   getObject(key: string, now: number): object | undefined {
-    return this.#live(this.#lru, key, now);
+    return this.#live(this.#slots, key, now);
   }
 
   /** `false` if the object is larger than the whole store. */
   setObject(key: string, item: object, size: number, expiresAt: number): boolean {
-    const slot = { item, size: size + key.length + SLOT_OVERHEAD, expiresAt };
-    this.#lru.set(key, slot);
-    return slot.size <= this.#lru.maxSize;
+    return this.#slots.set(key, { item, expiresAt }, size + key.length + SLOT_OVERHEAD);
   }
 
   deleteObject(key: string): void {
-    this.#lru.delete(key);
+    this.#slots.delete(key);
   }
 
   getMany(keys: readonly string[]): Promise<(Buffer | undefined)[]> {
@@ -74,7 +68,7 @@ export class MemoryBackend implements Backend {
     if (!key.startsWith(LOCK_PREFIX)) {
       return Promise.resolve(this.setObject(key, ownCopy([value]), value.length, expiresAt));
     }
-    this.#locks.set(key, { item: value, size: value.length, expiresAt });
+    this.#locks.set(key, { item: value, expiresAt });
     return Promise.resolve(true);
   }
 
@@ -88,19 +82,19 @@ export class MemoryBackend implements Backend {
   }
 
   clear(namespace: string): Promise<void> {
-    for (const key of [...this.#lru.keys()]) if (key.startsWith(namespace)) this.#lru.delete(key);
+    for (const { key } of this.#slots.entries()) if (key.startsWith(namespace)) this.#slots.delete(key);
     return Promise.resolve();
   }
 
-  #home(key: string): Map<string, Slot> | LRUCache<string, Slot> {
-    return key.startsWith(LOCK_PREFIX) ? this.#locks : this.#lru;
+  #home(key: string): Map<string, Slot> | FrequencyCache<Slot> {
+    return key.startsWith(LOCK_PREFIX) ? this.#locks : this.#slots;
   }
 
   #read(key: string): Buffer | undefined {
     return this.#live(this.#home(key), key, Date.now()) as Buffer | undefined;
   }
 
-  #live(home: Map<string, Slot> | LRUCache<string, Slot>, key: string, now: number): object | undefined {
+  #live(home: Map<string, Slot> | FrequencyCache<Slot>, key: string, now: number): object | undefined {
     const slot = home.get(key);
     if (slot === undefined || now < slot.expiresAt) return slot?.item;
     home.delete(key);

@@ -1,0 +1,177 @@
+// A bounded map that a run of one-off keys cannot flush, in the manner of S3-FIFO (Yang et al., SOSP 2023).
+import { LRUCache } from 'lru-cache';
+
+interface Entry<V> {
+  key: string;
+  value: V;
+  size: number;
+  /** Each read, up to `MAX_READS`, saves it from one eviction. */
+  reads: number;
+}
+
+const MAX_READS = 3;
+/** The most of the cache that is set aside for new entries. */
+const PROBATION_SHARE = 0.1;
+/** So few entries are gone before V8 moves them to its old space, where garbage is slow to be freed. */
+const SHORT_PROBATION = 256;
+/** Probation shortens while fewer than one new entry in this many is wanted again. */
+const REUSE_WEIGHT = 50;
+/** A page and the index of its variants are stored together, and neither may push the other out. */
+const NEWEST_KEPT = 2;
+
+// Entries are evicted by hand, as the parts share one limit.
+const createPart = <V>(): LRUCache<string, Entry<V>> =>
+  new LRUCache({ maxSize: Number.MAX_SAFE_INTEGER, sizeCalculation: (entry) => entry.size });
+
+const oldestOf = <V>(part: LRUCache<string, Entry<V>>): Entry<V> | undefined =>
+  part.rvalues().next().value as Entry<V> | undefined;
+
+/** FNV-1a, and never 0. */
+function hashOf(key: string): number {
+  let hash = 0x811c9dc5;
+  for (let i = 0; i < key.length; i++) hash = Math.imul(hash ^ key.charCodeAt(i), 0x01000193);
+  return hash >>> 1 || 1;
+}
+
+/**
+ * A new entry waits in a short queue, the probation. If it is read there, it moves on to the main part. If not, it
+ * stays only while there is spare room, and should its key return soon after, it goes straight to the main part.
+ */
+export class FrequencyCache<V> {
+  readonly #maxSize: number;
+  readonly #maxEntries: number;
+  readonly #isDead: ((value: V) => boolean) | undefined;
+  readonly #probation = createPart<V>();
+  readonly #spare = createPart<V>();
+  readonly #main = createPart<V>();
+  /** Hashes of keys that were dropped unread. Each overwrites an older one, so they make no garbage. */
+  #ghosts = new Uint32Array(0);
+  /** How many entries probation may hold, within its share. */
+  #length = Infinity;
+
+  /** A value that `isDead` gives way to any new one. */
+  constructor(maxSize: number, maxEntries = Infinity, isDead?: (value: V) => boolean) {
+    this.#maxSize = maxSize;
+    this.#maxEntries = maxEntries;
+    this.#isDead = isDead;
+  }
+
+  get count(): number {
+    return this.#probation.size + this.#spare.size + this.#main.size;
+  }
+
+  get(key: string): V | undefined {
+    const entry = this.#main.get(key) ?? this.#probation.peek(key) ?? this.#promote(key);
+    if (entry && entry.reads < MAX_READS) entry.reads++;
+    return entry?.value;
+  }
+
+  /** Looks without counting as a use. */
+  peek(key: string): V | undefined {
+    return (this.#main.peek(key) ?? this.#probation.peek(key) ?? this.#spare.peek(key))?.value;
+  }
+
+  /** `false` if the value is larger than the whole cache. The key's old value is gone either way. */
+  set(key: string, value: V, size: number): boolean {
+    if (size > this.#maxSize) {
+      this.delete(key);
+      return false;
+    }
+    const proven = this.#main.peek(key);
+    const old = proven ?? this.#probation.peek(key) ?? this.#spare.peek(key);
+    if (old) this.#spare.delete(key);
+    const part = proven || (!old && this.#takeGhost(key)) ? this.#main : this.#probation;
+    part.set(key, { key, value, size, reads: old?.reads ?? 0 });
+    while (this.#isProbationOver()) this.#endProbation();
+    this.#evict(key);
+    return true;
+  }
+
+  delete(key: string): boolean {
+    return this.#main.delete(key) || this.#probation.delete(key) || this.#spare.delete(key);
+  }
+
+  /** Roughly in the order in which they would be evicted. */
+  entries(): { key: string; value: V; size: number }[] {
+    return [...this.#spare.rvalues(), ...this.#main.rvalues(), ...this.#probation.rvalues()] as Entry<V>[];
+  }
+
+  #promote(key: string): Entry<V> | undefined {
+    const entry = this.#spare.peek(key);
+    if (!entry) return undefined;
+    this.#spare.delete(key);
+    this.#main.set(key, entry);
+    this.#length += REUSE_WEIGHT;
+    return entry;
+  }
+
+  #isOver(moreSize: number, moreEntries: number): boolean {
+    const size = this.#probation.calculatedSize + this.#spare.calculatedSize + this.#main.calculatedSize;
+    return size + moreSize > this.#maxSize || this.count + moreEntries > this.#maxEntries;
+  }
+
+  #isProbationOver(): boolean {
+    const { size: count, calculatedSize } = this.#probation;
+    const most = Math.min(this.#length, this.#maxEntries * PROBATION_SHARE);
+    return count > NEWEST_KEPT && (count > most || calculatedSize > this.#maxSize * PROBATION_SHARE);
+  }
+
+  #endProbation(): void {
+    const entry = this.#probation.pop() as Entry<V>;
+    if (entry.reads > 0) {
+      this.#length += REUSE_WEIGHT;
+      entry.reads--;
+      this.#main.set(entry.key, entry);
+      return;
+    }
+    this.#length = Math.max(SHORT_PROBATION, Math.min(this.#length, 2 * this.count) - 1);
+    // In a flood, the older spare entries are as good as this one, and it is the cheaper to free.
+    const isFlood = this.#length === SHORT_PROBATION && this.count > 2 * SHORT_PROBATION;
+    if (this.#findRoom(entry.size) || !isFlood) this.#spare.set(entry.key, entry);
+    else this.#addGhost(entry.key);
+  }
+
+  #findRoom(size: number): boolean {
+    while (this.#isOver(size, 1))
+      if (!this.#dropDead(this.#spare) && !this.#dropDead(this.#main)) return false;
+    return true;
+  }
+
+  #dropDead(part: LRUCache<string, Entry<V>>): boolean {
+    const oldest = this.#isDead && oldestOf(part);
+    return oldest !== undefined && this.#isDead?.(oldest.value) === true && part.delete(oldest.key);
+  }
+
+  /** Spare entries go first, then those of the main part. `newest` has just been set, and stays. */
+  #evict(newest: string): void {
+    // Less than a whole round, so that what was used last is not evicted for having had fewer reads.
+    let reprieves = this.#main.size - NEWEST_KEPT;
+    while (this.#isOver(0, 0)) {
+      const spare = this.#spare.pop();
+      if (spare) this.#addGhost(spare.key);
+      else if (this.#main.size === (this.#main.has(newest) ? 1 : 0)) this.#probation.pop();
+      else {
+        const entry = this.#main.pop() as Entry<V>;
+        if (entry.key !== newest && (entry.reads === 0 || reprieves-- <= 0)) continue;
+        entry.reads = Math.max(0, entry.reads - 1);
+        this.#main.set(entry.key, entry);
+      }
+    }
+  }
+
+  #addGhost(key: string): void {
+    if (this.#ghosts.length < this.count) this.#ghosts = new Uint32Array(2 * this.count);
+    const hash = hashOf(key);
+    this.#ghosts[hash % this.#ghosts.length] = hash;
+  }
+
+  #takeGhost(key: string): boolean {
+    if (this.#ghosts.length === 0) return false;
+    const hash = hashOf(key);
+    const place = hash % this.#ghosts.length;
+    if (this.#ghosts[place] !== hash) return false;
+    this.#ghosts[place] = 0;
+    this.#length += REUSE_WEIGHT;
+    return true;
+  }
+}

@@ -1,0 +1,87 @@
+// What a full memory store keeps.
+import fc from 'fast-check';
+import { cachePage, createCache } from 'cachepage';
+import { FrequencyCache } from '../../../lib/backends/frequency-cache';
+import { site, stopClock } from '../../support/http';
+
+const keysOf = (name, count) => Array.from({ length: count }, (_, index) => `${name}${index}`);
+
+/** Reads each key, and sets those that are missing, to values of many sizes. Gives the number of hits. */
+async function visit(cache, keys, timeout = 600) {
+  let hits = 0;
+  for (const [index, key] of keys.entries()) {
+    if ((await cache.get(key)) === undefined)
+      await cache.set(key, 'x'.repeat((index * 7919) % 1000), timeout);
+    else hits++;
+  }
+  return hits;
+}
+
+test.each([[{ maxSize: '1mb' }], [{ maxEntries: 1000 }]])(
+  'popular entries outlast a crawl, with %j',
+  async (limits) => {
+    const [cache, popular] = [createCache({ backend: 'memory://', ...limits }), keysOf('popular', 600)];
+    await visit(cache, [...popular, ...popular]);
+    await visit(cache, keysOf('crawled', 5000));
+    expect(await visit(cache, popular)).toBe(600);
+  },
+);
+
+test('while there is room, entries that were never read are all kept', async () => {
+  const [cache, keys] = [createCache({ backend: 'memory://', maxEntries: 1000 }), keysOf('key', 1000)];
+  await visit(cache, keys);
+  expect(await visit(cache, keys)).toBe(1000);
+});
+
+test('new favourites take the place of old ones', async () => {
+  const cache = createCache({ backend: 'memory://', maxEntries: 500 });
+  for (let round = 0; round < 5; round++) await visit(cache, keysOf('old', 500));
+  for (let round = 0; round < 5; round++) await visit(cache, keysOf('new', 400));
+  expect(await visit(cache, keysOf('new', 400))).toBeGreaterThan(380);
+});
+
+test('expired entries give way to new ones, however often they were read', async () => {
+  const [pass, cache] = [stopClock(), createCache({ backend: 'memory://', maxEntries: 1000 })];
+  for (let round = 0; round < 3; round++) await visit(cache, keysOf('old', 1000), 10);
+  pass(11);
+  await visit(cache, keysOf('new', 800));
+  expect(await visit(cache, keysOf('new', 800))).toBe(800);
+});
+
+test('in a full cache, a new page that varies is a hit on its second request, even a large one', async () => {
+  const cache = createCache({ backend: 'memory://', maxSize: '100kb' });
+  const { get } = await site(cachePage(60, { cache }), (req, res) =>
+    res.vary('Accept-Language').send('x'.repeat(Number(req.query.size))),
+  );
+  for (let round = 0; round < 4; round++) await visit(cache, keysOf('key', 100));
+  for (const size of [10, 5000, 40_000, 90_000, 20]) {
+    await get(`/?size=${size}`);
+    expect([size, (await get(`/?size=${size}`)).cache]).toEqual([size, 'hit']);
+  }
+});
+
+test('whatever is done to it, get follows set, no old value returns, and the limits hold', () => {
+  const step = fc.tuple(
+    fc.constantFrom('get', 'get', 'set', 'set', 'delete'),
+    fc.nat(20),
+    fc.integer({ min: 1, max: 60 }),
+  );
+  const limits = fc.tuple(fc.integer({ min: 50, max: 600 }), fc.integer({ min: 1, max: 25 }));
+  fc.assert(
+    fc.property(limits, fc.array(step, { maxLength: 200, size: 'max' }), ([maxSize, maxEntries], steps) => {
+      const [cache, latest] = [new FrequencyCache(maxSize, maxEntries), new Map()];
+      return steps.every(([action, number, size], value) => {
+        const key = String(number);
+        if (action === 'get') return [undefined, latest.get(key)].includes(cache.get(key));
+        latest.delete(key);
+        if (action === 'delete') cache.delete(key);
+        else if (cache.set(key, value, size) && size <= maxSize) latest.set(key, value);
+        else if (size <= maxSize) return false;
+        const entries = cache.entries();
+        const fits =
+          entries.length <= maxEntries && entries.reduce((sum, each) => sum + each.size, 0) <= maxSize;
+        return fits && cache.peek(key) === latest.get(key);
+      });
+    }),
+  );
+});
