@@ -2,12 +2,16 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import { checkFunction, checkOptions } from '../lib/common/checks';
 import { perRequestMatcher } from '../lib/http/per-request';
+import { withFastPath } from '../lib/internals/fast-listener';
+import { invalid } from '../lib/common/errors';
 import { FrontDoor } from '../lib/pages/front-door/front-door';
 
-/** How the front door replays headers. */
+/** The options of `withFrontDoor`. */
 export interface FrontDoorOptions {
   /** More response headers that belong to one request, and are left out. A name may have `*` in it. */
   perRequestHeaders?: readonly string[];
+  /** Whether a hit may go straight to the socket, which rests on Node's internals. Default `true`. */
+  fastPath?: boolean;
 }
 
 /**
@@ -19,10 +23,13 @@ export function withFrontDoor(
   options: FrontDoorOptions = {},
 ): RequestListener {
   checkFunction(app, 'withFrontDoor: app');
-  checkOptions(options, ['perRequestHeaders'], 'withFrontDoor');
+  checkOptions(options, ['perRequestHeaders', 'fastPath'], 'withFrontDoor');
+  const { fastPath = true } = options;
+  if (typeof fastPath !== 'boolean') throw invalid('withFrontDoor: fastPath', 'true or false', fastPath);
   const door = new FrontDoor(
     app,
     perRequestMatcher(options.perRequestHeaders, 'withFrontDoor: perRequestHeaders'),
   );
-  return (req, res) => door.handle(req, res);
+  const handle = (req: IncomingMessage, res: ServerResponse): unknown => door.handle(req, res);
+  return fastPath ? withFastPath(handle, (req) => door.answerAtOnce(req)) : handle;
 }

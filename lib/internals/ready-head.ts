@@ -5,35 +5,54 @@ import { patchable } from './hooks';
 
 const nativeWriteHead = patchable(ServerResponse.prototype as ServerResponse).writeHead;
 
-/** A head that is sent many times. Its headers have been through `setHeader`, and so are valid. */
+/** Whether no code has set a header on the response, or waits to see its head. */
+export const isUntouched = (res: ServerResponse): boolean =>
+  patchable(res).writeHead === nativeWriteHead && res.getHeaderNames().length === 0;
+
+/** A head that is sent many times, each with its own Age. Its headers have been through `setHeader`, and so are valid. */
 export class ReadyHead {
+  /** The status line, and the headers but for Age, Date and Content-Length. */
+  readonly lines: string;
   readonly #status: number;
   readonly #message: string;
-  readonly #headers: string[];
-  readonly #lines: string;
-  /** Node has to see these, or it adds its own. */
-  readonly #framing: string[];
+  readonly #date: string;
+  readonly #length: number;
 
-  constructor(status: number, message: string, headers: readonly (readonly [string, string])[]) {
-    const isFraming = ([name]: readonly [string, string]): boolean =>
-      name === 'Date' || name === 'Content-Length';
+  constructor(
+    status: number,
+    message: string,
+    headers: readonly (readonly [string, string])[],
+    date: string,
+    length: number,
+  ) {
     this.#status = status;
     this.#message = message || (STATUS_CODES[status] ?? 'unknown');
-    this.#headers = headers.flat();
-    this.#framing = headers.filter(isFraming).flat();
-    const lines = headers.filter((header) => !isFraming(header)).map((header) => header.join(': '));
-    this.#lines = [`HTTP/1.1 ${status} ${this.#message}`, ...lines, ''].join('\r\n');
+    this.#date = date;
+    this.#length = length;
+    const lines = headers.map((header) => header.join(': '));
+    this.lines = [`HTTP/1.1 ${status} ${this.#message}`, ...lines, ''].join('\r\n');
+  }
+
+  /** The headers that follow `lines`. */
+  lastLines(age: number): string {
+    const length = hasBody(this.#status) ? `Content-Length: ${this.#length}\r\n` : '';
+    return `Age: ${age}\r\nDate: ${this.#date}\r\n${length}`;
   }
 
   /** `writeHead` checks every header again, which is a tenth of a hit. It is skipped if nothing depends on it. */
-  writeTo(res: ServerResponse): void {
-    const target = patchable(res);
-    const untouched = target.writeHead === nativeWriteHead && res.getHeaderNames().length === 0;
-    if (!untouched || !hasBody(this.#status)) {
-      res.writeHead(this.#status, this.#message, this.#headers);
+  writeTo(res: ServerResponse, age: number): void {
+    if (isUntouched(res) && hasBody(this.#status)) {
+      res.statusCode = this.#status;
+      // Node has to see these two, or it adds its own.
+      const framing = ['Date', this.#date, 'Content-Length', String(this.#length)];
+      patchable(res)._storeHeader?.call(res, `${this.lines}Age: ${age}\r\n`, framing);
       return;
     }
-    res.statusCode = this.#status;
-    target._storeHeader?.call(res, this.#lines, this.#framing);
+    const lines = (this.lines + this.lastLines(age)).split('\r\n').slice(1, -1);
+    const headers = lines.flatMap((line) => {
+      const colon = line.indexOf(':');
+      return [line.slice(0, colon), line.slice(colon + 2)];
+    });
+    res.writeHead(this.#status, this.#message, headers);
   }
 }

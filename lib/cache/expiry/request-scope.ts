@@ -5,6 +5,7 @@ import type { ServerResponse } from 'node:http';
 import { currentTick } from './expiry-clock';
 import { isFollowing, TagScope } from './tag-scope';
 import { processWide } from '../../common/process-wide';
+import { OWN_SUBSCRIBER } from '../../observe/events';
 
 const START = processWide('request start', () => Symbol('cachepage start'));
 
@@ -23,7 +24,9 @@ function onRequest(message: unknown): void {
 }
 
 export function watchRequests(): void {
-  processWide('request watcher', () => subscribe('http.server.request.start', onRequest));
+  processWide('request watcher', () =>
+    subscribe('http.server.request.start', Object.assign(onRequest, { [OWN_SUBSCRIBER]: true })),
+  );
 }
 
 /** The scope of a response. One that did not come through Node's HTTP/1 server starts now. */

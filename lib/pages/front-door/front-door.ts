@@ -1,8 +1,10 @@
 // Answers cache hits before the app's middleware runs.
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
-import { LRUCache } from 'lru-cache';
+import { FrequencyCache } from '../../backends/frequency-cache';
 import { DEFAULT_MAX_SIZE } from '../../backends/memory';
+import type { MaybePromise } from '../../common/async';
 import { hasBody } from '../../http/fields';
+import type { ReadyAnswer } from '../../internals/fast-path';
 import { isStranger, ReadyResponse, watchResponse } from './ready-response';
 import type { ServedPage } from '../response/request-state';
 import type { PageKey } from '../model/key';
@@ -11,6 +13,7 @@ import { drawForVerification } from '../render/verification';
 import { isInternalRequest } from '../background/internal-request';
 import { mayRead } from '../rules/access';
 import { preconditionStatus, representationFor } from '../response/replay';
+import { ageOf } from '../model/page';
 import { hasRequestBody, isEncrypted } from '../model/request';
 import type { PageSettings } from '../model/settings';
 import type { Lookup } from '../store/page-store';
@@ -25,6 +28,12 @@ interface Known {
   /** By page id, so a page that has been rendered again goes through the app once more. */
   responses: Map<string, ReadyResponse>;
 }
+
+/**
+ * What becomes of a request: it is answered, or it goes to the app. There its response is watched if the
+ * decision is an address, under which the front door may then learn it.
+ */
+type Decision = ReadyAnswer | string | undefined;
 
 const MAX_MEMORY = Math.floor(DEFAULT_MAX_SIZE * 0.4);
 const MAX_RESPONSES = 64;
@@ -69,26 +78,44 @@ function isPlainRead(req: IncomingMessage): boolean {
 export class FrontDoor {
   readonly #app: RequestListener;
   readonly #isPerRequest: (name: string) => boolean;
-  readonly #known = new LRUCache<string, Known>({ maxSize: MAX_MEMORY, sizeCalculation: weigh });
+  readonly #known = new FrequencyCache<Known>(MAX_MEMORY);
+  /** What `answerAtOnce` has left for `handle`, so that no request is looked up, or drawn for `verify`, twice. */
+  #pending: { req: IncomingMessage; decision: MaybePromise<Decision> } | undefined;
 
   constructor(app: RequestListener, isPerRequest: (name: string) => boolean) {
     this.#app = app;
     this.#isPerRequest = isPerRequest;
   }
 
+  /** The answer, if it is a hit that needs no waiting. Otherwise `handle` must get the request next. */
+  answerAtOnce(req: IncomingMessage): ReadyAnswer | undefined {
+    const decision = this.#decide(req);
+    if (typeof decision === 'object' && !(decision instanceof Promise)) return decision;
+    this.#pending = { req, decision };
+    return undefined;
+  }
+
   handle(req: IncomingMessage, res: ServerResponse): unknown {
-    if (!isPlainRead(req)) return this.#app(req, res);
+    const pending = this.#pending;
+    this.#pending = undefined;
+    const decision = pending?.req === req ? pending.decision : this.#decide(req);
+    if (!(decision instanceof Promise)) return this.#carryOut(req, res, decision);
+    return decision.then((result) => this.#carryOut(req, res, result));
+  }
+
+  #decide(req: IncomingMessage): MaybePromise<Decision> {
+    if (!isPlainRead(req)) return undefined;
     const address = addressOf(req);
     const known = this.#known.get(address);
     // After `configureCaches`, the app may look under another key.
-    if (!known || known.key.core !== known.settings.core()) return this.#admit(req, res, address);
+    if (!known || known.key.core !== known.settings.core()) return address;
     const { settings, key } = known;
     const { headers } = req;
     const asks =
       settings.honorRequestDirectives && (headers['cache-control'] ?? headers.pragma) !== undefined;
-    if (asks || !isStranger(headers, settings)) return this.#app(req, res);
+    if (asks || !isStranger(headers, settings)) return undefined;
 
-    if (settings.verify > 0 && drawForVerification(req, settings)) return this.#app(req, res);
+    if (settings.verify > 0 && drawForVerification(req, settings)) return undefined;
 
     const now = Date.now();
     const lookup = pageStoreOf(key.core).find(
@@ -96,45 +123,48 @@ export class FrontDoor {
       settings.autoVary ? withHeaderInputs(headers) : headers,
       now,
     );
-    if (!(lookup instanceof Promise))
-      return this.#answer(req, res, known, lookup, now) || this.#admit(req, res, address);
+    if (!(lookup instanceof Promise)) return this.#answer(req, known, lookup, now) ?? address;
     return lookup.then(
-      (result) => this.#answer(req, res, known, result, Date.now()) || this.#admit(req, res, address),
+      (result) => this.#answer(req, known, result, Date.now()) ?? address,
       () => {
         // Otherwise each request would wait for the failing store twice.
         this.#known.delete(address);
-        return this.#app(req, res);
+        return undefined;
       },
     );
   }
 
-  #answer(req: IncomingMessage, res: ServerResponse, known: Known, { page }: Lookup, now: number): boolean {
+  /** Counts the hit, so what it gives must be sent. */
+  #answer(req: IncomingMessage, known: Known, { page }: Lookup, now: number): ReadyAnswer | undefined {
     const response = page && known.responses.get(page.id);
-    if (!response || now >= page.policy.freshUntil || !mayRead(ANONYMOUS, page)) return false;
+    if (!response || now >= page.policy.freshUntil || !mayRead(ANONYMOUS, page)) return undefined;
     const status = preconditionStatus(req, page) ?? page.status;
-    if (status === 412) return false;
+    if (status === 412) return undefined;
     const representation = representationFor(page, req.headers);
     const body = req.method === 'GET' && hasBody(status) ? representation.body : undefined;
-    response.head(page, representation, status, now).writeTo(res);
-    res.end(body);
+    const age = ageOf(page.policy, now);
     traceHit(req, page, body?.length ?? 0, 'front-door');
-    return true;
+    return { head: response.head(page, representation, status, age), age, body };
   }
 
-  #admit(req: IncomingMessage, res: ServerResponse, address: string): unknown {
-    if (req.method === 'GET') watchResponse(req, res, (served) => this.#learn(address, res, served));
+  #carryOut(req: IncomingMessage, res: ServerResponse, decision: Decision): unknown {
+    if (typeof decision === 'object') {
+      decision.head.writeTo(res, decision.age);
+      res.end(decision.body);
+      return true;
+    }
+    if (decision !== undefined && req.method === 'GET')
+      watchResponse(req, res, (served) => this.#learn(decision, res, served));
     return this.#app(req, res);
   }
 
   #learn(address: string, res: ServerResponse, { page, key, settings }: ServedPage): void {
-    const old = this.#known.get(address);
+    const old = this.#known.peek(address);
     const varies = page.policy.vary.length > 0 && old?.key.id === key.id && old.settings === settings;
     const isPerRequest = (name: string): boolean => this.#isPerRequest(name) || settings.isPerRequest(name);
     const responses = new Map(varies ? [...old.responses].slice(1 - MAX_RESPONSES) : []);
-    this.#known.set(address, {
-      settings,
-      key,
-      responses: responses.set(page.id, new ReadyResponse(res, page, isPerRequest)),
-    });
+    responses.set(page.id, new ReadyResponse(res, page, isPerRequest));
+    const known = { settings, key, responses };
+    this.#known.set(address, known, weigh(known, address));
   }
 }

@@ -5,7 +5,7 @@ import { brotliDecompress, unzip } from 'node:zlib';
 import { noop } from '../../common/async';
 import { formatCacheControl, parseCacheControl } from '../../http/cache-control';
 import { setsCookie, splitCookies } from '../../http/cookies';
-import { BODY_FIELDS, fieldText, hasBody, hopByHop, type Fields } from '../../http/fields';
+import { BODY_FIELDS, fieldText, hopByHop, type Fields } from '../../http/fields';
 import { varyValues } from '../../http/vary';
 import { RequestState, type ServedPage } from '../response/request-state';
 import type { CdnHead } from '../response/cdn-headers';
@@ -83,7 +83,7 @@ export class ReadyResponse {
   readonly size: number;
   readonly #headers: readonly Header[];
   readonly #cdnLifetime: CdnHead['lifetime'];
-  #age = -1;
+  #builtAtAge = -1;
   #heads: Partial<Record<string, ReadyHead>> = {};
 
   constructor(res: ServerResponse, page: Page, isPerRequest: (name: string) => boolean) {
@@ -101,17 +101,14 @@ export class ReadyResponse {
     );
   }
 
-  /** The head is made once a second, as only its age changes. */
-  head(page: Page, representation: Representation, status: number, now: number): ReadyHead {
-    const age = ageOf(page.policy, now);
-    if (age !== this.#age) [this.#age, this.#heads] = [age, {}];
+  /** The head is made once, or once a second if a lifetime in it counts down. */
+  head(page: Page, representation: Representation, status: number, age: number): ReadyHead {
+    if (age !== this.#builtAtAge && (this.#cdnLifetime || countsDown(page)))
+      [this.#builtAtAge, this.#heads] = [age, {}];
+    const coding = representation.coding ?? 'identity';
+    // A 304 is not kept, as `size` has no room for it.
     if (status !== page.status) return this.#build(page, representation, status, age);
-    return (this.#heads[representation.coding ?? 'identity'] ??= this.#build(
-      page,
-      representation,
-      status,
-      age,
-    ));
+    return (this.#heads[coding] ??= this.#build(page, representation, status, age));
   }
 
   #build(page: Page, { coding, body, etag }: Representation, status: number, age: number): ReadyHead {
@@ -119,23 +116,17 @@ export class ReadyResponse {
     const headers = this.#headers.map((header): Header =>
       cdn?.headers.includes(header[0].toLowerCase()) ? [header[0], cdn.at(age)] : aged(header, page, age),
     );
-    headers.push(
-      ['ETag', etag],
-      ['Last-Modified', page.lastModified],
-      ['Date', page.date],
-      ['Age', String(age)],
-      ['Cache-Status', DOOR_HIT],
-    );
+    headers.push(['ETag', etag], ['Last-Modified', page.lastModified], ['Cache-Status', DOOR_HIT]);
     if (coding) headers.push(['Content-Encoding', coding]);
-    if (hasBody(status)) headers.push(['Content-Length', String(body.length)]);
-    if (status === page.status) return new ReadyHead(status, page.statusMessage, headers);
-    return new ReadyHead(
-      status,
-      '',
-      headers.filter(([name]) => !BODY_FIELDS.includes(name.toLowerCase())),
-    );
+    if (status === page.status)
+      return new ReadyHead(status, page.statusMessage, headers, page.date, body.length);
+    const kept = headers.filter(([name]) => !BODY_FIELDS.includes(name.toLowerCase()));
+    return new ReadyHead(status, '', kept, page.date, body.length);
   }
 }
+
+const countsDown = ({ policy: { browser } }: Page): boolean =>
+  browser !== undefined && browser.seconds !== browser.limit;
 
 /** A `browserTimeout` starts anew with each response. */
 function aged(header: Header, { policy }: Page, age: number): Header {
