@@ -2,7 +2,7 @@
 import { createServer } from 'node:http';
 import { Duplex } from 'node:stream';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { FastPath, hasOwnParser, type Connection } from './fast-path';
+import { FastPath, hasOwnParser } from './fast-path';
 import { ReadyHead } from './ready-head';
 
 /** Notes what is written to it, and when its timer is set. */
@@ -35,7 +35,7 @@ async function converse(isFast: boolean): Promise<{ seen: string; heard: number 
   const server = createServer((req, res) => {
     heard++;
     if (path.finishes(req, res)) return;
-    if (isFast && hasOwnParser(socket)) path.attach(socket as Connection, server, () => true);
+    if (isFast && hasOwnParser(socket)) path.attach(socket, server, () => true);
     head.writeTo(res, req.url === '/hit' ? 1 : 0);
     res.end(body);
   });

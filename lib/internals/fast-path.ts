@@ -23,6 +23,7 @@ export interface Connection extends Duplex {
   parser?: Parser | null;
   _httpMessage?: ServerResponse | null;
   _paused?: boolean;
+  _writableState?: { needDrain: boolean };
 }
 
 /** Whether Node's server, and nothing else, takes the requests of this connection. */
@@ -98,13 +99,21 @@ export class FastPath {
       const answer = mayAnswer && isUsual(req, parser) && isAllowed() && this.#answer(req);
       if (!answer) return toNode(req, keepAlive);
       send(socket, answer, end);
-      if (socket.writableLength > 0 && !socket.destroyed) {
-        this.#unfinished = req;
-        return toNode(req, keepAlive);
-      }
+      if (socket.writableLength > 0 && !socket.destroyed) return this.#handOver(socket, req, toNode);
       parser.incoming = null;
       return 0;
     };
+  }
+
+  #handOver(socket: Connection, req: IncomingMessage, toNode: Parser['onIncoming']): number {
+    const state = socket._writableState as { needDrain: boolean };
+    const { needDrain } = state;
+    this.#unfinished = req;
+    // Node would take this request's own answer for a backlog, and stop reading one request too early.
+    state.needDrain = false;
+    const result = toNode(req, true);
+    state.needDrain ||= needDrain;
+    return result;
   }
 
   /**

@@ -13,7 +13,7 @@ import { serve, sleep, stopClock, until } from '../support/http';
 import { describeWith } from '../support/stores';
 import { makeCertificate, tempDir } from '../support/servers';
 
-const SIZES = { '/': 2000, '/medium': 60_000, '/large': 4_000_000 };
+const SIZES = { '/': 2000, '/medium': 60_000, '/large': 7_000_000 };
 const bodyOf = (url) => `<${url}>`.repeat(Math.ceil((SIZES[url] ?? 20) / (url.length + 2)));
 
 const ask = (url = '/', headers = [], start = `GET ${url} HTTP/1.1`) =>
@@ -111,7 +111,7 @@ async function compare(scenario, setup = {}, urls = ['/']) {
   const [expected, actual] = await Promise.all(sites.map(scenario));
   // Node's own refusals bear the real time. A difference in megabytes of text would take long to print.
   const [want, got] = [expected, actual].map((text) =>
-    text.replace(/(?<= (?:400|417|503) .*\r\n(?:.+\r\n)*)Date: .*/g, ''),
+    text.replace(/(HTTP\/1\.1 (?:400|417|503) .*\r\n(?:.+\r\n)*?)Date: .*/g, '$1'),
   );
   if (want.length < 1e5) expect(got).toBe(want);
   else expect([got.length, got === want]).toEqual([want.length, true]);
@@ -220,7 +220,7 @@ test('an idle connection ends after the keep-alive timeout, and hits keep it ope
     { server: { keepAliveTimeout: 400, keepAliveTimeoutBuffer: 1000 } },
   );
   expect([statusesIn(text).length, fast]).toEqual([7, 6]);
-}, 15_000);
+});
 
 test('a keep-alive timeout of 0, or one that changes, is obeyed', async () => {
   const scenario = async (site) => {
@@ -266,15 +266,34 @@ test('a reader that stalls past the keep-alive timeout gets every byte, while ot
     async (site) =>
       (
         await Promise.all(
-          [ask('/large').repeat(3), ask('/medium').repeat(150)].map((requests) => stall(site, requests)),
+          [ask('/large').repeat(2), ask('/medium').repeat(150)].map((requests) => stall(site, requests)),
         )
       ).join(),
     { server: { keepAliveTimeout: 200 }, page: { compress: false } },
     ['/', '/medium', '/large'],
   );
-  expect(statusesIn(text)).toHaveLength(3 + 5 + 3 + 152);
+  expect(statusesIn(text)).toHaveLength(3 + 4 + 3 + 152);
   expect(fast).toBeGreaterThan(2);
-}, 15_000);
+});
+
+test('while a reader stalls, the head of its next request is still read in time', async () => {
+  const scenario = async (site) => {
+    const client = site.connect();
+    await client.say(ask());
+    const before = site.ordinary;
+    client.socket.pause().write(ask('/large') + LAST.slice(0, 10));
+    await until(() => site.ordinary > before);
+    client.socket.write(LAST.slice(10));
+    await sleep(1200);
+    client.socket.resume();
+    return client.closed.then(() => client.text);
+  };
+  const setup = {
+    server: { headersTimeout: 1000, connectionsCheckingInterval: 20 },
+    page: { compress: false },
+  };
+  expect((await compare(scenario, setup, ['/', '/large'])).text.slice(-7)).toBe('the end');
+});
 
 test('a client that never reads cannot make the server queue answers without end', async () => {
   const site = await siteWith(true, { page: { compress: false } });

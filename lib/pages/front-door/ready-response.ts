@@ -10,7 +10,7 @@ import { varyValues } from '../../http/vary';
 import { RequestState, type ServedPage } from '../response/request-state';
 import type { CdnHead } from '../response/cdn-headers';
 import { isClosed, onClose, rawHeaderNames, watchBody } from '../../internals/hooks';
-import { ageOf, type Page } from '../model/page';
+import type { Page } from '../model/page';
 import { ReadyHead } from '../../internals/ready-head';
 import { Recording } from '../response/recording';
 import type { Representation } from '../response/replay';
