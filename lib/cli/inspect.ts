@@ -1,6 +1,10 @@
 // The `inspect` command, which reports how a URL is cached.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { show } from '../common/errors';
+import { cookieSetBy } from '../http/cookies';
 import { explain } from '../observe/reasons';
 import { print, type Command } from './command';
+import { CookieJar } from './cookie-jar';
 import {
   cacheStatusOf,
   get,
@@ -9,14 +13,49 @@ import {
   requestSettings,
   requireHttpUrl,
   type Reply,
+  type RequestSettings,
 } from './http-client';
-import { setTimeout as sleep } from 'node:timers/promises';
 
-// A page is stored just after it has been sent, and the second request may reach another process.
+// A page is stored just after it has been sent, and the next request may reach another process.
 const PAUSE = 150;
 
-function conclusion(first: Reply, second: Reply): string[] {
-  const status = cacheStatusOf(second);
+interface Visit extends Reply {
+  /** The names of the cookies that the request had. */
+  sent: string[];
+}
+
+/** Gives a function that requests the page as one browser would, and prints a line about it. */
+function visitor(label: string, url: URL, settings: RequestSettings, cookies?: string): () => Promise<Visit> {
+  const jar = new CookieJar(url, cookies);
+  let count = 0;
+  return async () => {
+    const sent = jar.current();
+    const cookie = sent.map(({ pair }) => pair).join('; ');
+    const reply = await get(url, { ...settings, headers: { ...settings.headers, ...(cookie && { cookie }) } });
+    jar.keep(reply.headers['set-cookie'] ?? []);
+    const status = cacheStatusOf(reply)?.text ?? 'no Cache-Status';
+    print(`${label}, request ${++count}: ${reply.status} in ${reply.milliseconds.toFixed(0)} ms, ${status}`);
+    return { ...reply, sent: sent.map(({ name }) => name) };
+  };
+}
+
+/** Whether the page was rendered, and nothing was said against keeping it. */
+function isPlainMiss(reply: Reply): boolean {
+  const status = cacheStatusOf(reply);
+  return status !== undefined && !status.hit && !status.validated && status.detail === undefined;
+}
+
+function cookiesBehind(reason: string | undefined, { sent, headers }: Visit): string[] {
+  const list = (start: string, names: string[]): string[] =>
+    names.length === 0 ? [] : [`${start}: ${[...new Set(names)].map((name) => show(name)).join(', ')}`];
+  if (reason === 'cookie') return list('Cookies sent', sent);
+  const set = (headers['set-cookie'] ?? []).map((line) => cookieSetBy(line).name);
+  return reason === 'set-cookie' ? list('Cookies set', set) : [];
+}
+
+/** What came of a visit. `earlier` is the same visitor's request before it. */
+function conclusion(visit: Visit, earlier: Visit | undefined): string[] {
+  const status = cacheStatusOf(visit);
   if (!status) {
     return [
       'Not cached by cachepage: the response has no Cache-Status from it.',
@@ -24,45 +63,69 @@ function conclusion(first: Reply, second: Reply): string[] {
     ];
   }
   if (status.hit) {
-    const how = cacheStatusOf(first)?.hit
-      ? 'both requests were hits'
-      : 'the first request stored it, and the second was a hit';
+    let how = earlier ? 'the second request was a hit' : 'the first request was a hit';
+    if (earlier && cacheStatusOf(earlier)?.hit) how = 'both requests were hits';
+    if (earlier && isPlainMiss(earlier)) how = 'the first request stored it, and the second was a hit';
     if (status.detail === 'front-door') return [`Cached: ${how}, answered by the front door.`];
     return [
       `Cached: ${how}${status.text.includes('ttl=') ? `, though past its lifetime (${status.detail})` : ''}.`,
     ];
   }
+  if (status.detail === 'verify') {
+    return [
+      'Not served from the cache: it would have been a hit, but `verify` ran the handler to compare the two.',
+      'At `verify: 1` every request is rendered. The dashboard shows any mismatch.',
+    ];
+  }
+  if (status.detail === 'stale-if-error')
+    return ['The handler ran and failed, and an old page was sent in its place (stale-if-error).'];
   const reason = explain(status.detail ?? '');
-  if (reason) return [`Not cached (${status.detail}). ${reason.meaning}`, `What to do: ${reason.advice}`];
-  if (status.validated)
-    return ['Cached, but checked with the handler on each request: it is no-cache or has no lifetime.'];
+  if (reason) {
+    return [
+      `Not cached (${status.detail}). ${reason.meaning}`,
+      ...cookiesBehind(status.detail, visit),
+      `What to do: ${reason.advice}`,
+    ];
+  }
+  if (status.validated) {
+    return [
+      'Not served from the cache: the handler ran, and confirmed the stored page with a 304.',
+      'What to do: Give the page a lifetime. One that is `no-cache` or `max-age=0` is checked on each request.',
+    ];
+  }
   return [
     'Not cached: the page could be kept, but the second request did not find it.',
     'It may have reached another process with a memory cache of its own, the store may be dummy:// or failing, ' +
-      'or the body may be too large or cut short. Run the app with DEBUG=cachepage to see which.',
+      'the page may vary on a cookie that has changed, or the body may be too large or cut short. ' +
+      'Run the app with DEBUG=cachepage to see which.',
   ];
 }
 
 export const inspect: Command = {
   usage: 'inspect URL [--header "Name: value"]',
-  summary: 'Request a page twice, and say whether and why it was cached.',
+  summary: 'Request a page as two visitors, and say whether and why it was cached.',
   details: REQUEST_DETAILS,
   options: REQUEST_OPTIONS,
   operands: [1, 1],
   async run(invocation) {
     const url = requireHttpUrl(invocation.operands[0] ?? '', 'the page');
-    const settings = requestSettings(invocation);
-    const first = await get(url, settings);
-    const second = await sleep(PAUSE).then(() => get(url, settings));
-    for (const [index, reply] of [first, second].entries()) {
-      const status = cacheStatusOf(reply)?.text ?? 'no Cache-Status';
-      print(`Request ${index + 1}: ${reply.status} in ${reply.milliseconds.toFixed(0)} ms, ${status}`);
-    }
+    const given = requestSettings(invocation);
+    const { cookie, ...headers } = given.headers;
+    const settings = { ...given, headers };
+    const [one, other] = [visitor('Visitor 1', url, settings, cookie), visitor('Visitor 2', url, settings)];
+
+    const first = await one();
+    const second = await sleep(PAUSE).then(one);
+    const arrival = await sleep(PAUSE).then(other);
+    const again = isPlainMiss(arrival) ? await sleep(PAUSE).then(other) : undefined;
     for (const name of ['Cache-Control', 'Age', 'Vary', 'Location']) {
       const value = second.headers[name.toLowerCase()];
       if (value !== undefined) print(`${name}: ${String(value)}`);
     }
-    print(`\n${conclusion(first, second).join('\n')}`);
+    const returning = conclusion(second, first).join('\n');
+    const stranger = (again ? conclusion(again, arrival) : conclusion(arrival, undefined)).join('\n');
+    print(`\nA visitor who comes back${second.sent.length > 0 ? ' with cookies' : ''}:\n${returning}`);
+    print(`\nA second visitor, who arrives with no cookies:\n${stranger === returning ? 'The same.' : stranger}`);
     return true;
   },
 };

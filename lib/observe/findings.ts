@@ -1,5 +1,6 @@
 // What the cache has learnt of each route: the names behind its reasons, and what its pages depend on.
 // Names come from visitors, so every list is bounded. None holds a value.
+import type { AdviceOption } from './advice';
 import type { Reason } from './reasons';
 
 const MAX_NAMES = 20;
@@ -44,6 +45,7 @@ export class Findings {
   readonly suspects = new TopList<{ name: string; count: number }>();
   readonly variesOn = new Set<string>();
   readonly holes = new Set<string>();
+  readonly options = new Set<AdviceOption>();
   lastDifference: Difference | undefined;
 
   noteCauses(reason: Reason, names: readonly string[]): void {

@@ -44,6 +44,8 @@ export function toPrometheus({ routes, backends }: CacheStats): string {
     ['served_bytes', 'Body bytes sent from the cache.', byRoute(({ bytesServed }) => bytesServed)],
     ['stored_bytes', 'Body bytes stored.', byRoute(({ bytesStored }) => bytesStored)],
     ['saved_seconds', 'Render time that hits have saved.', byRoute(({ secondsSaved }) => secondsSaved)],
+    ['verified', 'Renders that were compared with a stored page.', byRoute(({ verified }) => verified)],
+    ['mismatches', 'Compared renders that differed.', byRoute(({ mismatches }) => mismatches)],
     ['store_errors', 'Calls to a store that failed.', byStore(({ errors }) => errors)],
   ];
   return [

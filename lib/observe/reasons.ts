@@ -33,12 +33,12 @@ export const REASONS = {
   ],
   cookie: [
     'The request has a cookie that could identify a visitor.',
-    'List harmless cookies in `cookies: { ignore }`, mark the page `public`, or set `user`.',
+    'Known visitors share pages under `autoVary`, with holes for what is personal. Never ignore a session cookie.',
   ],
   user: ['`req.user` or `req.auth` is set.', 'Mark the page `public`, or set `user` for a copy per user.'],
   'set-cookie': [
     'The response sets a cookie.',
-    'Set cookies only where needed; give express-session `saveUninitialized: false`.',
+    'Under `autoVary`, a cookie may be set ahead of the look-up or in a hole. Any write to a new session sets one.',
   ],
   'session-changed': [
     'The handler changed, destroyed or replaced the session.',

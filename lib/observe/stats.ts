@@ -67,7 +67,7 @@ export interface CacheStats extends PageStats {
 }
 
 const MAX_LABELS = 500;
-const OTHER = '(other)';
+export const OTHER = '(other)';
 const LATENCY_BOUNDS = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5];
 const SUMS = [
   'hits',
@@ -91,7 +91,7 @@ function boundedRegistry<T>(entries: Map<string, T>, create: (label: string) => 
   };
 }
 
-const emptyStats = (): PageStats => ({
+export const emptyStats = (): PageStats => ({
   hits: 0,
   stale: 0,
   misses: 0,
@@ -133,6 +133,15 @@ export const backendStats = boundedRegistry(backends, (name): BackendStats => {
   };
 });
 
+/** Adds `stats` to `total`, and returns that. */
+export function addStats(total: PageStats, stats: PageStats): PageStats {
+  for (const name of SUMS) total[name] += stats[name];
+  for (const kind of ['bypasses', 'refusals'] as const) {
+    for (const [reason, count] of Object.entries(stats[kind])) countReason(total[kind], reason as Reason, count);
+  }
+  return total;
+}
+
 export function countCall(stats: BackendStats, seconds: number): void {
   stats.calls++;
   stats.seconds += seconds;
@@ -147,12 +156,7 @@ export function countReason(counts: PageStats['bypasses'], reason: Reason, more 
 export function getCacheStats(): CacheStats {
   const total = emptyStats();
   const byRoute = [...routes].map(([route, stats]): [string, RouteStats] => {
-    for (const name of SUMS) total[name] += stats[name];
-    for (const kind of ['bypasses', 'refusals'] as const) {
-      for (const [reason, count] of Object.entries(stats[kind])) {
-        countReason(total[kind], reason as Reason, count);
-      }
-    }
+    addStats(total, stats);
     const { causes, variesOn, holes, suspects } = findingsOf(route);
     const lists = {
       causes: causes.list(),

@@ -15,6 +15,7 @@ import { canRefresh, prepareRefresh } from './background/refresh';
 import { pageKey } from './model/key';
 import type { Page } from './model/page';
 import type { AppRequest } from './model/request';
+import { warnIfSessionIgnored } from './model/session-warning';
 import type { PageSettings } from './model/settings';
 import { identifiedBy, identify, identityCauses, isExposed } from './model/visitor';
 import { Coalescer } from './render/coalescer';
@@ -78,6 +79,7 @@ export class CacheRequest {
     const reason = hasFinalHead(res) ? bypassReason(req, settings, this.#directives) : 'unsupported';
     if (reason) return this.#pass(reason);
     if (isClosed(req, res)) return this.#pass('incomplete');
+    warnIfSessionIgnored(req, settings);
     const visitor = identify(req, settings);
     const identity = settings.anonymousOnly ? identifiedBy(visitor) : undefined;
     if (identity) return this.#pass(identity, identityCauses(req, settings, identity));

@@ -11,6 +11,8 @@ const table = (id: string, title: string, columns: string[]): string => `
   </div>
 </section>`;
 
+import { FINDINGS_SECTION, FINDINGS_STYLE } from './findings';
+
 export const PAGE = `<!doctype html>
 <html lang="en">
 <head>
@@ -25,7 +27,7 @@ export const PAGE = `<!doctype html>
 <body>
 <header>
   <h1>cachepage</h1>
-  <p>These figures are this process's<span id="pid"></span>, since it started. Other processes keep their own.</p>
+  <p id="scope"></p>
   <p id="trouble" class="bad" role="alert"></p>
   <noscript><p class="bad">The dashboard needs JavaScript.</p></noscript>
 </header>
@@ -35,6 +37,7 @@ export const PAGE = `<!doctype html>
   <div><dt>Hits</dt><dd id="hits">–</dd></div>
   <div><dt>Misses</dt><dd id="misses">–</dd></div>
   <div><dt>Bypasses</dt><dd id="bypasses">–</dd></div>
+  <div id="verify" hidden><dt>Mismatches</dt><dd id="mismatches">–</dd></div>
   <div><dt>Render time saved</dt><dd id="saved">–</dd></div>
 </dl>
 <div class="pair">
@@ -67,6 +70,7 @@ export const PAGE = `<!doctype html>
 </section>
 </div>
 ${table('routes', 'Routes', ['Route', 'Hit rate', 'Hits', 'Stale', 'Misses', 'Bypasses', 'Stored', 'Time saved'])}
+${FINDINGS_SECTION}
 ${table('reasons', 'Top reasons for not caching', ['Reason', 'Count', 'Why', 'What to do'])}
 ${table('stores', 'Stores', ['Store', 'State', 'Calls', 'Errors', 'Mean time', 'Last error'])}
 </main>
@@ -122,4 +126,4 @@ td:first-child { font-family: ui-monospace, monospace; font-size: .9rem; white-s
 td[colspan] { color: var(--soft); font: inherit; }
 .good { color: var(--good); }
 .bad { color: var(--bad); }
-`;
+${FINDINGS_STYLE}`;

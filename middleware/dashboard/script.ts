@@ -1,4 +1,6 @@
 // The dashboard's browser script. It is a string, so that the package needs no files beside its modules.
+import { FINDINGS_SCRIPT } from './findings';
+
 export const SCRIPT = `'use strict';
 const SECONDS = 120;
 const WINDOW = 5;
@@ -33,9 +35,10 @@ function fill(id, rows, whenEmpty) {
 }
 
 function drawChart(stats) {
-  // Behind a balancer each answer may come from another process.
-  if (samples.at(-1)?.pid !== stats.pid) samples.length = 0;
-  samples.push({ pid: stats.pid, at: performance.now() / 1000, served: served(stats), asked: asked(stats) });
+  // Sums over different processes cannot be compared.
+  const processes = stats.processes.join();
+  if (samples.at(-1)?.processes !== processes) samples.length = 0;
+  samples.push({ processes, at: performance.now() / 1000, served: served(stats), asked: asked(stats) });
   const now = samples.at(-1).at;
   while (samples[0].at < now - SECONDS) samples.shift();
 
@@ -56,8 +59,19 @@ function drawChart(stats) {
   byId('chart').setAttribute('aria-label', 'Hit rate. ' + latest);
 }
 
+function scopeOf({ scope, processes, pid }) {
+  if (processes.length > 1) return 'These figures add up ' + processes.length + ' processes, each since it started.';
+  return "These figures are this process's (pid " + pid + '), since it started. ' + {
+    unshared: 'With a shared store, all processes would be added up.',
+    unreachable: 'The store that holds those of the others is failing.',
+    shared: 'No other process has reported to the store.',
+  }[scope];
+}
+${FINDINGS_SCRIPT}
 function show(stats) {
-  byId('pid').textContent = ' (pid ' + stats.pid + ')';
+  byId('scope').textContent = scopeOf(stats);
+  byId('verify').hidden = stats.verified === 0;
+  Object.assign(byId('mismatches'), { textContent: number(stats.mismatches), className: stats.mismatches > 0 ? 'bad' : 'good' });
   byId('rate').textContent = percent(served(stats), asked(stats));
   byId('hits').textContent = number(served(stats));
   byId('misses').textContent = number(stats.misses);
@@ -69,6 +83,7 @@ function show(stats) {
     route, percent(served(of), asked(of)),
     ...[of.hits, of.stale, of.misses, sum(of.bypasses), of.stores].map(number), time(of.secondsSaved),
   ]), 'No request has reached the cache yet.');
+  showFindings(routes);
   fill('reasons', stats.reasons.slice(0, 8).map(({ reason, count, meaning, advice }) => [
     reason, number(count), meaning.replaceAll('\`', ''), advice.replaceAll('\`', ''),
   ]), 'None: all that reached the cache could be cached.');

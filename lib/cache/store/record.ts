@@ -18,6 +18,8 @@ export const Kind = {
   lock: 6,
   pieces: 7,
   dynamicPage: 8,
+  roster: 9,
+  figures: 10,
 } as const;
 export type Kind = (typeof Kind)[keyof typeof Kind];
 

@@ -21,10 +21,11 @@ import { addLifetimeHeaders } from '../response/lifetime-headers';
 import { Replay } from '../response/replay';
 import type { Responder, ServedPage } from '../response/request-state';
 import { routePattern } from '../response/route-pattern';
-import { setCacheStatus, traceBypass, traceMiss, traceStore } from '../response/trace';
+import { setCacheStatus, traceBypass, traceMiss, traceOption, traceStore } from '../response/trace';
 import { isFailure } from '../rules/access';
 import { Admission } from './admission';
 import { Capture, type OwnHead } from './capture';
+import { parameterDigests } from './dropped-parameters';
 import { Instruments, tapHandler } from './instruments';
 import { selectorsOf, type RenderJob } from './job';
 import { Revalidation } from './revalidation';
@@ -183,7 +184,8 @@ export class Render implements TapListener, Responder {
   }
 
   #refuse(reason: Reason): void {
-    const { req, res } = this.#job;
+    const { req, res, settings } = this.#job;
+    if (settings.autoVary) traceOption(routePattern(req), 'autoVary');
     if (IDENTITY_REASONS.includes(reason))
       setCacheStatus(res, traceBypass(req, routePattern(req), reason, this.#admission.causes));
     else this.#announceMiss(reason);
@@ -231,7 +233,7 @@ export class Render implements TapListener, Responder {
     const draft = refusal ?? state.draft ?? this.#admission.checkBody(state.head, body, state.policy);
     if (typeof draft === 'string') return this.#settle(draft);
 
-    const observed = this.#job.settings.verify > 0 ? this.#instruments?.digests() : undefined;
+    const observed = this.#job.settings.verify > 0 ? { ...this.#instruments?.digests(), ...parameterDigests(this.#job) } : undefined;
     const page = assemblePage(this.#job, capture, state, draft, { tags, route: this.#route ?? '', observed });
     this.#state = { name: 'saving' };
     const result = savePage(this.#job, this.#request, page);

@@ -16,6 +16,7 @@ import { asksForWholePage, isFailure } from '../rules/access';
 import { pageStoreOf } from '../store/page-stores';
 import { Capture, type OwnHead } from './capture';
 import { differenceBetween } from './comparison';
+import { isParameterName, parameterDigests } from './dropped-parameters';
 import { digestOf, Instruments, tapHandler } from './instruments';
 import { selectorsOf, type PageRequest } from './job';
 import { hasValidators, Revalidation } from './revalidation';
@@ -26,6 +27,17 @@ const drawn = processWide('drawn for verification', () => new WeakSet<object>())
 export function drawForVerification(req: object, { verify }: PageSettings): boolean {
   if (Math.random() < verify) drawn.add(req);
   return drawn.has(req);
+}
+
+/** Two runs of a handler part ways at an input that both have read, so the stored page's list is enough. */
+function suspectsOf(request: PageRequest, { observed }: Page): string[] {
+  const { inputs } = request;
+  if (!inputs || !observed) return [];
+  const parameters = parameterDigests(request);
+  const differing = Object.keys({ ...observed, ...parameters }).filter(
+    (name) => observed[name] !== (isParameterName(name) ? parameters[name] : digestOf(inputs, name)),
+  );
+  return [...new Set(differing.map(publicName))];
 }
 
 export class Verification implements TapListener, Responder {
@@ -43,17 +55,13 @@ export class Verification implements TapListener, Responder {
   #compares: boolean;
 
   constructor(request: PageRequest, page: Page) {
-    const { req, res, settings, inputs } = request;
+    const { req, res, settings } = request;
     const headers = { ...req.headers };
     this.#request = request;
     this.#page = page;
     this.#selectors = selectorsOf(request, headers);
     this.#compares = asksForWholePage(req);
-    // Two runs of a handler part ways at an input that both have read, so the stored page's list is enough.
-    const differing = Object.entries(page.observed ?? {}).filter(
-      ([name, digest]) => inputs && digestOf(inputs, name) !== digest,
-    );
-    this.#suspects = [...new Set(differing.map(([name]) => publicName(name)))];
+    this.#suspects = suspectsOf(request, page);
     this.#capture = new Capture(res, settings);
     this.#tap = tapHandler(request, this);
     if (this.#compares && hasValidators(headers))

@@ -19,8 +19,9 @@ import type { AppRequest } from '../model/request';
 import { scopeOf } from '../../cache/expiry/request-scope';
 import { routePattern } from './route-pattern';
 import type { PageSettings } from '../model/settings';
+import { IDENTITY_REASONS } from '../model/visitor';
 import { shareShapes } from '../../internals/shapes';
-import { setCacheStatus, traceBypass } from './trace';
+import { setCacheStatus, traceBypass, traceOption } from './trace';
 
 /** The page that a response was made from, or has become. */
 export interface ServedPage {
@@ -182,6 +183,8 @@ export class Bypass implements Responder {
   finalizeHeaders(): void {
     const requestState = RequestState.find(this.#res);
     if (requestState?.layers) requestState.displaceOtherCopies();
+    // Nothing else makes a known visitor skip the look-up.
+    if (IDENTITY_REASONS.includes(this.outcome)) traceOption(routePattern(this.#req), 'anonymousOnly');
     setCacheStatus(this.#res, traceBypass(this.#req, routePattern(this.#req), this.outcome, this.#causes));
   }
 }

@@ -2,6 +2,7 @@
 import type { ServerResponse } from 'node:http';
 import { fieldText } from '../../http/fields';
 import { pathOf } from '../../http/url';
+import { adviceFor, type AdviceOption } from '../../observe/advice';
 import { channels, debug } from '../../observe/events';
 import { REASONS, type Reason } from '../../observe/reasons';
 import { countReason, findingsOf, routeStats } from '../../observe/stats';
@@ -34,14 +35,20 @@ function announce(
   if (channels.request.hasSubscribers)
     channels.request.publish({ request: req, outcome, route, status, reason });
   if (!debug.enabled) return;
+  const advice = reason && adviceFor(reason, [...findingsOf(route).options]);
   // Without the query, which may hold a token.
   debug(
     '%s %j: %s%s',
     req.method,
     pathOf(urlOf(req)),
     status,
-    reason ? ` (${REASONS[reason].join(' ')})${named(causes)}` : '',
+    reason ? ` (${REASONS[reason][0]} ${advice})${named(causes)}` : '',
   );
+}
+
+/** Notes that a route has an option, so that nobody is advised to set it. */
+export function traceOption(route: string, option: AdviceOption): void {
+  findingsOf(route).options.add(option);
 }
 
 /** A cache nearer to the visitor comes later in the list. */

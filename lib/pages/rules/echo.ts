@@ -27,6 +27,20 @@ function onQueryRead(req: { query?: unknown }, listener: () => void): void {
   });
 }
 
+/** The name and the value of each parameter that `query` leaves out of the key. */
+export function droppedParameters(url: string, { filterUrl }: PageSettings): string[][] {
+  const keyed = filterUrl?.(url) ?? url;
+  if (keyed === url) return [];
+  const kept = new Set(parametersOf(keyed));
+  return parametersOf(url)
+    .filter((pair) => !kept.has(pair))
+    .map((pair) => pair.split(/=(.*)/s));
+}
+
+/** A parameter's name as it is reported. One with no value may itself be a token. */
+export const parameterName = ([name = '', value = '']: string[]): string =>
+  name.length > 64 || (name.length >= 16 && /^=*$/.test(value)) ? '(no name)' : name;
+
 /**
  * Gives a search for the name of a query parameter that a response repeats and that is not in its key, if the request has
  * such a parameter. Call it before the handler runs.
@@ -34,24 +48,22 @@ function onQueryRead(req: { query?: unknown }, listener: () => void): void {
 export function watchDroppedParameters(
   req: object,
   url: string,
-  { filterUrl, listsKeptParameters }: PageSettings,
+  settings: PageSettings,
 ): ((text: PlainText) => string | undefined) | undefined {
-  const keyed = filterUrl?.(url) ?? url;
-  if (keyed === url) return undefined;
-  const kept = new Set(parametersOf(keyed));
-  const dropped = parametersOf(url)
-    .filter((pair) => !kept.has(pair))
-    .map((pair) => pair.split(/=(.*)/s));
+  const dropped = droppedParameters(url, settings);
+  if (dropped.length === 0) return undefined;
   let wasRead = false;
   if (dropped.flat().some((text) => text !== '' && text.length <= TINY))
     onQueryRead(req, () => (wasRead = true));
-  return (text) =>
-    dropped.find(([name = '', value = '']) => {
+  return (text) => {
+    const echoed = dropped.find(([name = '', value = '']) => {
       const shows = (part: string): boolean => (part.length > TINY || wasRead) && text.includes(part);
       // A name that the app has listed may be in its scripts. One that the visitor chose counts as a value.
-      const isChosen = listsKeptParameters || /[^\w.-]/.test(name);
+      const isChosen = settings.listsKeptParameters || /[^\w.-]/.test(name);
       return shows(value) || (isChosen && shows(name)) || text.includes(`${name}=${value}`);
-    })?.[0];
+    });
+    return echoed && parameterName(echoed);
+  };
 }
 
 /** The headers and body of a response as one text. Absent if the body cannot be decoded. */
