@@ -1,7 +1,7 @@
 import cors from 'cors';
 import express from 'express';
 import helmet from 'helmet';
-import { cacheDashboard, cacheMiddleware, configureCaches, getCacheStats } from 'cachepage';
+import { cacheDashboard, cacheMiddleware, cachePage, configureCaches, getCacheStats, hole } from 'cachepage';
 import { describeInBrowser } from '../support/browser';
 import { serve, until } from '../support/http';
 import { freePort } from '../support/servers';
@@ -80,6 +80,34 @@ test('bad input and a dead store are told as they are, without the password', as
 });
 
 describeInBrowser('the dashboard in Chromium', (openPage) => {
+  test("shows a route's inputs, holes, mismatch and best change as text, within a phone's width", async () => {
+    const options = { verify: 1, holes: { menu: () => 'menu' } };
+    const app = express().use('/cache', cacheDashboard({ authorize: () => true }));
+    app.get('/themed', cachePage(options), (req, res) =>
+      res.vary('X-Size').send(`${hole(res, 'menu')}<p>${req.get('x-theme')}`),
+    );
+    const site = await serve(app);
+    for (const headers of [{}, { 'x-theme': MARKUP }, { cookie: `<b>${'x'.repeat(70)}=1` }])
+      await site.get('/themed', headers);
+    const page = await openPage({ viewport: { width: 360, height: 700 } });
+    await page.goto(`${site.url}/cache`);
+    const card = page.locator('article', { hasText: '/themed' });
+    await card.waitFor();
+    expect(await card.locator('dd').allTextContents()).toEqual([
+      '1 of 1 compared',
+      'header:x-theme (1)',
+      'body',
+      '<p>undefined',
+      `<p>${MARKUP}`,
+      'header:x-size',
+      'menu',
+      `cookie:<b>${'x'.repeat(70)} (cookie, 1)`,
+      expect.stringMatching(/^Turn autoVary on.* Up to 1 more hit\.$/),
+    ]);
+    expect(await page.locator('img, b').count()).toBe(0);
+    expect(await page.evaluate('document.documentElement.scrollWidth')).toBeLessThanOrEqual(360);
+  });
+
   test("is live under helmet's policy, fits a phone, works by keyboard, and shows names as text", async () => {
     const site = await siteWith();
     const page = await openPage({ viewport: { width: 360, height: 700 } });
@@ -95,7 +123,7 @@ describeInBrowser('the dashboard in Chromium', (openPage) => {
     expect(await page.getAttribute('#line', 'd')).toMatch(/,50$/);
     expect(await page.textContent('header')).toContain("These figures are this process's");
     expect(await page.textContent('#routes')).toContain('/posts/:id,/<b>');
-    expect(await page.textContent('#reasons')).toContain('List harmless cookies in');
+    expect(await page.textContent('#reasons')).toContain('Turn autoVary on');
     expect(await page.textContent('#stores')).toContain('locmem://Up');
     expect(await page.evaluate('document.documentElement.scrollWidth')).toBeLessThanOrEqual(360);
 

@@ -88,6 +88,15 @@ const tasks = {
     return server.address().port;
   },
 
+  /** A page that shows its X-Text header, under `verify: 1`, and a dashboard at `/`. */
+  async serveDashboard() {
+    const dashboard = require(build).cacheDashboard({ authorize: () => true });
+    const page = cachePage({ verify: 1 })((req, res) => res.end(req.headers['x-text']));
+    const server = http.createServer((req, res) => dashboard(req, res, () => page(req, res)));
+    await once(server.listen(0, '127.0.0.1'), 'listening');
+    return server.address().port;
+  },
+
   async serve(options) {
     const handler = async (req, res) => {
       const body = `${process.pid}.${++renders}`;

@@ -3,6 +3,7 @@ import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http
 import { LRUCache } from 'lru-cache';
 import { DEFAULT_MAX_SIZE } from '../../backends/memory';
 import { hasBody } from '../../http/fields';
+import { checkGuards } from './guard-check';
 import { isStranger, ReadyResponse, watchResponse } from './ready-response';
 import type { ServedPage } from '../response/request-state';
 import type { PageKey } from '../model/key';
@@ -88,8 +89,6 @@ export class FrontDoor {
       settings.honorRequestDirectives && (headers['cache-control'] ?? headers.pragma) !== undefined;
     if (asks || !isStranger(headers, settings)) return this.#app(req, res);
 
-    if (settings.verify > 0 && drawForVerification(req, settings)) return this.#app(req, res);
-
     const now = Date.now();
     const lookup = pageStoreOf(key.core).find(
       key,
@@ -113,6 +112,10 @@ export class FrontDoor {
     if (!response || now >= page.policy.freshUntil || !mayRead(ANONYMOUS, page)) return false;
     const status = preconditionStatus(req, page) ?? page.status;
     if (status === 412) return false;
+    if (known.settings.verify > 0 && drawForVerification(req, known.settings)) {
+      checkGuards(req, res, page);
+      return false;
+    }
     const representation = representationFor(page, req.headers);
     const body = req.method === 'GET' && hasBody(status) ? representation.body : undefined;
     response.head(page, representation, status, now).writeTo(res);

@@ -13,6 +13,7 @@ import { hasTooManyHoles, templateOf, withoutEncoding } from '../holes/stored-ho
 import { hasLanguage } from '../model/language';
 import type { CachePolicy, PageHoles } from '../model/page';
 import { readsCookies } from '../model/request';
+import { warnIfSessionIgnored } from '../model/session-warning';
 import { ANONYMOUS, hasPrincipal, IDENTITY_REASONS, identityCauses, isExposed } from '../model/visitor';
 import { routePattern } from '../response/route-pattern';
 import { isStillAllowed } from '../rules/access';
@@ -52,6 +53,8 @@ export class Admission {
   checkHead(final: Fields, now: number): CachePolicy | Reason {
     const { req, res, settings, requestState } = this.#job;
     const { before, head, sentStatus } = this.#capture;
+    // Session middleware may stand behind the look-up.
+    warnIfSessionIgnored(req, settings);
     if (requestState.holes?.hasFailed) return 'hole-failed';
     // Outer middleware has answered in the handler's place.
     if (!head || (res.statusCode !== sentStatus && res.statusCode !== 304)) return 'partial';

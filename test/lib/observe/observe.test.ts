@@ -106,6 +106,7 @@ describeWith(['promtool'], 'cacheMetrics', () => {
     });
     expect(headers['content-type']).toContain('version=0.0.4');
     expect(text).toContain(String.raw`cachepage_hits_total{route="/^\\/odd[\"\\\\]?$/"} 1`);
+    expect(text).toMatch(/^cachepage_verified_total\{route=.*\} 0$/m);
     expect(text).toMatch(/^cachepage_store_call_seconds_count\{store="custom:Object"\} [1-9]/m);
     expect(text.split('\n').filter((line) => !/^(#|cachepage_|$)/.test(line))).toEqual([]);
   });

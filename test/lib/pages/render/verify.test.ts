@@ -1,7 +1,9 @@
+import { randomUUID } from 'node:crypto';
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
+import { createServer } from 'node:http';
 import compression from 'compression';
 import express from 'express';
-import { cacheMiddleware, cachePage, getCacheStats, hole, withFrontDoor } from 'cachepage';
+import { cacheMiddleware, cachePage, expireTags, getCacheStats, hole, withFrontDoor } from 'cachepage';
 import { doing, gate, serve, site, stopClock, times, until } from '../../../support/http';
 
 let events;
@@ -135,4 +137,146 @@ test('a share of the hits is verified, at the front door too', async () => {
   while (draws < 16) replies.push(await get());
   const verified = replies.filter(({ cache }) => cache.includes('verify')).length;
   expect([renders, verified > 0, verified < replies.length / 3]).toEqual([verified, true, true]);
+});
+
+describe('a trial finds what the cache cannot see:', () => {
+  const behindProxy = () => express().set('trust proxy', true);
+  const from = (address) => ['/', { 'x-forwarded-for': address }];
+  const officeOnly = (req, res, next) => (req.ip === '10.0.0.1' ? next() : res.sendStatus(403));
+  const sending = (text) => (req, res) => res.send(String(text(req)));
+  const page = sending(() => 'page');
+  const route = () => cachePage({ verify: 1 });
+  const PLAIN = ['/', {}];
+
+  test.each([
+    [
+      'a guard by address',
+      () => behindProxy().use(trial(), officeOnly, page),
+      [from('10.0.0.1'), from('10.0.0.2')],
+      ['req:ip'],
+    ],
+    [
+      'a guard that passes its refusal to the error handler',
+      () =>
+        behindProxy()
+          .set('env', 'test')
+          .get('/', cachePage({ verify: 1 })((req, res, next) => (req.ip === '10.0.0.1' ? res.send('page') : next({ status: 403 })))),
+      [from('10.0.0.1'), from('10.0.0.2')],
+      ['req:ip'],
+    ],
+    [
+      'a guard that the front door would skip',
+      () => withFrontDoor(behindProxy().use(officeOnly, trial({ frontDoor: true }), page)),
+      [from('10.0.0.1'), from('10.0.0.2')],
+      ['frontDoor'],
+    ],
+    [
+      'a guard by a fact of the connection, such as a client certificate',
+      () => {
+        let connections = 0;
+        return createServer(
+          express().use(trial(), (req, res) => res.sendStatus(req.socket.authorized ? 200 : 401)),
+        ).on('connection', (socket) => (socket.authorized = ++connections === 1));
+      },
+      [PLAIN, PLAIN],
+      [],
+    ],
+    [
+      'a guard by time of day',
+      () => {
+        const [advance, closing] = [stopClock(), Date.now() + 1000];
+        return express().use(trial(), (req, res) => {
+          res.sendStatus(Date.now() < closing ? 200 : 403);
+          advance(2);
+        });
+      },
+      [PLAIN, PLAIN],
+      [],
+    ],
+    [
+      "a credential in a header of the app's own",
+      () => express().use(trial(), sending((req) => req.get('x-member'))),
+      [['/', { 'x-member': 'ann' }], PLAIN],
+      ['header:x-member'],
+    ],
+    [
+      'middleware that removes a credential',
+      () => {
+        const login = doing((req) => {
+          req.account = req.headers.authorization;
+          delete req.headers.authorization;
+        });
+        return express().use(login, trial(), sending((req) => req.account));
+      },
+      [['/', { authorization: 'ann' }], PLAIN],
+      ['req:account'],
+    ],
+    [
+      'a header that is not in Vary',
+      () => express().use(trial(), sending((req) => req.acceptsLanguages('en', 'de'))),
+      [PLAIN, ['/', { 'accept-language': 'de' }]],
+      ['header:accept-language'],
+    ],
+    [
+      'a page that shows the address',
+      () => behindProxy().use(trial(), sending((req) => req.ip)),
+      [from('10.0.0.1'), from('10.0.0.2')],
+      ['req:ip'],
+    ],
+    [
+      'a parameter that query drops',
+      () =>
+        express().use(trial({ query: { only: ['page'] } }), sending((req) => req.query.order === 'oldest')),
+      [['/?src=mail'], ['/?src=mail&order=oldest']],
+      ['query:order'],
+    ],
+    [
+      'X-Forwarded-Host without trust proxy',
+      () => express().use(trial(), sending((req) => req.get('x-forwarded-host'))),
+      [['/', { 'x-forwarded-host': 'other.test' }], PLAIN],
+      ['header:x-forwarded-host'],
+    ],
+    [
+      'two routes at one URL',
+      () =>
+        express()
+          .get('/', (req, res, next) => next(req.get('x-beta') ? undefined : 'route'), route(), sending(() => 'beta'))
+          .get('/', route(), page),
+      [['/', { 'x-beta': '1' }], PLAIN],
+      [],
+    ],
+    ['a CSRF token without a cookie', () => express().use(trial(), sending(() => randomUUID())), [PLAIN, PLAIN], []],
+    [
+      'an error handler that ends a half-sent response',
+      () => {
+        let renders = 0;
+        const handler = (req, res, next) => {
+          res.write('first half');
+          return ++renders === 1 ? next(new Error('lost')) : res.end(', second half');
+        };
+        return express().use(trial(), handler, (error, req, res, next) => (res.headersSent ? res.end() : next(error)));
+      },
+      [PLAIN, PLAIN],
+      [],
+    ],
+  ])('%s', async (_, makeApp, requests, expected) => {
+    const { get } = await serve(makeApp());
+    for (const request of requests) await get(...request);
+    await until(() => events.length > 0);
+    expect(suspects()).toEqual([expected]);
+  });
+
+  test('a forgotten expiry, and not one that was made', async () => {
+    let title = 'first';
+    const app = await site(trial({ tags: ['post'] }), sending(() => title));
+    await app.get();
+    title = 'second';
+    await expireTags('post');
+    await app.get();
+    await app.get();
+    expect(suspects()).toEqual([]);
+    title = 'third';
+    await app.get();
+    expect(suspects()).toEqual([[]]);
+  });
 });

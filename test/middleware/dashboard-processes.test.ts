@@ -1,0 +1,87 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { ownFigures, shortened, sumOf } from '../../middleware/dashboard/figures';
+import { findingsOf, routeStats } from '../../lib/observe/stats';
+import { send, until } from '../support/http';
+import { worker } from '../support/processes';
+import { hasRelease, releasedBuild } from '../support/released';
+import { describeStores } from '../support/stores';
+
+async function start(config, task = 'serveDashboard') {
+  const { call } = await worker(config);
+  const port = await call(task, { timeout: 600 });
+  const get = (path, headers = {}) => send(port, 'GET', path, { host: 'site.test', ...headers });
+  return { call, get, report: async () => JSON.parse((await get('/?part=stats')).text) };
+}
+
+describeStores(['file', 'memcached'], (store) => {
+  test('each dashboard adds up all processes, and only the one that found a mismatch has its excerpt', async () => {
+    const [one, other] = await Promise.all([start(store.config()), start(store.config())]);
+    // Neither has been asked for its dashboard, so the other has joined by itself.
+    await until(async () => (await one.report()).processes.length === 2);
+    await one.get('/page', { 'x-text': 'first' });
+    await until(async () => (await one.report()).stores === 1);
+    await other.get('/page', { 'x-text': 'private words' });
+    for (const each of [one, other]) await each.get('/page', { cookie: 'sid=1' });
+
+    await one.report();
+    const reports = [await other.report(), await one.report()];
+    for (const { routes, ...totals } of reports) {
+      expect(totals).toMatchObject({ misses: 1, hits: 1, mismatches: 1, bypasses: { cookie: 2 } });
+      expect(routes['(no route)']).toMatchObject({
+        causes: [{ reason: 'cookie', name: 'cookie:sid', count: 2 }],
+        suspects: [{ name: 'header:x-text', count: 1 }],
+      });
+    }
+    expect(reports.map((report) => JSON.stringify(report).includes('private words'))).toEqual([true, false]);
+  });
+});
+
+describeStores(['file'], (store) => {
+  (hasRelease() || process.env.CI ? test : test.skip)(
+    'the records hold no page text, do not trouble the last release, and come back after it clears the store',
+    async () => {
+      const [released, current] = await Promise.all([
+        start(store.config({ build: releasedBuild() }), 'serve'),
+        start(store.config()),
+      ]);
+      const folder = new URL(store.server.url).pathname;
+      const records = () =>
+        readdirSync(folder)
+          .filter((name) => name.endsWith('.cache'))
+          .map((name) => readFileSync(join(folder, name), 'latin1'))
+          .filter((text) => text.includes('header:x-marked'));
+      await current.get('/page', { 'x-text': 'first' });
+      await until(async () => (await current.report()).stores === 1);
+      await current.get('/page', { 'x-text': 'private words' });
+      await current.get('/page', { cookie: 'header:x-marked=1' });
+      await current.report();
+      expect(records()).toEqual([expect.not.stringContaining('private words')]);
+
+      await until(async () => (await released.get('/old')).cache === 'hit');
+      await released.call('cache', 'clear');
+      expect((await current.report()).mismatches).toBe(1);
+      expect([records().length, (await released.get('/old')).cache]).toEqual([1, 'fwd=uri-miss']);
+    },
+  );
+});
+
+test('a record stays small however many routes there are, and keeps the totals and the busiest', () => {
+  for (let n = 1; n <= 400; n++) {
+    routeStats(`/${n}`).hits = n;
+    findingsOf(`/${n}`).noteCauses('cookie', Array.from({ length: 20 }, (_, index) => `${index}`.repeat(80)));
+  }
+  const record = shortened(ownFigures());
+  expect(JSON.stringify(record).length).toBeLessThan(70_000);
+  expect(record.routes.reduce((sum, { hits }) => sum + hits, 0)).toBe((400 * 401) / 2);
+  expect([record.routes[0].route, record.routes.at(-1).route]).toEqual(['/400', '(other)']);
+});
+
+test('a store or a CDN that fails for one process is failing in the sum', () => {
+  const figures = (server) => ({ routes: [], backends: [server], cdns: [server] });
+  const sum = sumOf([
+    figures({ name: 'a', healthy: true, calls: 2, lastError: 'long ago' }),
+    figures({ name: 'a', healthy: false, calls: 3, lastError: 'just now' }),
+  ]);
+  expect(sum).toEqual(figures({ name: 'a', healthy: false, calls: 5, lastError: 'just now' }));
+});
