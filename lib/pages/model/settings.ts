@@ -186,7 +186,7 @@ export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: 
     targetedHeaders: headerNames(targetedHeaders, what('targetedHeaders')),
     anonymousOnly: flag('anonymousOnly'),
     honorRequestDirectives: flag('honorRequestDirectives'),
-    frontDoorLimit: flag('frontDoor') && !needsApp && verify < 1 ? bodyLimit : undefined,
+    frontDoorLimit: flag('frontDoor') && !needsApp ? bodyLimit : undefined,
     isPerRequest: perRequestMatcher(options.perRequestHeaders, what('perRequestHeaders')),
     expireOnWrite,
     autoVary,

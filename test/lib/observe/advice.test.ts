@@ -58,7 +58,7 @@ describe("the warning that the session's cookie is ignored", () => {
   test.each([
     ['express-session', [stored('shop')], { cookies: { ignore: ['sh*'] } }, 'shop'],
     ['cookie-session', [signed('shop')], { cookies: 'ignore' }, 'shop'],
-    ['cookie-session with its default name', [signed()], { cookies: 'ignore' }, 'session'],
+    ['cookie-session with its default name', [cookieSession({ keys: ['key'] })], { cookies: 'ignore' }, 'session'],
     ['a session behind the look-up', [], { cookies: { ignore: ['shop'] } }, 'shop'],
     ['a name that sessions usually have', [], { cookies: 'ignore' }, 'PHPSESSID'],
     ['another ignored cookie', [stored('shop')], { cookies: { ignore: ['theme'] } }, undefined],

@@ -30,6 +30,12 @@ test('a route has counters for all that happens to it', async () => {
     stores: 1,
     bytesServed: 15,
     bytesStored: 5,
+    verified: 0,
+    mismatches: 0,
+    causes: [{ reason: 'cookie', name: 'cookie:a', count: 1 }],
+    variesOn: [],
+    holes: [],
+    suspects: [],
   });
   expect(secondsSaved).toBeGreaterThan(0.03);
 });

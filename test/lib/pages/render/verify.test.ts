@@ -122,6 +122,14 @@ test('a visitor who has the page gets a 304, and the page is compared all the sa
   ]).toEqual([304, 1, 0]);
 });
 
+test('in a trial the front door answers nothing', async () => {
+  const inner = await site(trial({ frontDoor: true }), (req, res) => res.send('same'));
+  const { get } = await serve(withFrontDoor(inner.app));
+  const grown = counting();
+  for (let count = 0; count < 3; count++) await get();
+  expect([inner.renders, ...grown('hits', 'verified', 'mismatches')]).toEqual([3, 2, 2, 0]);
+});
+
 test('a share of the hits is verified, at the front door too', async () => {
   let renders = 0;
   const app = express().use(
