@@ -14,7 +14,7 @@ export interface Change {
 const USE_AUTO_VARY =
   'Turn `autoVary` on, so that visitors share a page unless its handler reads what tells them apart.';
 const USE_HOLES =
-  'Print what differs by visitor through holes, or set `user` for a copy per user. ' +
+  'Print what differs by visitor through holes. ' +
   'A page that reads nothing personal is stored once two visitors have asked for it.';
 const WITHOUT_AUTO_VARY: Partial<Record<Reason, string>> = {
   cookie: USE_AUTO_VARY,

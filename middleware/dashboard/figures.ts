@@ -7,6 +7,7 @@ import {
   getCacheStats,
   OTHER,
   type BackendStats,
+  type CdnStats,
   type RouteStats,
 } from '../../lib/observe/stats';
 
@@ -19,6 +20,7 @@ export interface RouteFigures extends RouteStats {
 export interface Figures {
   routes: RouteFigures[];
   backends: Omit<BackendStats, 'latency'>[];
+  cdns: CdnStats[];
 }
 
 // Characters of JSON. The routes that do not fit count together as `(other)`.
@@ -29,7 +31,7 @@ const MAX_NAMES = 50;
 const NO_LISTS = { causes: [], variesOn: [], holes: [], suspects: [], options: [] };
 
 export function ownFigures(): Figures {
-  const { routes, backends } = getCacheStats();
+  const { routes, backends, cdns } = getCacheStats();
   return {
     routes: Object.entries(routes).map(([route, stats]) => ({
       ...stats,
@@ -37,6 +39,7 @@ export function ownFigures(): Figures {
       options: [...findingsOf(route).options],
     })),
     backends: backends.map((stats) => ({ ...stats, latency: undefined })),
+    cdns,
   };
 }
 
@@ -98,5 +101,6 @@ export function sumOf(all: Figures[]): Figures {
   return {
     routes: combine(all.flatMap(({ routes }) => routes), ({ route }) => route, addRoutes),
     backends: combine(all.flatMap(({ backends }) => backends), byName, addServers),
+    cdns: combine(all.flatMap(({ cdns }) => cdns), byName, addServers),
   };
 }

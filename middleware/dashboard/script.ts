@@ -1,4 +1,5 @@
 // The dashboard's browser script. It is a string, so that the package needs no files beside its modules.
+import { CDN_SCRIPT } from './cdn';
 import { FINDINGS_SCRIPT } from './findings';
 
 export const SCRIPT = `'use strict';
@@ -92,8 +93,9 @@ function show(stats) {
     number(store.calls), number(store.errors),
     store.calls > 0 ? time(store.seconds / store.calls) : '–', store.lastError ?? '–',
   ]), 'No store has been used yet.');
+  showCdns(stats.cdns);
 }
-
+${CDN_SCRIPT}
 // Without the login that a URL may have, which fetch refuses.
 const here = location.origin + location.pathname;
 
