@@ -36,7 +36,9 @@ export class CookieJar {
   /** The cookies for the next request, those with longer paths first. */
   current(): { name: string; pair: string }[] {
     const now = Date.now();
-    return this.#cookies.filter(({ expiresAt }) => expiresAt > now).sort((a, b) => b.path.length - a.path.length);
+    return this.#cookies
+      .filter(({ expiresAt }) => expiresAt > now)
+      .sort((a, b) => b.path.length - a.path.length);
   }
 
   /** Takes a response's Set-Cookie lines. */
@@ -49,7 +51,12 @@ export class CookieJar {
       if (!this.#wouldReturn(path, attributes)) continue;
       const { name, value } = cookieSetBy(line);
       this.#cookies = this.#cookies.filter((old) => old.name !== name || old.path !== path);
-      this.#cookies.push({ name, pair: name ? `${name}=${value}` : value, path, expiresAt: expiryOf(attributes) });
+      this.#cookies.push({
+        name,
+        pair: name ? `${name}=${value}` : value,
+        path,
+        expiresAt: expiryOf(attributes),
+      });
     }
   }
 

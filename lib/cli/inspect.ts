@@ -31,7 +31,10 @@ function visitor(label: string, url: URL, settings: RequestSettings, cookies?: s
   return async () => {
     const sent = jar.current();
     const cookie = sent.map(({ pair }) => pair).join('; ');
-    const reply = await get(url, { ...settings, headers: { ...settings.headers, ...(cookie && { cookie }) } });
+    const reply = await get(url, {
+      ...settings,
+      headers: { ...settings.headers, ...(cookie && { cookie }) },
+    });
     jar.keep(reply.headers['set-cookie'] ?? []);
     const status = cacheStatusOf(reply)?.text ?? 'no Cache-Status';
     print(`${label}, request ${++count}: ${reply.status} in ${reply.milliseconds.toFixed(0)} ms, ${status}`);
@@ -125,7 +128,9 @@ export const inspect: Command = {
     const returning = conclusion(second, first).join('\n');
     const stranger = (again ? conclusion(again, arrival) : conclusion(arrival, undefined)).join('\n');
     print(`\nA visitor who comes back${second.sent.length > 0 ? ' with cookies' : ''}:\n${returning}`);
-    print(`\nA second visitor, who arrives with no cookies:\n${stranger === returning ? 'The same.' : stranger}`);
+    print(
+      `\nA second visitor, who arrives with no cookies:\n${stranger === returning ? 'The same.' : stranger}`,
+    );
     return true;
   },
 };

@@ -166,7 +166,8 @@ export const cdnStats = boundedRegistry(cdns, (name): CdnStats => ({
 export function addStats(total: PageStats, stats: PageStats): PageStats {
   for (const name of SUMS) total[name] += stats[name];
   for (const kind of ['bypasses', 'refusals'] as const) {
-    for (const [reason, count] of Object.entries(stats[kind])) countReason(total[kind], reason as Reason, count);
+    for (const [reason, count] of Object.entries(stats[kind]))
+      countReason(total[kind], reason as Reason, count);
   }
   return total;
 }

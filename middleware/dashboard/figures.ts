@@ -50,7 +50,9 @@ export function shortened(figures: Figures): Figures {
   let room = ROOM_FOR_ROUTES;
   const routes = figures.routes
     .toSorted((a, b) => b.mismatches - a.mismatches || requests(b) - requests(a))
-    .map((each) => ((room -= JSON.stringify(each).length) >= 0 ? each : { ...each, ...NO_LISTS, route: OTHER }));
+    .map((each) =>
+      (room -= JSON.stringify(each).length) >= 0 ? each : { ...each, ...NO_LISTS, route: OTHER },
+    );
   return { ...figures, routes: combine(routes, ({ route }) => route, addRoutes) };
 }
 
@@ -71,7 +73,8 @@ function addCounts<T extends { name: string; count: number; reason?: string }>(a
     .slice(0, MAX_COUNTED_NAMES);
 }
 
-const union = <T extends string>(a: T[], b: T[]): T[] => [...new Set([...a, ...b])].sort().slice(0, MAX_NAMES);
+const union = <T extends string>(a: T[], b: T[]): T[] =>
+  [...new Set([...a, ...b])].sort().slice(0, MAX_NAMES);
 
 function addRoutes(a: RouteFigures, b: RouteFigures): RouteFigures {
   return {
@@ -99,8 +102,20 @@ function addServers<T extends { healthy: boolean }>(a: T, b: T): T {
 export function sumOf(all: Figures[]): Figures {
   const byName = ({ name }: { name: string }): string => name;
   return {
-    routes: combine(all.flatMap(({ routes }) => routes), ({ route }) => route, addRoutes),
-    backends: combine(all.flatMap(({ backends }) => backends), byName, addServers),
-    cdns: combine(all.flatMap(({ cdns }) => cdns), byName, addServers),
+    routes: combine(
+      all.flatMap(({ routes }) => routes),
+      ({ route }) => route,
+      addRoutes,
+    ),
+    backends: combine(
+      all.flatMap(({ backends }) => backends),
+      byName,
+      addServers,
+    ),
+    cdns: combine(
+      all.flatMap(({ cdns }) => cdns),
+      byName,
+      addServers,
+    ),
   };
 }

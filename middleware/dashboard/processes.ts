@@ -21,7 +21,8 @@ const self = processWide('dashboard process', () => ({ id: uniqueId(), boards: n
 /** The other processes' figures by their ids, or why there are none. */
 export type Others = Map<string, Figures> | 'unshared' | 'unreachable';
 
-const idsIn = (roster: Stored | undefined): string[] => metaOf<{ ids: string[] }>(roster, Kind.roster)?.ids ?? [];
+const idsIn = (roster: Stored | undefined): string[] =>
+  metaOf<{ ids: string[] }>(roster, Kind.roster)?.ids ?? [];
 
 /** The records in one cache. */
 class Records {
@@ -77,7 +78,13 @@ export class Board {
     const renewAfter = (delay: number): void => {
       const renew = async (): Promise<unknown> => this.#records()?.renew();
       // `onError` has heard of a store's failure, and the next round tries again.
-      setTimeout(() => void renew().catch(noop).then(() => renewAfter(RENEW_EVERY)), delay).unref();
+      setTimeout(
+        () =>
+          void renew()
+            .catch(noop)
+            .then(() => renewAfter(RENEW_EVERY)),
+        delay,
+      ).unref();
     };
     renewAfter(0);
   }

@@ -17,7 +17,12 @@ function topReasons(routes: RouteFigures[]): object[] {
   }
   // A process of a later release may give a reason that this one does not know.
   return [...found]
-    .map(([reason, { count, advice = '' }]) => ({ reason, count, meaning: explain(reason)?.meaning ?? '', advice }))
+    .map(([reason, { count, advice = '' }]) => ({
+      reason,
+      count,
+      meaning: explain(reason)?.meaning ?? '',
+      advice,
+    }))
     .sort((a, b) => b.count - a.count);
 }
 

@@ -69,7 +69,10 @@ describeStores(['file'], (store) => {
 test('a record stays small however many routes there are, and keeps the totals and the busiest', () => {
   for (let n = 1; n <= 400; n++) {
     routeStats(`/${n}`).hits = n;
-    findingsOf(`/${n}`).noteCauses('cookie', Array.from({ length: 20 }, (_, index) => `${index}`.repeat(80)));
+    findingsOf(`/${n}`).noteCauses(
+      'cookie',
+      Array.from({ length: 20 }, (_, index) => `${index}`.repeat(80)),
+    );
   }
   const record = shortened(ownFigures());
   expect(JSON.stringify(record).length).toBeLessThan(70_000);

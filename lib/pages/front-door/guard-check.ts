@@ -10,6 +10,8 @@ export function checkGuards(req: IncomingMessage, res: ServerResponse, { status,
   res.once('finish', () => {
     const sent = res.statusCode;
     if (RequestState.find(res)?.layers || sent === status || sent === 304 || isFailure(sent)) return;
-    traceComparison(req, route, { part: 'status', stored: String(status), rendered: String(sent) }, ['frontDoor']);
+    traceComparison(req, route, { part: 'status', stored: String(status), rendered: String(sent) }, [
+      'frontDoor',
+    ]);
   });
 }

@@ -246,7 +246,10 @@ export class Render implements TapListener, Responder {
     const draft = refusal ?? state.draft ?? this.#admission.checkBody(state.head, body, state.policy);
     if (typeof draft === 'string') return this.#settle(draft);
 
-    const observed = this.#job.settings.verify > 0 ? { ...this.#instruments?.digests(), ...parameterDigests(this.#job) } : undefined;
+    const observed =
+      this.#job.settings.verify > 0
+        ? { ...this.#instruments?.digests(), ...parameterDigests(this.#job) }
+        : undefined;
     const page = assemblePage(this.#job, capture, state, draft, { tags, route: this.#route ?? '', observed });
     this.#state = { name: 'saving' };
     const result = savePage(this.#job, this.#request, page);

@@ -202,9 +202,21 @@ describe('a list as people save it', () => {
 
 describe('inspect', () => {
   test.each([
-    ['/a', [], /Cached: the first request stored it, and the second was a hit\.[^]*no cookies:\nCached: the first request was a hit/],
-    ['/login', [], /comes back with cookies:\nNot cached \(cookie\).*\nCookies sent: "a"\nWhat[^]*no cookies:\nNot cached \(set-cookie\).*\nCookies set: "a"\nWhat to do: /],
-    ['/a', ['-H', 'Cookie: sid=1'], /Not cached \(cookie\)[^]*no cookies:\nCached: the first request stored it/],
+    [
+      '/a',
+      [],
+      /Cached: the first request stored it, and the second was a hit\.[^]*no cookies:\nCached: the first request was a hit/,
+    ],
+    [
+      '/login',
+      [],
+      /comes back with cookies:\nNot cached \(cookie\).*\nCookies sent: "a"\nWhat[^]*no cookies:\nNot cached \(set-cookie\).*\nCookies set: "a"\nWhat to do: /,
+    ],
+    [
+      '/a',
+      ['-H', 'Cookie: sid=1'],
+      /Not cached \(cookie\)[^]*no cookies:\nCached: the first request stored it/,
+    ],
   ])('%s with %j', async (path, flags, words) => {
     const app = await siteToWarm();
     expect(await cli(['inspect', app.url + path, ...flags])).toMatchObject({
@@ -215,7 +227,11 @@ describe('inspect', () => {
 
   test.each([
     ['under verify', [cacheMiddleware({ verify: 1 })], '`verify` ran the handler'],
-    ['to confirm it', [cacheMiddleware(), cacheControl({ noCache: true }), etag(() => 'v1')], 'confirmed the stored page with a 304'],
+    [
+      'to confirm it',
+      [cacheMiddleware(), cacheControl({ noCache: true }), etag(() => 'v1')],
+      'confirmed the stored page with a 304',
+    ],
   ])('does not call a page cached whose handler runs %s', async (_, middleware, words) => {
     const { stdout } = await cli(['inspect', (await site(middleware, (req, res) => res.send('page'))).url]);
     expect(stdout).toContain(words);
@@ -225,11 +241,20 @@ describe('inspect', () => {
   test('keeps the cookies that a browser would send back', () => {
     const jar = new CookieJar(new URL('http://www.site.test/blog/7'), 'given=1; replaced=old; gone=1');
     jar.keep([
-      ...['replaced=new; Path=/', 'gone=; Path=/; Expires=Thu, 01 Jan 1970 00:00:00 GMT', 'brief=1; Max-Age=0'],
+      ...[
+        'replaced=new; Path=/',
+        'gone=; Path=/; Expires=Thu, 01 Jan 1970 00:00:00 GMT',
+        'brief=1; Max-Age=0',
+      ],
       ...['here=a=b; HttpOnly', 'elsewhere=1; Path=/blo', 'secure=1; Secure'],
       ...['parent=1; Path=/; Domain=.Site.test', 'foreign=1; Domain=ite.test'],
     ]);
-    expect(jar.current().map(({ pair }) => pair)).toEqual(['here=a=b', 'given=1', 'replaced=new', 'parent=1']);
+    expect(jar.current().map(({ pair }) => pair)).toEqual([
+      'here=a=b',
+      'given=1',
+      'replaced=new',
+      'parent=1',
+    ]);
   });
 
   test('says when there is no cache, and fails when there is no site', async () => {

@@ -58,7 +58,12 @@ describe("the warning that the session's cookie is ignored", () => {
   test.each([
     ['express-session', [stored('shop')], { cookies: { ignore: ['sh*'] } }, 'shop'],
     ['cookie-session', [signed('shop')], { cookies: 'ignore' }, 'shop'],
-    ['cookie-session with its default name', [cookieSession({ keys: ['key'] })], { cookies: 'ignore' }, 'session'],
+    [
+      'cookie-session with its default name',
+      [cookieSession({ keys: ['key'] })],
+      { cookies: 'ignore' },
+      'session',
+    ],
     ['a session behind the look-up', [], { cookies: { ignore: ['shop'] } }, 'shop'],
     ['a name that sessions usually have', [], { cookies: 'ignore' }, 'PHPSESSID'],
     ['another ignored cookie', [stored('shop')], { cookies: { ignore: ['theme'] } }, undefined],
@@ -66,10 +71,13 @@ describe("the warning that the session's cookie is ignored", () => {
     ['autoVary', [stored('shop')], { cookies: 'ignore', autoVary: true }, undefined],
   ])('with %s', async (_, ahead, options, name) => {
     const warn = jest.spyOn(process, 'emitWarning').mockImplementation(() => {});
-    const app = await site([...ahead, cachePage(options), ...(ahead.length > 0 ? [] : [stored('shop')])], (req, res) => {
-      req.session.cart = 1;
-      res.send('page');
-    });
+    const app = await site(
+      [...ahead, cachePage(options), ...(ahead.length > 0 ? [] : [stored('shop')])],
+      (req, res) => {
+        req.session.cart = 1;
+        res.send('page');
+      },
+    );
     const cookie = `${name === 'PHPSESSID' ? name : 'theme'}=1; ${cookiesOf(await app.get())}`;
     await times(2, () => app.get('/', { cookie }));
     const warnings = warn.mock.calls.filter(([, type]) => type === 'CacheSessionWarning');

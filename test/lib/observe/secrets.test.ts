@@ -19,7 +19,12 @@ test('no page text, cookie value or credential reaches the log, the counters or 
   for (const name of CHANNELS) subscribe(name, listener);
 
   const app = express().get('/metrics', cacheMetrics());
-  const sessions = session({ secret: 'key', resave: false, saveUninitialized: false, genid: () => secret('id') });
+  const sessions = session({
+    secret: 'key',
+    resave: false,
+    saveUninitialized: false,
+    genid: () => secret('id'),
+  });
   const trial = (options = {}) => cachePage({ verify: 1, query: { only: [] }, ...options });
   app.get('/body', trial(), (req, res) => res.send(secret('text') + req.get('x-key')));
   app.get('/header', trial(), (req, res) => res.set('X-Echo', req.get('x-key')).send('same'));
@@ -44,10 +49,19 @@ test('no page text, cookie value or credential reaches the log, the counters or 
   }
 
   const [stats, metrics] = [JSON.stringify(getCacheStats()), (await get('/metrics')).text];
-  const names = ['cookie:sid', 'cookie:token', 'header:x-api-key', 'header:x-key', 'query:key', 'session:name'];
+  const names = [
+    'cookie:sid',
+    'cookie:token',
+    'header:x-api-key',
+    'header:x-key',
+    'query:key',
+    'session:name',
+  ];
   for (const name of names) expect([log.join(), stats]).toEqual(Array(2).fill(expect.stringContaining(name)));
   expect(events.filter(({ suspects }) => suspects)).toHaveLength(2);
   expect(metrics).toContain('cachepage_mismatches_total{route="/body"} 1');
   expect(metrics).toContain('cachepage_verified_total{route="/header"} 1');
-  expect([log.join('\n'), stats, metrics, JSON.stringify(events)].join('\n').match(/.{0,40}hush.*/g)).toBeNull();
+  expect(
+    [log.join('\n'), stats, metrics, JSON.stringify(events)].join('\n').match(/.{0,40}hush.*/g),
+  ).toBeNull();
 });

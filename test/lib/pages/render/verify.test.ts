@@ -168,7 +168,12 @@ describe('a trial finds what the cache cannot see:', () => {
       () =>
         behindProxy()
           .set('env', 'test')
-          .get('/', cachePage({ verify: 1 })((req, res, next) => (req.ip === '10.0.0.1' ? res.send('page') : next({ status: 403 })))),
+          .get(
+            '/',
+            cachePage({ verify: 1 })((req, res, next) =>
+              req.ip === '10.0.0.1' ? res.send('page') : next({ status: 403 }),
+            ),
+          ),
       [from('10.0.0.1'), from('10.0.0.2')],
       ['req:ip'],
     ],
@@ -203,7 +208,11 @@ describe('a trial finds what the cache cannot see:', () => {
     ],
     [
       "a credential in a header of the app's own",
-      () => express().use(trial(), sending((req) => req.get('x-member'))),
+      () =>
+        express().use(
+          trial(),
+          sending((req) => req.get('x-member')),
+        ),
       [['/', { 'x-member': 'ann' }], PLAIN],
       ['header:x-member'],
     ],
@@ -214,33 +223,52 @@ describe('a trial finds what the cache cannot see:', () => {
           req.account = req.headers.authorization;
           delete req.headers.authorization;
         });
-        return express().use(login, trial(), sending((req) => req.account));
+        return express().use(
+          login,
+          trial(),
+          sending((req) => req.account),
+        );
       },
       [['/', { authorization: 'ann' }], PLAIN],
       ['req:account'],
     ],
     [
       'a header that is not in Vary',
-      () => express().use(trial(), sending((req) => req.acceptsLanguages('en', 'de'))),
+      () =>
+        express().use(
+          trial(),
+          sending((req) => req.acceptsLanguages('en', 'de')),
+        ),
       [PLAIN, ['/', { 'accept-language': 'de' }]],
       ['header:accept-language'],
     ],
     [
       'a page that shows the address',
-      () => behindProxy().use(trial(), sending((req) => req.ip)),
+      () =>
+        behindProxy().use(
+          trial(),
+          sending((req) => req.ip),
+        ),
       [from('10.0.0.1'), from('10.0.0.2')],
       ['req:ip'],
     ],
     [
       'a parameter that query drops',
       () =>
-        express().use(trial({ query: { only: ['page'] } }), sending((req) => req.query.order === 'oldest')),
+        express().use(
+          trial({ query: { only: ['page'] } }),
+          sending((req) => req.query.order === 'oldest'),
+        ),
       [['/?src=mail'], ['/?src=mail&order=oldest']],
       ['query:order'],
     ],
     [
       'X-Forwarded-Host without trust proxy',
-      () => express().use(trial(), sending((req) => req.get('x-forwarded-host'))),
+      () =>
+        express().use(
+          trial(),
+          sending((req) => req.get('x-forwarded-host')),
+        ),
       [['/', { 'x-forwarded-host': 'other.test' }], PLAIN],
       ['header:x-forwarded-host'],
     ],
@@ -248,12 +276,26 @@ describe('a trial finds what the cache cannot see:', () => {
       'two routes at one URL',
       () =>
         express()
-          .get('/', (req, res, next) => next(req.get('x-beta') ? undefined : 'route'), route(), sending(() => 'beta'))
+          .get(
+            '/',
+            (req, res, next) => next(req.get('x-beta') ? undefined : 'route'),
+            route(),
+            sending(() => 'beta'),
+          )
           .get('/', route(), page),
       [['/', { 'x-beta': '1' }], PLAIN],
       [],
     ],
-    ['a CSRF token without a cookie', () => express().use(trial(), sending(() => randomUUID())), [PLAIN, PLAIN], []],
+    [
+      'a CSRF token without a cookie',
+      () =>
+        express().use(
+          trial(),
+          sending(() => randomUUID()),
+        ),
+      [PLAIN, PLAIN],
+      [],
+    ],
     [
       'an error handler that ends a half-sent response',
       () => {
@@ -262,7 +304,9 @@ describe('a trial finds what the cache cannot see:', () => {
           res.write('first half');
           return ++renders === 1 ? next(new Error('lost')) : res.end(', second half');
         };
-        return express().use(trial(), handler, (error, req, res, next) => (res.headersSent ? res.end() : next(error)));
+        return express().use(trial(), handler, (error, req, res, next) =>
+          res.headersSent ? res.end() : next(error),
+        );
       },
       [PLAIN, PLAIN],
       [],
@@ -276,7 +320,10 @@ describe('a trial finds what the cache cannot see:', () => {
 
   test('a forgotten expiry, and not one that was made', async () => {
     let title = 'first';
-    const app = await site(trial({ tags: ['post'] }), sending(() => title));
+    const app = await site(
+      trial({ tags: ['post'] }),
+      sending(() => title),
+    );
     await app.get();
     title = 'second';
     await expireTags('post');
