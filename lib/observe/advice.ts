@@ -35,6 +35,8 @@ const SELDOM_SERVED =
   'or leave parameters that do not change the page out of the key with `query`.';
 // Below this, a cache that is still filling would look like one that never hits.
 const ENOUGH_STORES = 20;
+// A change that gains less than this share of a route's hits is not worth making.
+const LEAST_GAIN = 0.01;
 
 export function adviceFor(reason: Reason, options: readonly AdviceOption[]): string | undefined {
   if (options.includes('anonymousOnly') && OF_IDENTITY.includes(reason))
@@ -61,5 +63,6 @@ export function bestChange(stats: PageStats, options: readonly AdviceOption[]): 
   const unserved = stats.stores - stats.hits - stats.stale;
   if (stats.stores >= ENOUGH_STORES && unserved > 0)
     changes.set(SELDOM_SERVED, { advice: SELDOM_SERVED, requests: unserved });
-  return [...changes.values()].sort((a, b) => b.requests - a.requests)[0];
+  const [best] = [...changes.values()].sort((a, b) => b.requests - a.requests);
+  return best && best.requests >= stats.hits * LEAST_GAIN ? best : undefined;
 }

@@ -2,19 +2,20 @@
 import { cpSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Pool } from 'pg';
-import { cachePage, createCache, expirePrefix, expireTags, makeTemplateFragmentKey } from 'cachepage';
+import { cacheDashboard, cachePage, createCache, expirePrefix, expireTags, makeTemplateFragmentKey } from 'cachepage';
 import { MapBackend } from '../../examples/custom-backend';
 import { MemcachedConnection } from '../../lib/backends/memcached-connection';
 import { LogKeeper, logIn } from '../../lib/cache/expiry/expiry-log';
 import { ValueCache } from '../../lib/cache/values/cache';
 import { decodeRecord, Kind } from '../../lib/cache/store/record';
+import figures from '../fixtures/dashboard-v1.json';
 import records from '../fixtures/records-v1.json';
 import row from '../fixtures/table-v1.json';
 import { site, stopClock } from '../support/http';
 import { describeStores } from '../support/stores';
 
 const FILES = join(__dirname, '../fixtures/files-v1');
-const samples = Object.entries(records).map(([key, text]) => [key, Buffer.from(text, 'base64')]);
+const samples = Object.entries({ ...records, ...figures }).map(([key, text]) => [key, Buffer.from(text, 'base64')]);
 
 async function restored(change = (bytes) => bytes) {
   stopClock(Date.parse('2026-01-01T00:00:30Z'));
@@ -44,6 +45,13 @@ describe('format 1', () => {
     expect(logIn(await new LogKeeper(shards[0].store, namespace).read()).count).toBe(1);
     await expireTags('post:7', { cache });
     expect(await cache.has('rich')).toBe(false);
+  });
+
+  test("a process's figures are added to the dashboard's", async () => {
+    const app = await site(cacheDashboard({ authorize: () => true, cache: await restored() }));
+    const { processes, routes } = JSON.parse((await app.get('/?part=stats')).text);
+    expect(processes).toHaveLength(2);
+    expect(routes['(no route)'].causes).toContainEqual({ reason: 'cookie', name: 'cookie:sample', count: 1 });
   });
 
   test('its pages are hits, and can be expired', async () => {

@@ -41,6 +41,14 @@ describe("a route's best change", () => {
     expect(change).toEqual({ advice: 'Add the status to `statuses`.', requests: 2 });
   });
 
+  test('is absent where it would add under 1% to the hits', async () => {
+    const change = await changeAfter({}, async (request) => {
+      await known(request);
+      await times(102, () => request());
+    });
+    expect(change).toBeUndefined();
+  });
+
   test('is to store less where pages are seldom served, and absent where all is well', async () => {
     expect(await changeAfter({}, (request) => times(20, (n) => request(`?n=${n}`)))).toEqual({
       advice: expect.stringContaining('stored more often than they are served'),
