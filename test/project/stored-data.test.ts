@@ -2,7 +2,14 @@
 import { cpSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Pool } from 'pg';
-import { cacheDashboard, cachePage, createCache, expirePrefix, expireTags, makeTemplateFragmentKey } from 'cachepage';
+import {
+  cacheDashboard,
+  cachePage,
+  createCache,
+  expirePrefix,
+  expireTags,
+  makeTemplateFragmentKey,
+} from 'cachepage';
 import { MapBackend } from '../../examples/custom-backend';
 import { MemcachedConnection } from '../../lib/backends/memcached-connection';
 import { LogKeeper, logIn } from '../../lib/cache/expiry/expiry-log';
@@ -15,7 +22,10 @@ import { site, stopClock } from '../support/http';
 import { describeStores } from '../support/stores';
 
 const FILES = join(__dirname, '../fixtures/files-v1');
-const samples = Object.entries({ ...records, ...figures }).map(([key, text]) => [key, Buffer.from(text, 'base64')]);
+const samples = Object.entries({ ...records, ...figures }).map(([key, text]) => [
+  key,
+  Buffer.from(text, 'base64'),
+]);
 
 async function restored(change = (bytes) => bytes) {
   stopClock(Date.parse('2026-01-01T00:00:30Z'));
