@@ -1,9 +1,12 @@
+// A site with sessions, logins, CSRF tokens, a nonce and flash messages, whose pages all its visitors share.
 const { randomBytes } = require('node:crypto');
 const path = require('node:path');
 const compression = require('compression');
+const flash = require('connect-flash');
 const express = require('express');
 const session = require('express-session');
-const { Liquid } = require('liquidjs');
+const helmet = require('helmet');
+const lusca = require('lusca');
 const {
   addCacheTags,
   cacheDashboard,
@@ -15,45 +18,48 @@ const {
   updateCache,
 } = require('cachepage');
 const { WORDS, createDatabase } = require('./content');
+const { holes } = require('./holes');
+const { loginRoutes, passport } = require('./login');
 
 // Good enough for a site that listens on loopback only. A real one checks for an administrator.
 const isLocal = (req) => ['localhost', '127.0.0.1'].includes(req.hostname);
 
-function chooseLanguage(req, res, next) {
-  const lang = req.acceptsLanguages('en', 'de') || 'en';
-  res.vary('Accept-Language');
-  Object.assign(res.locals, {
-    lang,
-    words: WORDS[lang],
-    name: req.session.name,
-    now: new Date().toISOString(),
-  });
+function makeNonce(req, res, next) {
+  res.locals.nonce = randomBytes(16).toString('base64');
   next();
 }
 
-function createApp({ delay = 700 } = {}) {
-  const database = createDatabase(delay);
-  const views = path.join(__dirname, 'views');
-  const app = express().set('views', views).set('view engine', 'liquid');
-  app.engine('liquid', new Liquid({ root: views, extname: '.liquid', outputEscape: 'escape' }).express());
+const directives = {
+  scriptSrc: [(req, res) => `'nonce-${res.locals.nonce}'`],
+  upgradeInsecureRequests: null, // This site has no TLS.
+};
+
+function chooseLanguage(req, res, next) {
+  res.locals.language = req.acceptsLanguages('en', 'de') || 'en';
+  res.locals.words = WORDS[res.locals.language];
+  next();
+}
+
+/** The parameters are for the tests and the benchmark, which run this site behind other caches too. */
+function createApp({
+  database = createDatabase(700),
+  storePages = updateCache({ timeout: '1h', browserTimeout: 0, autoVary: true, holes }),
+  lookUpPages = fetchFromCache(),
+} = {}) {
+  const app = express().set('views', path.join(__dirname, 'views')).set('view engine', 'ejs');
 
   app.use('/cache', cacheDashboard({ authorize: isLocal }));
   app.get('/metrics', cacheMetrics());
 
-  // A minute on the server, where an edit can expire a page; ten seconds in browsers, where it cannot.
-  app.use(updateCache({ timeout: 60, browserTimeout: 10, query: { ignore: ['utm_*'] } }));
-  app.use(compression());
-  app.use(
-    session({
-      secret: randomBytes(32).toString('hex'),
-      resave: false,
-      saveUninitialized: false,
-      cookie: { sameSite: 'lax' },
-    }),
-  );
-  app.use(fetchFromCache());
+  app.use(storePages);
+  // All of this runs for every request, on a hit too.
+  app.use(compression(), makeNonce, helmet({ contentSecurityPolicy: { directives } }), express.urlencoded());
+  // These are express-session's defaults, which it warns about if they are left out: everyone gets a session.
+  app.use(session({ secret: randomBytes(32).toString('hex'), resave: true, saveUninitialized: true }));
+  app.use(passport.session(), flash(), lusca.csrf(), chooseLanguage);
+  app.use(lookUpPages);
 
-  app.use(express.urlencoded(), chooseLanguage);
+  app.use(loginRoutes);
 
   app.get('/', cacheTags('posts'), async (req, res) => res.render('index', { posts: await database.all() }));
 
@@ -65,30 +71,27 @@ function createApp({ delay = 700 } = {}) {
   });
 
   app.post('/posts/:id', async (req, res, next) => {
-    if (!req.session.name) return res.status(403).type('text').send('Log in first.');
-    if (!req.body?.title) return res.status(400).type('text').send('A post needs a title.');
+    if (!req.user) return res.status(403).type('text').send('Log in first.');
+    if (!req.body.title) return res.status(400).type('text').send('A post needs a title.');
     const post = await database.rename(req.params.id, String(req.body.title));
     if (!post) return next();
     await expireTags([`post:${post.id}`, 'posts']);
+    req.flash('info', res.locals.words.saved);
     res.redirect(303, `/posts/${post.id}`);
   });
 
   app.get('/clock', neverCache, (req, res) => res.render('clock'));
-
-  app.post('/login', (req, res) => {
-    req.session.name = String(req.body?.name || 'guest');
-    res.redirect(303, '/clock');
-  });
-
-  app.post('/logout', (req, res) =>
-    req.session.destroy(() => res.clearCookie('connect.sid').redirect(303, '/')),
-  );
 
   app.get('/sitemap.xml', async (req, res) => {
     res
       .type('xml')
       .render('sitemap', { origin: `${req.protocol}://${req.host}`, posts: await database.all() });
   });
+
+  // lusca sets the status, and passes on an error, when a form's token is wrong.
+  app.use((error, req, res, next) =>
+    res.statusCode === 403 ? res.type('text').send('This form has expired. Reload its page.') : next(error),
+  );
 
   return app;
 }

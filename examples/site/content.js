@@ -1,3 +1,4 @@
+// The site's words in two languages, and its posts.
 const { setTimeout: sleep } = require('node:timers/promises');
 
 const WORDS = {
@@ -10,6 +11,12 @@ const WORDS = {
     save: 'Save',
     title: 'Title',
     rendered: 'Rendered at',
+    password: 'Password',
+    anyName: 'Choose any name. The password is',
+    wrongPassword: 'That password is wrong.',
+    loggedIn: 'You are logged in.',
+    saved: 'The post is saved.',
+    scriptRan: 'The script ran under its nonce.',
   },
   de: {
     posts: 'Beiträge',
@@ -20,6 +27,12 @@ const WORDS = {
     save: 'Speichern',
     title: 'Titel',
     rendered: 'Erzeugt um',
+    password: 'Passwort',
+    anyName: 'Der Name ist beliebig. Das Passwort lautet',
+    wrongPassword: 'Das Passwort ist falsch.',
+    loggedIn: 'Sie sind angemeldet.',
+    saved: 'Der Beitrag ist gespeichert.',
+    scriptRan: 'Das Skript lief mit seiner Nonce.',
   },
 };
 
@@ -35,8 +48,8 @@ function createDatabase(delay) {
     {
       id: '2',
       title: 'Who gets which page',
-      en: 'Log in, and the cache steps aside.',
-      de: 'Nach der Anmeldung tritt der Cache beiseite.',
+      en: 'Log in: the page still comes from the cache, with your name in it.',
+      de: 'Auch nach der Anmeldung kommt die Seite aus dem Cache, mit Ihrem Namen darin.',
     },
     {
       id: '3',

@@ -1,3 +1,4 @@
+// Starts the example site: npm start
 const { configureCaches } = require('cachepage');
 const { createApp } = require('./app');
 
@@ -12,7 +13,8 @@ const server = createApp().listen(process.env.PORT ?? 3000, '127.0.0.1', (error)
   console.log(`The example site is at ${site}/
 
   Open it and reload: the first answer takes 0.7 s, the next come from the cache.
-  Log in: you get pages of your own, and can edit a post, which expires it and the index.
+  Log in: the pages still come from the cache, with your name and your form tokens in them.
+  Edit a post, which expires it and the index.
   Watch it work at ${site}/cache
 
   curl -si ${site}/posts/1 | grep -i cache-status      (twice)
