@@ -25,9 +25,7 @@ function readFlags() {
 }
 
 async function measure(name, { visitors, seconds, seed }) {
-  const child = fork(path.join(__dirname, 'site-server.js'), [name, RENDER_MILLISECONDS], {
-    env: { ...process.env, NODE_ENV: 'production' },
-  });
+  const child = fork(path.join(__dirname, 'site-server.js'), [name, RENDER_MILLISECONDS]);
   try {
     const crowd = new Crowd(await firstMessage(child), seed);
     // One at a time and from an empty cache, so that these counts do not depend on the machine.

@@ -12,6 +12,12 @@ declare global {
   function compression(): Express.RequestHandler;
   function helmet(): Express.RequestHandler;
   function session(options: object): Express.RequestHandler;
+  const passport: { session(): Express.RequestHandler };
+  function flash(): Express.RequestHandler;
+  function csrf(): Express.RequestHandler;
+  function accountMenu(req: Express.Request): string;
+  function takeMessages(req: Express.Request): string[];
+  function likeButton(req: Express.Request, id: string): Promise<string>;
   function isAdmin(req: Express.Request): boolean;
   function nextMidnight(): Date;
   function loadAuthor(id: number): Promise<object>;
