@@ -17,7 +17,10 @@ function renderHolesInPlace(req, res, next) {
 const withoutHoles = (lookUpPages) => ({ storePages: renderHolesInPlace, lookUpPages });
 
 const released = (options) => ({
-  storePages: [updateCache({ timeout: '1h', query: { ignore: ['utm_*', 'gclid'] }, ...options }), renderHolesInPlace],
+  storePages: [
+    updateCache({ timeout: '1h', query: { ignore: ['utm_*', 'gclid'] }, ...options }),
+    renderHolesInPlace,
+  ],
 });
 
 function apicache() {

@@ -43,9 +43,14 @@ function chooseLanguage(req, res, next) {
 /** The parameters are for the tests and the benchmark, which run this site behind other caches too. */
 function createApp({
   database = createDatabase(700),
-  storePages = updateCache({ timeout: '1h', browserTimeout: 0, autoVary: true, holes,
-// Edits expire pages by their tags. Left on, this would expire the index at each login, which redirects there.
-expireOnWrite: false }),
+  storePages = updateCache({
+    timeout: '1h',
+    browserTimeout: 0,
+    autoVary: true,
+    holes,
+    // Edits expire pages by their tags. Left on, this would expire the index at each login, which redirects there.
+    expireOnWrite: false,
+  }),
   lookUpPages = fetchFromCache(),
 } = {}) {
   const app = express().set('views', path.join(__dirname, 'views')).set('view engine', 'ejs');

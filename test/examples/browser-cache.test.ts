@@ -6,7 +6,8 @@ import { serve } from '../support/http';
 describeInBrowser("a page without holes in Chromium's own cache", (openPage) => {
   test('a fresh page is not asked for again, a reload gets a 304, neverCache is fetched, and a login shows', async () => {
     const links = ['/', '/clock', '/login'].map((path) => `<a href="${path}">to ${path}.</a>`).join('');
-    const show = (req, res) => res.send(`<link rel="icon" href="data:,">${links}<p>${req.user ?? 'stranger'}`);
+    const show = (req, res) =>
+      res.send(`<link rel="icon" href="data:,">${links}<p>${req.user ?? 'stranger'}`);
     const app = express()
       .use((req, res, next) => {
         Object.assign(req, { user: req.headers.cookie?.split('=')[1] });

@@ -101,7 +101,12 @@ describe("the benchmark's crowd", () => {
 
   test('gets hits, and no wrong page', async () => {
     const { views, renders, faults, forms, refusedForms } = await visit({}, 16);
-    expect({ views, faults, forms, refusedForms }).toEqual({ views: 128, faults: {}, forms: 8, refusedForms: 0 });
+    expect({ views, faults, forms, refusedForms }).toEqual({
+      views: 128,
+      faults: {},
+      forms: 8,
+      refusedForms: 0,
+    });
     expect(renders).toBeLessThan(views * 0.6);
   });
 
@@ -154,7 +159,11 @@ describeInBrowser('the site in Chromium', (openPage) => {
 
     expect(await click('link', 'Expiring a page')).toEqual(member);
     await page.getByLabel('Title').fill('Edited');
-    expect(await click('button', 'Save')).toEqual({ ...member, isHit: false, messages: ['The post is saved.'] });
+    expect(await click('button', 'Save')).toEqual({
+      ...member,
+      isHit: false,
+      messages: ['The post is saved.'],
+    });
     expect(await page.textContent('h1')).toBe('Edited');
 
     await site.get('/', { 'accept-language': 'en' });
