@@ -24,7 +24,9 @@ const released = (options) => ({
 });
 
 function apicache() {
-  const cache = createRequire(path.join(__dirname, 'peers/package.json'))('apicache').options({ appendKey: (req, res) => res.locals.language }).middleware('1 hour');
+  const cache = createRequire(path.join(__dirname, 'peers/package.json'))('apicache')
+    .options({ appendKey: (req, res) => res.locals.language })
+    .middleware('1 hour');
   return withoutHoles((req, res, next) => (req.method === 'GET' ? cache(req, res, next) : next()));
 }
 
