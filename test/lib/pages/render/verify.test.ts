@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { randomUUID } from 'node:crypto';
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { createServer } from 'node:http';
@@ -332,6 +333,35 @@ describe('a trial finds what the cache cannot see:', () => {
     expect(suspects()).toEqual([]);
     title = 'third';
     await app.get();
+    expect(suspects()).toEqual([[]]);
+  });
+});
+
+describe('a trial finds what autoVary cannot see:', () => {
+  const [storage, SYMBOL] = [new AsyncLocalStorage(), Symbol('name')];
+  const kept = new WeakMap();
+
+  test.each([
+    [
+      'an AsyncLocalStorage',
+      (req, res, next) => storage.run(req.get('x-name'), next),
+      () => storage.getStore(),
+    ],
+    ['a symbol', doing((req) => (req[SYMBOL] = req.get('x-name'))), (req) => req[SYMBOL]],
+    [
+      'an earlier reference to the headers',
+      doing((req) => kept.set(req, req.headers)),
+      (req) => kept.get(req)['x-name'],
+    ],
+    [
+      'a test for an own property',
+      doing((req) => req.get('x-name') && (req.member = true)),
+      (req) => Object.hasOwn(req, 'member'),
+    ],
+  ])('%s', async (_, ahead, read) => {
+    const app = await site([ahead, trial({ autoVary: true })], (req, res) => res.send(String(read(req))));
+    await app.get();
+    await app.get('/', { 'x-name': 'ann' });
     expect(suspects()).toEqual([[]]);
   });
 });
