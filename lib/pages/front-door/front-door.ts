@@ -5,6 +5,7 @@ import { DEFAULT_MAX_SIZE } from '../../backends/memory';
 import type { MaybePromise } from '../../common/async';
 import { hasBody } from '../../http/fields';
 import type { ReadyAnswer } from '../../internals/fast-path';
+import { checkGuards } from './guard-check';
 import { isStranger, ReadyResponse, watchResponse } from './ready-response';
 import type { ServedPage } from '../response/request-state';
 import type { PageKey } from '../model/key';
@@ -13,7 +14,7 @@ import { drawForVerification } from '../render/verification';
 import { isInternalRequest } from '../background/internal-request';
 import { mayRead } from '../rules/access';
 import { preconditionStatus, representationFor } from '../response/replay';
-import { ageOf } from '../model/page';
+import { ageOf, type Page } from '../model/page';
 import { hasRequestBody, isEncrypted } from '../model/request';
 import type { PageSettings } from '../model/settings';
 import type { Lookup } from '../store/page-store';
@@ -29,11 +30,15 @@ interface Known {
   responses: Map<string, ReadyResponse>;
 }
 
-/**
- * What becomes of a request: it is answered, or it goes to the app. There its response is watched if the
- * decision is an address, under which the front door may then learn it.
- */
-type Decision = ReadyAnswer | string | undefined;
+/** A request that goes to the app, and whose response the front door may then learn. */
+interface Admission {
+  address: string;
+  /** The page that would have answered it, had `verify` not drawn it. */
+  drawn?: Page;
+}
+
+/** `undefined` leaves the request wholly to the app. */
+type Decision = ReadyAnswer | Admission | undefined;
 
 const MAX_MEMORY = Math.floor(DEFAULT_MAX_SIZE * 0.4);
 const MAX_RESPONSES = 64;
@@ -90,7 +95,7 @@ export class FrontDoor {
   /** The answer, if it is a hit that needs no waiting. Otherwise `handle` must get the request next. */
   answerAtOnce(req: IncomingMessage): ReadyAnswer | undefined {
     const decision = this.#decide(req);
-    if (typeof decision === 'object' && !(decision instanceof Promise)) return decision;
+    if (decision && 'head' in decision) return decision;
     this.#pending = { req, decision };
     return undefined;
   }
@@ -108,14 +113,12 @@ export class FrontDoor {
     const address = addressOf(req);
     const known = this.#known.get(address);
     // After `configureCaches`, the app may look under another key.
-    if (!known || known.key.core !== known.settings.core()) return address;
+    if (!known || known.key.core !== known.settings.core()) return { address };
     const { settings, key } = known;
     const { headers } = req;
     const asks =
       settings.honorRequestDirectives && (headers['cache-control'] ?? headers.pragma) !== undefined;
     if (asks || !isStranger(headers, settings)) return undefined;
-
-    if (settings.verify > 0 && drawForVerification(req, settings)) return undefined;
 
     const now = Date.now();
     const lookup = pageStoreOf(key.core).find(
@@ -123,9 +126,9 @@ export class FrontDoor {
       settings.autoVary ? withHeaderInputs(headers) : headers,
       now,
     );
-    if (!(lookup instanceof Promise)) return this.#answer(req, known, lookup, now) ?? address;
+    if (!(lookup instanceof Promise)) return this.#answer(req, address, known, lookup, now);
     return lookup.then(
-      (result) => this.#answer(req, known, result, Date.now()) ?? address,
+      (result) => this.#answer(req, address, known, result, Date.now()),
       () => {
         // Otherwise each request would wait for the failing store twice.
         this.#known.delete(address);
@@ -134,12 +137,14 @@ export class FrontDoor {
     );
   }
 
-  /** Counts the hit, so what it gives must be sent. */
-  #answer(req: IncomingMessage, known: Known, { page }: Lookup, now: number): ReadyAnswer | undefined {
+  /** A hit is counted here, so an answer that this gives must be sent. */
+  #answer(req: IncomingMessage, address: string, known: Known, { page }: Lookup, now: number): Decision {
     const response = page && known.responses.get(page.id);
-    if (!response || now >= page.policy.freshUntil || !mayRead(ANONYMOUS, page)) return undefined;
+    if (!response || now >= page.policy.freshUntil || !mayRead(ANONYMOUS, page)) return { address };
     const status = preconditionStatus(req, page) ?? page.status;
-    if (status === 412) return undefined;
+    if (status === 412) return { address };
+    if (known.settings.verify > 0 && drawForVerification(req, known.settings))
+      return { address, drawn: page };
     const representation = representationFor(page, req.headers);
     const body = req.method === 'GET' && hasBody(status) ? representation.body : undefined;
     const age = ageOf(page.policy, now);
@@ -148,13 +153,14 @@ export class FrontDoor {
   }
 
   #carryOut(req: IncomingMessage, res: ServerResponse, decision: Decision): unknown {
-    if (typeof decision === 'object') {
+    if (!decision) return this.#app(req, res);
+    if ('head' in decision) {
       decision.head.writeTo(res, decision.age);
       res.end(decision.body);
       return true;
     }
-    if (decision !== undefined && req.method === 'GET')
-      watchResponse(req, res, (served) => this.#learn(decision, res, served));
+    if (decision.drawn) checkGuards(req, res, decision.drawn);
+    if (req.method === 'GET') watchResponse(req, res, (served) => this.#learn(decision.address, res, served));
     return this.#app(req, res);
   }
 
