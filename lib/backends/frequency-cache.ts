@@ -16,8 +16,6 @@ const PROBATION_SHARE = 0.1;
 const SHORT_PROBATION = 256;
 /** Probation shortens while fewer than one new entry in this many is wanted again. */
 const REUSE_WEIGHT = 50;
-/** A page and the index of its variants are stored together, and neither may push the other out. */
-const NEWEST_KEPT = 2;
 
 // Entries are evicted by hand, as the parts share one limit.
 const createPart = <V>(): LRUCache<string, Entry<V>> =>
@@ -48,6 +46,7 @@ export class FrequencyCache<V> {
   #ghosts = new Uint32Array(0);
   /** How many entries probation may hold, within its share. */
   #length = Infinity;
+  #lastUsed = '';
 
   /** A value that `isDead` gives way to any new one. */
   constructor(maxSize: number, maxEntries = Infinity, isDead?: (value: V) => boolean) {
@@ -62,8 +61,10 @@ export class FrequencyCache<V> {
 
   get(key: string): V | undefined {
     const entry = this.#main.get(key) ?? this.#probation.peek(key) ?? this.#promote(key);
-    if (entry && entry.reads < MAX_READS) entry.reads++;
-    return entry?.value;
+    if (!entry) return undefined;
+    if (entry.reads < MAX_READS) entry.reads++;
+    this.#lastUsed = key;
+    return entry.value;
   }
 
   /** Looks without counting as a use. */
@@ -84,6 +85,7 @@ export class FrequencyCache<V> {
     part.set(key, { key, value, size, reads: old?.reads ?? 0 });
     while (this.#isProbationOver()) this.#endProbation();
     this.#evict(key);
+    this.#lastUsed = key;
     return true;
   }
 
@@ -113,7 +115,9 @@ export class FrequencyCache<V> {
   #isProbationOver(): boolean {
     const { size: count, calculatedSize } = this.#probation;
     const most = Math.min(this.#length, this.#maxEntries * PROBATION_SHARE);
-    return count > NEWEST_KEPT && (count > most || calculatedSize > this.#maxSize * PROBATION_SHARE);
+    if (count < 2 || (count <= most && calculatedSize <= this.#maxSize * PROBATION_SHARE)) return false;
+    // A page is set right after the index of its variants, and must not push that out.
+    return count > 2 || this.#probation.peek(this.#lastUsed)?.reads !== 0;
   }
 
   #endProbation(): void {
@@ -145,7 +149,7 @@ export class FrequencyCache<V> {
   /** Spare entries go first, then those of the main part. `newest` has just been set, and stays. */
   #evict(newest: string): void {
     // Less than a whole round, so that what was used last is not evicted for having had fewer reads.
-    let reprieves = this.#main.size - NEWEST_KEPT;
+    let reprieves = this.#main.size - 2;
     while (this.#isOver(0, 0)) {
       const spare = this.#spare.pop();
       if (spare) this.#addGhost(spare.key);
