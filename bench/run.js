@@ -29,7 +29,8 @@ const [rounds, seconds] = [Number(flags.rounds), Number(flags.seconds)];
 async function warm(contender, isJudged) {
   const { name, workload } = contender;
   await contender.check(name === 'no cache' ? 100 : undefined);
-  await contender.check(100);
+  // The front door keeps a page that has been asked for twice.
+  await contender.check(name.includes('front door') ? undefined : 100);
   const { sent, took } = await contender.load(isJudged ? 1.5 : 1);
   if (!isJudged) return;
   const wanted = workload.mix === 'distinct' && name !== 'no cache' ? 22_000 : 8000;

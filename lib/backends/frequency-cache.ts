@@ -9,6 +9,15 @@ interface Entry<V> {
   reads: number;
 }
 
+export interface FrequencyOptions<V> {
+  /** Such a value gives way to any new one. */
+  isDead?: (value: V) => boolean;
+  /** Hears of a value that has passed its probation unread, and stays because there is room. */
+  onSpare?: (value: V) => void;
+  /** `false` drops such a value even if there is room. */
+  keepsSpare?: boolean;
+}
+
 const MAX_READS = 3;
 /** The most of the cache that is set aside for new entries. */
 const PROBATION_SHARE = 0.1;
@@ -38,7 +47,7 @@ function hashOf(key: string): number {
 export class FrequencyCache<V> {
   readonly #maxSize: number;
   readonly #maxEntries: number;
-  readonly #isDead: ((value: V) => boolean) | undefined;
+  readonly #options: FrequencyOptions<V>;
   readonly #probation = createPart<V>();
   readonly #spare = createPart<V>();
   readonly #main = createPart<V>();
@@ -48,11 +57,10 @@ export class FrequencyCache<V> {
   #length = Infinity;
   #lastUsed = '';
 
-  /** A value that `isDead` gives way to any new one. */
-  constructor(maxSize: number, maxEntries = Infinity, isDead?: (value: V) => boolean) {
+  constructor(maxSize: number, maxEntries = Infinity, options: FrequencyOptions<V> = {}) {
     this.#maxSize = maxSize;
     this.#maxEntries = maxEntries;
-    this.#isDead = isDead;
+    this.#options = options;
   }
 
   get count(): number {
@@ -131,8 +139,11 @@ export class FrequencyCache<V> {
     this.#length = Math.max(SHORT_PROBATION, Math.min(this.#length, 2 * this.count) - 1);
     // In a flood, the older spare entries are as good as this one, and it is the cheaper to free.
     const isFlood = this.#length === SHORT_PROBATION && this.count > 2 * SHORT_PROBATION;
-    if (this.#findRoom(entry.size) || !isFlood) this.#spare.set(entry.key, entry);
-    else this.#addGhost(entry.key);
+    const { keepsSpare = true, onSpare } = this.#options;
+    const staysAWhile = !isFlood && this.#spare.size > 0;
+    if (!keepsSpare || !(this.#findRoom(entry.size) || staysAWhile)) return this.#addGhost(entry.key);
+    this.#spare.set(entry.key, entry);
+    onSpare?.(entry.value);
   }
 
   #findRoom(size: number): boolean {
@@ -142,8 +153,9 @@ export class FrequencyCache<V> {
   }
 
   #dropDead(part: LRUCache<string, Entry<V>>): boolean {
-    const oldest = this.#isDead && oldestOf(part);
-    return oldest !== undefined && this.#isDead?.(oldest.value) === true && part.delete(oldest.key);
+    const { isDead } = this.#options;
+    const oldest = isDead && oldestOf(part);
+    return oldest !== undefined && isDead?.(oldest.value) === true && part.delete(oldest.key);
   }
 
   /** Spare entries go first, then those of the main part. `newest` has just been set, and stays. */

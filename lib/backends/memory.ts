@@ -9,6 +9,11 @@ export interface MemoryLimits {
   maxEntries?: number | undefined;
 }
 
+/** An object that can shrink while it lies unread. */
+export interface Packable {
+  pack(): void;
+}
+
 interface Slot {
   item: object;
   expiresAt: number;
@@ -19,7 +24,10 @@ export const DEFAULT_MAX_SIZE = 64 * 1024 * 1024;
 const SLOT_OVERHEAD = 450;
 
 const createSlots = ({ maxSize = DEFAULT_MAX_SIZE, maxEntries }: MemoryLimits): FrequencyCache<Slot> =>
-  new FrequencyCache(maxSize, maxEntries, (slot) => slot.expiresAt <= Date.now());
+  new FrequencyCache(maxSize, maxEntries, {
+    isDead: (slot) => slot.expiresAt <= Date.now(),
+    onSpare: (slot) => (slot.item as Partial<Packable>).pack?.(),
+  });
 
 /** The process's own memory. Beside bytes it holds ready objects, which is what makes a hit cheap. */
 export class MemoryBackend implements Backend {

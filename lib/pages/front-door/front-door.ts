@@ -7,13 +7,13 @@ import { hasBody } from '../../http/fields';
 import type { ReadyAnswer } from '../../internals/fast-path';
 import { checkGuards } from './guard-check';
 import { isStranger, ReadyResponse, watchResponse } from './ready-response';
-import type { ServedPage } from '../response/request-state';
+import { RequestState, type ServedPage } from '../response/request-state';
 import type { PageKey } from '../model/key';
 import { withHeaderInputs } from '../auto-vary/inputs';
 import { drawForVerification } from '../render/verification';
 import { isInternalRequest } from '../background/internal-request';
 import { mayRead } from '../rules/access';
-import { preconditionStatus, representationFor } from '../response/replay';
+import { preconditionStatus, Replay, representationFor } from '../response/replay';
 import { ageOf, type Page } from '../model/page';
 import { hasRequestBody, isEncrypted } from '../model/request';
 import type { PageSettings } from '../model/settings';
@@ -83,7 +83,8 @@ function isPlainRead(req: IncomingMessage): boolean {
 export class FrontDoor {
   readonly #app: RequestListener;
   readonly #isPerRequest: (name: string) => boolean;
-  readonly #known = new FrequencyCache<Known>(MAX_MEMORY);
+  // A URL that nobody asks for again is soon forgotten. Learning it anew costs only one hit inside the app.
+  readonly #known = new FrequencyCache<Known>(MAX_MEMORY, Infinity, { keepsSpare: false });
   /** What `answerAtOnce` has left for `handle`, so that no request is looked up, or drawn for `verify`, twice. */
   #pending: { req: IncomingMessage; decision: MaybePromise<Decision> } | undefined;
 
@@ -172,5 +173,7 @@ export class FrontDoor {
     responses.set(page.id, new ReadyResponse(res, page, isPerRequest));
     const known = { settings, key, responses };
     this.#known.set(address, known, weigh(known, address));
+    // A hit shows that the URL is wanted more than once, which a read tells the eviction.
+    if (RequestState.find(res)?.responder instanceof Replay) this.#known.get(address);
   }
 }

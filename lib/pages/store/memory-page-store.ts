@@ -4,15 +4,9 @@ import { currentTick, type ExpiryClock } from '../../cache/expiry/expiry-clock';
 import type { Fields } from '../../http/fields';
 import { namesOf, type PageKey } from '../model/key';
 import { keepUntil, sizeOf, type Page } from '../model/page';
+import { KeptPage } from './kept-page';
 import type { Lookup, SaveResult, SaveContext, PageStore } from './page-store';
 import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
-
-interface Kept {
-  page: Page;
-  variant: string;
-  /** The page is known to have outlived every expiry up to this tick. */
-  checked: number;
-}
 
 const isIndex = (entry: object | undefined): entry is VariantIndex => entry !== undefined && 'slots' in entry;
 
@@ -36,7 +30,7 @@ export class MemoryPageStore implements PageStore {
       variant = variantOf(entry.names, request);
       entry = this.#memory.getObject(slotKey(key.id, entry.slots.indexOf(variant)), now);
     }
-    const kept = entry as Kept | undefined;
+    const kept = entry as KeptPage | undefined;
     const page = kept?.variant === variant && this.#survives(kept, key) ? kept.page : undefined;
     return { page, variant, predecessor: undefined, snapshot: { tick: currentTick() } };
   }
@@ -47,7 +41,7 @@ export class MemoryPageStore implements PageStore {
 
   /** Keeps a page that is known to be current as of `tick`. */
   keep(key: PageKey, request: Fields, page: Page, tick: number, until: number): SaveResult {
-    const kept = { page, variant: '', checked: tick };
+    const kept = new KeptPage(page, tick);
     if (!this.#survives(kept, key)) return 'expired';
     let place = key.id;
     const old = this.#memory.getObject(key.id, Date.now());
@@ -78,7 +72,7 @@ export class MemoryPageStore implements PageStore {
     return this.#clock.isQuietSince(0) ? 0 : this.#clock.lastExpiry(namesOf(key.url, tags));
   }
 
-  #survives(kept: Kept, key: PageKey): boolean {
+  #survives(kept: KeptPage, key: PageKey): boolean {
     if (this.#clock.isQuietSince(kept.checked)) return true;
     if (this.#clock.lastExpiry(namesOf(key.url, kept.page.tags)) > kept.checked) return false;
     kept.checked = currentTick();

@@ -1,8 +1,8 @@
 // What a full memory store keeps.
 import fc from 'fast-check';
-import { cachePage, createCache } from 'cachepage';
+import { cachePage, createCache, expireTags } from 'cachepage';
 import { FrequencyCache } from '../../../lib/backends/frequency-cache';
-import { site, stopClock } from '../../support/http';
+import { site, stopClock, until } from '../../support/http';
 
 const keysOf = (name, count) => Array.from({ length: count }, (_, index) => `${name}${index}`);
 
@@ -58,6 +58,24 @@ test('in a full cache, a new page that varies is a hit on its second request, ev
     await get(`/?size=${size}`);
     expect([size, (await get(`/?size=${size}`)).cache]).toEqual([size, 'hit']);
   }
+});
+
+test('a page that has lain unread comes back whole, and can still be expired', async () => {
+  stopClock();
+  const cache = createCache({ backend: 'memory://', maxEntries: 30 });
+  const { get } = await site(cachePage(60, { cache, compress: true, tags: ['all'] }), (req, res) =>
+    res.vary('Accept-Language').set('X-List', ['é', 'b']).send('text '.repeat(500)),
+  );
+  const gzip = { 'accept-encoding': 'gzip' };
+  await until(async () => (await get('/read', gzip)).cache === 'hit');
+  const expected = await get('/read', gzip);
+  for (const path of ['/unread', '/expired']) await get(path, gzip);
+  await until(async () => (await get('/other', gzip)).cache === 'hit');
+  await visit(cache, keysOf('key', 10));
+  const { rawHeaders, raw } = await get('/unread', gzip);
+  expect([rawHeaders, raw]).toEqual([expected.rawHeaders, expected.raw]);
+  await expireTags(['all'], { cache });
+  expect((await get('/expired', gzip)).cache).toContain('miss');
 });
 
 test('whatever is done to it, get follows set, no old value returns, and the limits hold', () => {
