@@ -20,10 +20,12 @@ export {
 export type { Middleware } from './lib/http/handler';
 
 export { addCacheTags } from './lib/pages/response/request-state';
+export { doNotStore } from './lib/pages/response/do-not-store';
 export type { PageOptions } from './lib/pages/model/options';
 export { warmPages, type Warming, type WarmOptions, type WarmResult } from './lib/pages/background/warm';
 
 export { cache, caches, configureCaches, createCache } from './lib/cache/registry';
+export { flushCaches } from './lib/common/background-work';
 export { expirePage, expirePrefix, expireTags, type ExpireOptions } from './lib/cache/expire';
 export { cacheFragment, makeTemplateFragmentKey, type FragmentOptions } from './lib/cache/fragments';
 export type {

@@ -3,6 +3,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isObject } from '../lib/common/checks';
 import type { Duration } from '../lib/common/duration';
 import { invalid } from '../lib/common/errors';
+import type { AppReq, AppRes } from '../lib/http/express-types';
 import type { PageOptions } from '../lib/pages/model/options';
 import { resolveOptions } from '../lib/pages/model/settings';
 import { CacheRequest } from '../lib/pages/engine';
@@ -13,7 +14,7 @@ import { createWrapper, type AnyHandler, type Handler, type Wrapper } from './wr
 /** Options whose functions get the handler's own request and response. */
 type OptionsFor<H extends Handler> = PageOptions<Parameters<H>[0], Parameters<H>[1]>;
 
-function pageWrapper(second: unknown, third: unknown): Wrapper {
+export function pageWrapper(second: unknown, third: unknown): Wrapper {
   const [timeout, options = {}] =
     isObject(second) && third === undefined ? [undefined, second] : [second, third];
   if (!isObject(options)) throw invalid('cachePage: options', 'an object', options);
@@ -42,12 +43,12 @@ function pageWrapper(second: unknown, third: unknown): Wrapper {
 export function cachePage<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
->(timeout?: Duration, options?: PageOptions<Req, Res>): Wrapper<Req, Res>;
+>(timeout?: Duration, options?: PageOptions<AppReq<Req>, AppRes<Res>>): Wrapper<Req, Res>;
 /** Caches one route's pages, with the timeout among the options. */
 export function cachePage<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
->(options: PageOptions<Req, Res>): Wrapper<Req, Res>;
+>(options: PageOptions<AppReq<Req>, AppRes<Res>>): Wrapper<Req, Res>;
 /** Wraps a handler at once. For a timeout that is a function, write `cachePage({ timeout })`. */
 export function cachePage<H extends Handler>(
   handler: H,

@@ -5,6 +5,7 @@ import { checkFunction, checkOptions, isThenable, optionalFunction } from '../li
 import { invalid } from '../lib/common/errors';
 import { evaluatePreconditions, type Validators } from '../lib/http/conditional';
 import { formatHttpDate, parseHttpDate } from '../lib/http/date';
+import type { AppReq, AppRes } from '../lib/http/express-types';
 import { beforeHead } from '../lib/internals/hooks';
 import { createWrapper, type WrapperCall, type Wrapper } from './wrapper';
 
@@ -81,7 +82,7 @@ function decide(
 export function condition<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
->(options: ConditionOptions<Req, Res>): Wrapper<Req, Res> {
+>(options: ConditionOptions<AppReq<Req>, AppRes<Res>>): Wrapper<Req, Res> {
   checkOptions(options, ['etag', 'lastModified'], 'condition');
   const tagOf = optionalFunction(options?.etag, 'condition: etag');
   const dateOf = optionalFunction(options?.lastModified, 'condition: lastModified');
@@ -94,8 +95,8 @@ export function condition<
   return createWrapper('condition', (req, res, wrapperCall) => {
     // RFC 9110 §13.2.1: preconditions do not apply to a request that has failed.
     if (wrapperCall.handlesError) return wrapperCall.proceed();
-    const tag = tagOf?.(req as Req, res as Res);
-    const ask = (): unknown => dateOf?.(req as Req, res as Res);
+    const tag = tagOf?.(req as AppReq<Req>, res as AppRes<Res>);
+    const ask = (): unknown => dateOf?.(req as AppReq<Req>, res as AppRes<Res>);
     // If the second throws while the first is pending, both failures need someone to hear them.
     const answers = [tag, isThenable(tag) ? Promise.resolve().then(ask) : ask()];
     if (!answers.some(isThenable)) return decide(req, res, read(answers), wrapperCall);
@@ -112,14 +113,14 @@ export function condition<
 export function etag<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
->(compute: ValidatorFunction<string | number, Req, Res>): Wrapper<Req, Res> {
-  return condition({ etag: checkFunction(compute, 'etag: its argument') });
+>(compute: ValidatorFunction<string | number, AppReq<Req>, AppRes<Res>>): Wrapper<Req, Res> {
+  return condition<Req, Res>({ etag: checkFunction(compute, 'etag: its argument') });
 }
 
 /** `condition` with only a Last-Modified. */
 export function lastModified<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
->(compute: ValidatorFunction<Date | number | string, Req, Res>): Wrapper<Req, Res> {
-  return condition({ lastModified: checkFunction(compute, 'lastModified: its argument') });
+>(compute: ValidatorFunction<Date | number | string, AppReq<Req>, AppRes<Res>>): Wrapper<Req, Res> {
+  return condition<Req, Res>({ lastModified: checkFunction(compute, 'lastModified: its argument') });
 }

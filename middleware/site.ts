@@ -1,8 +1,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isDeepStrictEqual } from 'node:util';
+import type { AppReq, AppRes } from '../lib/http/express-types';
 import type { Middleware } from '../lib/http/handler';
 import { Bypass, RequestState } from '../lib/pages/response/request-state';
-import { hasFinalHead } from '../lib/internals/hooks';
+import { hasFinalHead } from '../lib/internals/final-head';
 import type { PageOptions } from '../lib/pages/model/options';
 import { resolveOptions, type PageSettings } from '../lib/pages/model/settings';
 import { CacheRequest } from '../lib/pages/engine';
@@ -23,7 +24,7 @@ function siteSettings(options: unknown, caller: string): PageSettings {
 export function updateCache<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
->(options?: PageOptions<Req, Res>): Middleware<Req, Res> {
+>(options?: PageOptions<AppReq<Req>, AppRes<Res>>): Middleware<Req, Res> {
   const settings = siteSettings(options, 'updateCache');
   return function updateCache(req, res, next) {
     const requestState = RequestState.of(res);
@@ -53,7 +54,7 @@ function differingOption(own: object, ahead: object): string | undefined {
 export function fetchFromCache<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
->(options?: PageOptions<Req, Res>): Middleware<Req, Res> {
+>(options?: PageOptions<AppReq<Req>, AppRes<Res>>): Middleware<Req, Res> {
   const own = siteSettings(options, 'fetchFromCache').options;
   let agreed: PageSettings | undefined;
   return function fetchFromCache(req, res, next) {
@@ -77,7 +78,7 @@ export function fetchFromCache<
 export function cacheMiddleware<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
->(options?: PageOptions<Req, Res>): Middleware<Req, Res> {
+>(options?: PageOptions<AppReq<Req>, AppRes<Res>>): Middleware<Req, Res> {
   const settings = siteSettings(options, 'cacheMiddleware');
   return function cacheMiddleware(req, res, next) {
     expireOnSuccess(req, res, settings);

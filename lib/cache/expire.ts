@@ -1,5 +1,6 @@
 // Expiry on demand: by path, by prefix and by tag.
 import { allOrThrow } from '../common/async';
+import { tracked } from '../common/background-work';
 import { checkOptions } from '../common/checks';
 import { invalid } from '../common/errors';
 import { pathOf } from '../http/url';
@@ -41,7 +42,7 @@ const shardsOf = (cores: readonly CacheCore[]): Shard[] => cores.flatMap((core) 
 
 function expireNames(cores: readonly CacheCore[], names: readonly string[]): Promise<void> {
   warnIfUnshared(shardsOf(cores).map(({ store }) => store));
-  return allOrThrow(cores.map((core) => core.expire(names)));
+  return tracked(allOrThrow(cores.map((core) => core.expire(names))));
 }
 
 export async function expirePaths(cores: readonly CacheCore[], paths: readonly string[]): Promise<void> {
@@ -78,13 +79,15 @@ export async function expireTags(tags: string | readonly string[], options?: Exp
   const trackers = shards.map(({ tracker }) => tracker);
   const suspendAll = (): Promise<boolean>[] => trackers.map((tracker) => tracker.suspend(names));
   let suspensions = suspendAll();
-  const first = await Promise.allSettled(suspensions);
+  const first = await tracked(Promise.allSettled(suspensions));
   // A full store can only delete. If it finds room meanwhile, another round voids what it has let in.
   if (first.some((result) => result.status === 'fulfilled' && !result.value)) {
-    await Promise.allSettled((suspensions = suspendAll()));
+    await tracked(Promise.allSettled((suspensions = suspendAll())));
   }
   try {
-    await allOrThrow(trackers.map((tracker, index) => suspensions[index]!.then(() => tracker.expire(names))));
+    await tracked(
+      allOrThrow(trackers.map((tracker, index) => suspensions[index]!.then(() => tracker.expire(names)))),
+    );
   } catch (error) {
     const failed = trackers.filter((tracker) => tracker.isPending(names));
     for (const { backlog } of failed) backlog?.addPeers(trackers.length > 1 ? cores : []);

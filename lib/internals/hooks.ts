@@ -2,6 +2,7 @@
 // ahead of the middleware outside of it, so it never sees the final headers.
 import type { EventEmitter } from 'node:events';
 import type { IncomingMessage, OutgoingHttpHeader, ServerResponse } from 'node:http';
+import { isHttp2 } from './http2';
 
 export type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
 
@@ -17,12 +18,12 @@ export interface Patchable {
 
 export const patchable = (res: ServerResponse): Patchable => res as unknown as Patchable;
 
-/** The response's header names as they were spelt. */
+/** The response's header names as they were spelt. HTTP/2 has only lower case. */
 export const rawHeaderNames = (res: ServerResponse): string[] =>
-  (res as unknown as { getRawHeaderNames(): string[] }).getRawHeaderNames();
+  (res as { getRawHeaderNames?(): string[] }).getRawHeaderNames?.() ?? res.getHeaderNames();
 
 /** Moves headers that were passed to `writeHead` (an object, a flat list or pairs) to where we can see them. */
-function absorbHeaders(res: ServerResponse, headers: unknown): void {
+export function absorbHeaders(res: ServerResponse, headers: unknown): void {
   if (!Array.isArray(headers)) {
     for (const [name, value] of Object.entries(headers ?? {}))
       res.setHeader(name, value as OutgoingHttpHeader);
@@ -50,21 +51,13 @@ export function beforeHead(res: ServerResponse, listener: () => void): void {
     listener();
     return writeHead.call(res, res.statusCode);
   };
-}
-
-export const hasFinalHead = (res: ServerResponse): boolean =>
-  typeof patchable(res)._storeHeader === 'function';
-
-/** Calls `listener` when every middleware has had its turn at the head. It may still change the headers. */
-export function onFinalHead(res: ServerResponse, listener: () => void): void {
-  const storeHeader = patchable(res)._storeHeader as Method;
-  patchable(res)._storeHeader = (statusLine, headers) => {
-    // Node passes the response's own headers if it has any, and else those that `writeHead` was given.
-    const areOwn = res.getHeaderNames().length > 0;
-    if (!areOwn) absorbHeaders(res, headers);
-    listener();
-    const all = areOwn ? headers : rawHeaderNames(res).map((name) => [name, res.getHeader(name)]);
-    return storeHeader.call(res, statusLine, all);
+  if (patchable(res)._storeHeader || isHttp2(res)) return;
+  // A mock, such as that of node-mocks-http, ends without calling `writeHead`, and takes headers at any time.
+  const { end } = patchable(res);
+  patchable(res).end = (...args) => {
+    if (!fired) listener();
+    fired = true;
+    return end.apply(res, args);
   };
 }
 
@@ -129,4 +122,4 @@ export function watchBody(
 
 /** The server that a request came through. Adapters for serverless hosts have none. */
 export const serverOf = (req: IncomingMessage): EventEmitter | undefined =>
-  (req.socket as { server?: EventEmitter }).server;
+  (req.socket as { server?: EventEmitter | null }).server ?? undefined;

@@ -1,6 +1,7 @@
 // A point in a response's chain of middleware, from which the app's output can be watched or replaced.
 import type { ServerResponse } from 'node:http';
 import { absorbHead, callBack, chunkIn, patchable, type Chunk, type Method, type Patchable } from './hooks';
+import { isHttp2, silenceStatusMessage } from './http2';
 
 /** Where a response is sent: the response itself, or the part of its chain that lies outside a tap. */
 export interface Outlet {
@@ -31,6 +32,7 @@ export class ResponseTap implements Outlet {
   /** With `holdsHead`, the app's `writeHead` waits for its first chunk, before which Node sends nothing either. */
   constructor(res: ServerResponse, listener: TapListener, { holdsHead = false } = {}) {
     const target = patchable(res);
+    silenceStatusMessage(res);
     this.#res = res;
     this.#listener = listener;
     this.#outer = { writeHead: target.writeHead, write: target.write, end: target.end };
@@ -50,7 +52,10 @@ export class ResponseTap implements Outlet {
   end(body?: Buffer): void {
     this.mode = 'muted';
     patchable(this.#res).writeHead = this.#writeHead;
-    this.#pass(this.#outer.end, body ? [body] : []);
+    // HTTP/2's `end` gives its chunk to `res.write`, where inner middleware would take it for the app's.
+    const writesFirst = body && isHttp2(this.#res);
+    if (writesFirst) this.#pass(this.#outer.write, [body]);
+    this.#pass(this.#outer.end, body && !writesFirst ? [body] : []);
   }
 
   /** Outer middleware may call back into the response, and must not be taken for the app. */

@@ -73,6 +73,7 @@ export const REASONS = {
     'Nothing: a later request fills the cache.',
   ],
   incomplete: ['The client left, or the handler failed in mid-body.', "Check the app's error log."],
+  discarded: ['The handler called `doNotStore`.', 'Nothing: a later request fills the cache.'],
   expired: ['The page was expired while it rendered.', 'Nothing: the next request renders it again.'],
   'store-error': [
     'The store failed or missed its deadline.',
@@ -80,8 +81,8 @@ export const REASONS = {
   ],
   'bad-timeout': ['The `timeout` function threw, or gave no duration.', 'See the error in `onError`.'],
   unsupported: [
-    "The response is not one of Node's HTTP/1 responses.",
-    'Serve the app with `http` or `https`.',
+    'The response is a mock, or comes from a server whose final headers the cache cannot see.',
+    'Serve the app with `http`, `https` or `http2`.',
   ],
 } as const satisfies Record<string, readonly [meaning: string, advice: string]>;
 

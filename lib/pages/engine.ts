@@ -3,8 +3,10 @@ import type { ServerResponse } from 'node:http';
 import type { ExpirySnapshot } from '../cache/expiry/expiry-tracker';
 import { isStoreFailure } from '../common/errors';
 import { requestDirectivesOf, type RequestDirectives } from '../http/freshness';
-import { hasFinalHead, isClosed } from '../internals/hooks';
+import { hasFinalHead } from '../internals/final-head';
+import { isClosed } from '../internals/hooks';
 import type { Reason } from '../observe/reasons';
+import { checkArrival } from './background/entry-point';
 import { isInternalRequest } from './background/internal-request';
 import { canRefresh, prepareRefresh } from './background/refresh';
 import { pageKey } from './model/key';
@@ -68,7 +70,8 @@ export class CacheRequest {
     const layer = requestState.layers++ + requestState.displaceOtherCopies();
     this.#outer = requestState.takeOver();
 
-    const reason = hasFinalHead(res) ? bypassReason(req, settings, this.#directives) : 'unsupported';
+    const isSupported = hasFinalHead(res) && checkArrival(req, layer);
+    const reason = isSupported ? bypassReason(req, settings, this.#directives) : 'unsupported';
     if (reason) return this.#pass(reason);
     if (isClosed(req, res)) return this.#pass('incomplete');
     const visitor = identify(req, settings);

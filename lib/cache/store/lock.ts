@@ -1,3 +1,5 @@
+// The global `performance` stands still under fake timers, and a wait for a lock would never end.
+import { performance } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { uniqueId } from '../../common/hash';
 import { encodeRecord, Kind } from './record';

@@ -1,5 +1,6 @@
 // The low-level cache: the methods of `Cache`.
 import { mapLimit } from '../../common/async';
+import { tracked } from '../../common/background-work';
 import { checkFunction } from '../../common/checks';
 import type { Duration } from '../../common/duration';
 import { CacheError, invalid, show } from '../../common/errors';
@@ -128,12 +129,12 @@ export class ValueCache implements Cache {
 
   async set(key: string, value: unknown, timeout?: Timeout): Promise<boolean> {
     const call = Call.writing(this.#resolve(), 'set', timeout);
-    return orIfDown(put(call, call.slot(key), pack(value, call.name)), false);
+    return orIfDown(tracked(put(call, call.slot(key), pack(value, call.name))), false);
   }
 
   async add(key: string, value: unknown, timeout?: Timeout): Promise<boolean> {
     const call = Call.writing(this.#resolve(), 'add', timeout);
-    return orIfDown(putIfAbsent(call, call.slot(key), pack(value, call.name)), false);
+    return orIfDown(tracked(putIfAbsent(call, call.slot(key), pack(value, call.name))), false);
   }
 
   async setMany(entries: unknown, timeout?: Timeout): Promise<string[]> {
@@ -142,19 +143,19 @@ export class ValueCache implements Cache {
     const writes = call
       .entries(entries)
       .map(([key, value]) => ({ key, slot: call.slot(key), bytes: pack(value, call.name) }));
-    const stored = await mapLimit(writes, WRITES_AT_ONCE, ({ slot, bytes }) =>
-      orIfDown(put(call, slot, bytes), false),
+    const stored = await tracked(
+      mapLimit(writes, WRITES_AT_ONCE, ({ slot, bytes }) => orIfDown(put(call, slot, bytes), false)),
     );
     return writes.filter((_, index) => !stored[index]).map(({ key }) => key);
   }
 
   async touch(key: string, timeout?: Timeout): Promise<boolean> {
     const call = Call.writing(this.#resolve(), 'touch', timeout);
-    return orIfDown(prolong(call, call.slot(key)), false);
+    return orIfDown(tracked(prolong(call, call.slot(key))), false);
   }
 
   async delete(key: string, options?: VersionOptions): Promise<boolean> {
-    return new Call(this.#resolve(), 'delete', options).slot(key).removeLive();
+    return tracked(new Call(this.#resolve(), 'delete', options).slot(key).removeLive());
   }
 
   async deleteMany(keys: Iterable<string>, options?: VersionOptions): Promise<void> {
@@ -162,28 +163,30 @@ export class ValueCache implements Cache {
     const slots = call.keys(keys).map((key) => call.slot(key));
     const failures: unknown[] = [];
     // One dead server must not keep the others from deleting their share.
-    await mapLimit(slots, WRITES_AT_ONCE, (slot) => slot.remove().catch((error) => failures.push(error)));
+    await tracked(
+      mapLimit(slots, WRITES_AT_ONCE, (slot) => slot.remove().catch((error) => failures.push(error))),
+    );
     if (failures.length > 0) throw failures[0];
   }
 
   async clear(): Promise<void> {
-    await this.#resolve().clear();
+    await tracked(this.#resolve().clear());
   }
 
   incr(key: string, delta = 1, options?: VersionOptions): Promise<number> {
-    return this.#count('incr', key, delta, options);
+    return tracked(this.#count('incr', key, delta, options));
   }
 
   decr(key: string, delta = 1, options?: VersionOptions): Promise<number> {
-    return this.#count('decr', key, delta, options);
+    return tracked(this.#count('decr', key, delta, options));
   }
 
   incrVersion(key: string, options?: VersionOptions): Promise<number> {
-    return this.#move('incrVersion', key, options);
+    return tracked(this.#move('incrVersion', key, options));
   }
 
   decrVersion(key: string, options?: VersionOptions): Promise<number> {
-    return this.#move('decrVersion', key, options);
+    return tracked(this.#move('decrVersion', key, options));
   }
 
   async lock<T>(key: string, second: LockOptions | (() => T), third?: () => T): Promise<Awaited<T>> {

@@ -1,7 +1,9 @@
 import { AsyncResource } from 'node:async_hooks';
 import { createServer, type IncomingMessage, type RequestListener, type ServerResponse } from 'node:http';
 import { Duplex } from 'node:stream';
+import { tracked } from '../../common/background-work';
 import { shareClass } from '../../common/process-wide';
+import { setImmediate } from '../../common/real-timers';
 import type { Reason } from '../../observe/reasons';
 import { RequestState, type ServedPage } from '../response/request-state';
 
@@ -86,6 +88,10 @@ export const isInternalRequest = (req: IncomingMessage): boolean => req.socket i
 
 /** Runs a request through the app, and resolves when its page is stored or refused. Rejects if the app throws. */
 export function sendInternalRequest(internal: InternalRequest): Promise<InternalResult> {
+  return tracked(send(internal));
+}
+
+function send(internal: InternalRequest): Promise<InternalResult> {
   return new Promise((resolve, reject) => {
     const lines = [`GET ${internal.url} HTTP/1.1`, ...internal.headers.map((pair) => pair.join(': '))];
     if (lines.some((line) => /[^\t -~\x80-\xff]/.test(line))) {

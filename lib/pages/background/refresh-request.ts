@@ -1,6 +1,8 @@
 // Builds the request that renders a page again in the background.
-import { serverOf } from '../../internals/hooks';
-import { hopByHop } from '../../http/fields';
+import type { IncomingMessage } from 'node:http';
+import { fieldText, hopByHop } from '../../http/fields';
+import { addPseudoHeaders, isHttp2 } from '../../internals/http2';
+import { entryPointOf } from './entry-point';
 import { connectionOf, type InternalRequest } from './internal-request';
 import type { CachePolicy } from '../model/page';
 import { urlOf, type AppRequest } from '../model/request';
@@ -10,6 +12,21 @@ import type { Visitor } from '../model/visitor';
 const TIMEOUT = 60_000;
 // These are about the visitor's own copy of the page.
 const OF_THIS_REQUEST = /^(if-.*|range|cache-control|pragma|content-length|expect)$/;
+
+/** The raw headers, because middleware will make its changes again. A serverless adapter keeps only the parsed ones. */
+function sentHeaders({ rawHeaders, headers }: IncomingMessage): (readonly [string, string])[] {
+  const flat =
+    rawHeaders.length > 0
+      ? rawHeaders
+      : Object.entries(headers).flatMap(([name, value]) => [name, fieldText(value) ?? '']);
+  const pairs = flat.flatMap((name, at) =>
+    at % 2 ? [] : [[name.toLowerCase(), flat[at + 1] ?? ''] as const],
+  );
+  // The background request is HTTP/1, which has no pseudo-headers, and needs a Host.
+  const authority = headers.host === undefined ? fieldText(headers[':authority']) : undefined;
+  const fields = pairs.filter(([name]) => !name.startsWith(':'));
+  return authority === undefined ? fields : [['host', authority], ...fields];
+}
 
 /**
  * A visitor's request as it is made again to refresh a page. It keeps only the credentials that pick this
@@ -27,14 +44,14 @@ export function refreshRequest(
       return isPersonal || vary.includes(name);
     return name === 'host' || (!connectionOnly.has(name) && !OF_THIS_REQUEST.test(name));
   };
-  // The raw ones, because middleware will make its changes again.
-  const headers = Object.entries(req.headersDistinct)
-    .filter(([name]) => keeps(name))
-    .flatMap(([name, values = []]) => values.map((value) => [name, value] as const));
+  const headers = sentHeaders(req).filter(([name]) => keeps(name));
   if (visitor.cookies !== '' && !keeps('cookie')) headers.push(['cookie', visitor.cookies]);
-  const server = serverOf(req);
+  const enter = entryPointOf(req);
   return {
-    app: (request, response) => void server?.emit('request', request, response),
+    app: (request, response) => {
+      if (isHttp2(req)) addPseudoHeaders(request, req);
+      return enter?.(request, response);
+    },
     url: settings.filterUrl?.(urlOf(req)) ?? urlOf(req),
     headers,
     // Forwarded headers count only from the proxy that sent them, and an app may tell its ports apart.

@@ -1,12 +1,12 @@
 // Renders a stale page again in the background (RFC 5861 §3), and backs off where the app turns that away.
 import type { CacheCore } from '../../cache/core/core';
 import { processWide } from '../../common/process-wide';
-import { serverOf } from '../../internals/hooks';
 import type { Page } from '../model/page';
 import { isExposed } from '../model/visitor';
 import type { PageRequest } from '../render/job';
 import { isFailure, isWithdrawal } from '../rules/access';
 import { BackOff } from './back-off';
+import { entryPointOf } from './entry-point';
 import { sendInternalRequest } from './internal-request';
 import { refreshRequest } from './refresh-request';
 
@@ -36,7 +36,7 @@ const refusalName = ({ visitor, key }: PageRequest, page: Page): string =>
 /** If not, a stale page has to be rendered for the visitor who finds it. */
 export function canRefresh(request: PageRequest, page: Page): boolean {
   return (
-    serverOf(request.req) !== undefined &&
+    entryPointOf(request.req) !== undefined &&
     !pausesOf(request.key.core).refused.isPaused(refusalName(request, page))
   );
 }
@@ -56,7 +56,7 @@ export function prepareRefresh(request: PageRequest, page: Page): (() => Promise
     if (stored) {
       refused.reset(refusalName(request, page));
       failed.reset(key.id);
-    } else if (isFailure(status) || outcome === 'timeout') {
+    } else if (isFailure(status) || outcome === 'timeout' || outcome === 'discarded') {
       failed.pause(key.id);
     } else if (!PASSING_FAULTS.includes(outcome) && !isWithdrawal('status', status)) {
       refused.pause(refusalName(request, page));

@@ -2,6 +2,7 @@ import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http
 import { LRUCache } from 'lru-cache';
 import { DEFAULT_MAX_SIZE } from '../../backends/memory';
 import { hasBody } from '../../http/fields';
+import { takesReadyHead } from '../../internals/final-head';
 import { isStranger, ReadyResponse, watchResponse } from './ready-response';
 import type { ServedPage } from '../response/request-state';
 import type { PageKey } from '../model/key';
@@ -74,7 +75,7 @@ export class FrontDoor {
   }
 
   handle(req: IncomingMessage, res: ServerResponse): unknown {
-    if (!isPlainRead(req)) return this.#app(req, res);
+    if (!isPlainRead(req) || !takesReadyHead(res)) return this.#app(req, res);
     const address = addressOf(req);
     const known = this.#known.get(address);
     // After `configureCaches`, the app may look under another key.

@@ -4,7 +4,7 @@ import { namesOfPath, tagName } from '../../cache/expiry/names';
 import { invalid } from '../../common/errors';
 import { pathOf } from '../../http/url';
 import { languageOf, type Language } from './language';
-import { hostOf, schemeOf, urlOf, type AppRequest } from './request';
+import { claimedOrigin, hostOf, schemeOf, urlOf, type AppRequest } from './request';
 import type { PageSettings } from './settings';
 import type { Visitor } from './visitor';
 
@@ -45,7 +45,8 @@ export function pageKey(
   layer: number,
 ): PageKey {
   const url = urlOf(req);
-  const place = part(schemeOf(req)) + part(hostOf(req)) + part(settings.filterUrl?.(url) ?? url);
+  const place =
+    part(schemeOf(req) + claimedOrigin(req)) + part(hostOf(req)) + part(settings.filterUrl?.(url) ?? url);
   const who = part(cookies) + (user === undefined ? '-' : part(user));
   const scope = `${core.namespace}p:${core.settings.version}:${layer}:${part(settings.keyPrefix)}`;
   const language = languageOf(req, res);

@@ -1,5 +1,6 @@
 import type { IncomingMessage } from 'node:http';
 import { fieldText } from '../../http/fields';
+import { hasDataFrames } from '../../internals/http2';
 
 /** What Express, Connect and common middleware add to a request. None of it has to be there. */
 export interface AppRequest extends IncomingMessage {
@@ -32,8 +33,18 @@ export const schemeOf = (req: AppRequest): string =>
   forwarded(req, 'x-forwarded-proto') ?? (isEncrypted(req) ? 'https' : 'http');
 
 export const hostOf = (req: AppRequest): string =>
-  forwarded(req, 'x-forwarded-host') ?? req.headers.host ?? '';
+  forwarded(req, 'x-forwarded-host') ?? req.headers.host ?? fieldText(req.headers[':authority']) ?? '';
 
-export function hasRequestBody({ headers }: IncomingMessage): boolean {
+/** An HTTP/2 client's own words for the scheme and the host, if they differ from the above. An app may read either. */
+export function claimedOrigin(req: AppRequest): string {
+  if (req.headers[':method'] === undefined) return '';
+  const { host, ':authority': authority = host, ':scheme': scheme } = req.headers;
+  const agrees = (host ?? authority) === authority && scheme === (isEncrypted(req) ? 'https' : 'http');
+  return agrees ? '' : `${String(scheme)}://${String(authority)}`;
+}
+
+export function hasRequestBody(req: IncomingMessage): boolean {
+  const { headers } = req;
+  if (hasDataFrames(req)) return true;
   return headers['transfer-encoding'] !== undefined || Number(headers['content-length'] ?? 0) !== 0;
 }

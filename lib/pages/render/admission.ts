@@ -10,6 +10,7 @@ import { hasLanguage } from '../model/language';
 import type { CachePolicy } from '../model/page';
 import { readsCookies } from '../model/request';
 import { hasPrincipal } from '../model/visitor';
+import { isDiscarded } from '../response/do-not-store';
 import { isStillAllowed } from '../rules/access';
 import { responseText, watchDroppedParameters } from '../rules/echo';
 import { decideStorage, type ResponseFacts } from '../rules/storage';
@@ -36,6 +37,7 @@ export class Admission {
     const { head, sentStatus } = this.#capture;
     // Outer middleware has answered in the handler's place.
     if (!head || (res.statusCode !== sentStatus && res.statusCode !== 304)) return 'partial';
+    if (isDiscarded(res)) return 'discarded';
     try {
       const decision = decideStorage(this.#facts(head, final, now), settings);
       if (typeof decision === 'string') return decision;
@@ -86,6 +88,7 @@ export class Admission {
   /** Why the response must not be kept, by what it holds. The body counts once all of it is there. */
   #checkContent(head: OwnHead): Reason | undefined {
     const { res, requestState, settings } = this.#job;
+    if (isDiscarded(res)) return 'discarded';
     if (hasTrailers(res)) return 'stream';
     if (requestState.countOtherCopies() !== this.#otherCopies) return 'other-copy';
     const body = this.#echoesQuery && this.#capture.body();

@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Release } from '../../cache/store/lock';
 import { orIfDown } from '../../cache/store/store';
 import type { MaybePromise } from '../../common/async';
+import { tracked } from '../../common/background-work';
 import type { Fields } from '../../http/fields';
 import { varyValues } from '../../http/vary';
 import {
@@ -23,7 +24,14 @@ const LEASE_POLL = 25;
 // After these the next render may well be stored, so one of those who waited tries for all.
 const PASSING: readonly RenderResult[] = ['expired', 'incomplete', 'query-echo'];
 // These say nothing of whether the page can be cached.
-const OF_ONE_REQUEST: readonly RenderResult[] = [...PASSING, 'failed', 'head', 'partial', 'busy'];
+const OF_ONE_REQUEST: readonly RenderResult[] = [
+  ...PASSING,
+  'failed',
+  'head',
+  'partial',
+  'busy',
+  'discarded',
+];
 
 /** One request's place among the equal ones that miss: in this process by a flight, across them by a lease. */
 export class Coalescer {
@@ -81,7 +89,8 @@ export class Coalescer {
     if (this.#renders.find(name)) return;
     this.#pending = this.#renders.start(name, this.#maxWait);
     try {
-      if ((await this.#lease(lookup, name)) && (await refresh())) this.#release = undefined;
+      if (await tracked(this.#lease(lookup, name).then((granted) => granted && refresh())))
+        this.#release = undefined;
     } finally {
       this.leave('again');
     }
@@ -98,7 +107,7 @@ export class Coalescer {
   }
 
   leave(waitResult: WaitResult): void {
-    void this.#release?.();
+    if (this.#release) void tracked(this.#release());
     this.#pending?.finish(waitResult);
     this.#pending = this.#release = undefined;
   }

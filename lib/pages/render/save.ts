@@ -1,5 +1,6 @@
 // Turns a finished render into a page, and puts that in the store.
 import type { MaybePromise } from '../../common/async';
+import { tracked } from '../../common/background-work';
 import { uniqueId } from '../../common/hash';
 import { etagOf, validatorsOf, type Validators } from '../../http/conditional';
 import { formatHttpDate } from '../../http/date';
@@ -64,7 +65,7 @@ export function savePage(job: RenderJob, request: Fields, page: Page): MaybeProm
     requestState.tags.checkSources()?.then((current) => (current ? store() : 'expired')) ?? store();
   const result = withCopies(page)?.then(storeIfCurrent) ?? storeIfCurrent();
   if (typeof result === 'string') return result;
-  return result.catch((error: unknown) => {
+  return tracked(result).catch((error: unknown) => {
     key.core.report(error);
     return 'store-error';
   });

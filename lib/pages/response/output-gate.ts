@@ -1,6 +1,7 @@
 // Holds a response's bytes back for a while, in such a way that the app takes them for sent.
 import type { ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
+import { setImmediate } from '../../common/real-timers';
 import { hasBody } from '../../http/fields';
 import { chunkIn, patchable } from '../../internals/hooks';
 

@@ -5,7 +5,8 @@ import type { MaybePromise } from '../../common/async';
 import { processWide } from '../../common/process-wide';
 import type { Fields } from '../../http/fields';
 import type { Reason } from '../../observe/reasons';
-import { hasFinalHead, onFinalHead } from '../../internals/hooks';
+import { noteSpan } from '../../observe/spans';
+import { hasFinalHead, onFinalHead } from '../../internals/final-head';
 import type { PageKey } from '../model/key';
 import { foreignStates } from './other-copies';
 import type { Page } from '../model/page';
@@ -66,6 +67,7 @@ export class RequestState {
     const known = RequestState.find(res);
     if (known) return known;
     shareShapes(res.req, res);
+    noteSpan(res.req);
     return ((res as Marked)[STATE] = new RequestState(res));
   }
 

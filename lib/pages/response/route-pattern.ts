@@ -28,7 +28,7 @@ interface RoutedRequest {
   app?: { _router?: { stack: Layer[] }; router?: { stack: Layer[] }; path(): string };
 }
 
-const NO_ROUTE = '(no route)';
+export const NO_ROUTE = '(no route)';
 const MAX_MOUNTS = 50;
 const MAX_MOUNT_SEGMENTS = 16;
 

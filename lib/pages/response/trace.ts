@@ -4,9 +4,11 @@ import { fieldText } from '../../http/fields';
 import { pathOf } from '../../http/url';
 import { channels, debug } from '../../observe/events';
 import { REASONS, type Reason } from '../../observe/reasons';
+import { describeSpan } from '../../observe/spans';
 import { countReason, routeStats } from '../../observe/stats';
 import type { Page } from '../model/page';
 import { urlOf, type AppRequest } from '../model/request';
+import { NO_ROUTE } from './route-pattern';
 
 /** Why a request went to the handler (§2.2). */
 export type Forward = 'uri-miss' | 'vary-miss' | 'stale' | 'request';
@@ -17,6 +19,8 @@ const HIT = 'cachepage; hit';
 export const DOOR_HIT = `${HIT}; detail=front-door`;
 
 function announce(req: AppRequest, outcome: string, route: string, status: string, reason?: Reason): void {
+  const isStored = outcome === 'hit' || outcome === 'stale';
+  describeSpan(req, outcome, reason, isStored && route !== NO_ROUTE ? route : undefined);
   if (channels.request.hasSubscribers)
     channels.request.publish({ request: req, outcome, route, status, reason });
   if (!debug.enabled) return;

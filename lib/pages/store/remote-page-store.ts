@@ -11,6 +11,7 @@ import { encodeRecord, Kind } from '../../cache/store/record';
 import { metaOf, orIfDown, type Store, type Stored } from '../../cache/store/store';
 import type { SharedExpiryTracker } from '../../cache/expiry/shared-expiry-tracker';
 import { KeyedQueue } from '../../common/async';
+import { tracked } from '../../common/background-work';
 import { digest, quickHash } from '../../common/hash';
 import type { Fields } from '../../http/fields';
 import { namesOf, type PageKey } from '../model/key';
@@ -99,7 +100,7 @@ export class RemotePageStore implements PageStore {
       const slot = index?.slots.indexOf(labelOf(index.names, request));
       return place.store.remove(slot === undefined ? place.key : slotKey(place.key, slot));
     };
-    await orIfDown(remove(), false);
+    await orIfDown(tracked(remove()), false);
   }
 
   generation(key: PageKey, tags: readonly string[], { snapshot }: Lookup): number {

@@ -1,0 +1,108 @@
+// The entry point `cachepage/nest`. Each decorator is an interceptor, so Nest runs its guards first, on a hit too.
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { finished } from 'node:stream';
+import { UseInterceptors, type NestInterceptor } from '@nestjs/common';
+import { Observable, type Subscriber } from 'rxjs';
+import type { Duration } from '../lib/common/duration';
+import type { AppReq, AppRes } from '../lib/http/express-types';
+import type { CacheControlDirectives } from '../lib/http/response-headers';
+import type { PageOptions } from '../lib/pages/model/options';
+import { pageWrapper } from './cache-page';
+import { cacheControl, cacheTags, neverCache, varyOnHeaders } from './headers';
+import type { AnyHandler, Wrapper } from './wrapper';
+
+/** Decorates a controller, or one of its methods. */
+export type NestDecorator = MethodDecorator & ClassDecorator;
+
+// What Nest and other interceptors call to answer with a method's result.
+const ANSWERING = ['status', 'setHeader', 'removeHeader', 'send', 'json', 'render', 'redirect'];
+
+/**
+ * After a hit, outer interceptors still have to finish. They get `undefined`, as from a method with `@Res()`,
+ * and what is then made of that is not sent.
+ */
+function completeAfterHit(res: ServerResponse, subscriber: Subscriber<unknown>): void {
+  finished(res, () => {
+    for (const name of ANSWERING) Object.assign(res, { [name]: () => res });
+    subscriber.next(undefined);
+    subscriber.complete();
+  });
+}
+
+/** Passes on the method's results. It rejects with the method's error, which the wrapper has to hear of first. */
+function relay(results: Observable<unknown>, subscriber: Subscriber<unknown>): Promise<void> {
+  return new Promise((resolve, reject) => {
+    const complete = (): void => {
+      subscriber.complete();
+      resolve();
+    };
+    subscriber.add(results.subscribe({ next: (value) => subscriber.next(value), error: reject, complete }));
+  });
+}
+
+function interceptWith(name: string, wrapper: Wrapper): NestDecorator {
+  const runMethod: AnyHandler = (_req, _res, _next, run) => (run as () => unknown)();
+  const wrapped = wrapper(runMethod);
+  const interceptor: NestInterceptor = {
+    intercept(context, method) {
+      if (context.getType() !== 'http') return method.handle();
+      const http = context.switchToHttp();
+      const [req, res] = [http.getRequest<IncomingMessage>(), http.getResponse<ServerResponse>()];
+      if (typeof res.setHeader !== 'function')
+        throw new TypeError(`${name}: it works only with @nestjs/platform-express`);
+      return new Observable((subscriber) => {
+        let hasRun = false;
+        const run = (): Promise<void> => {
+          hasRun = true;
+          return relay(method.handle(), subscriber);
+        };
+        const fail = (error: unknown): void => subscriber.error(error);
+        Promise.resolve(wrapped(req, res, fail, run)).then(() => {
+          if (!hasRun && !subscriber.closed) completeAfterHit(res, subscriber);
+        }, fail);
+      });
+    },
+  };
+  return UseInterceptors(interceptor);
+}
+
+/** Caches the pages of a controller or a method for `timeout`, by default 600 seconds. Guards run on a hit too. */
+export function CachePage<
+  Req extends IncomingMessage = IncomingMessage,
+  Res extends ServerResponse = ServerResponse,
+>(timeout?: Duration, options?: PageOptions<AppReq<Req>, AppRes<Res>>): NestDecorator;
+/** Caches the pages of a controller or a method, with the timeout among the options. */
+export function CachePage<
+  Req extends IncomingMessage = IncomingMessage,
+  Res extends ServerResponse = ServerResponse,
+>(options: PageOptions<AppReq<Req>, AppRes<Res>>): NestDecorator;
+export function CachePage(first?: unknown, second?: unknown, ...rest: unknown[]): NestDecorator {
+  if (typeof first === 'function' || rest.length > 0) {
+    throw new TypeError(
+      'CachePage makes the decorator, so call it: @CachePage(60). A timeout that is a function goes in { timeout }',
+    );
+  }
+  return interceptWith('CachePage', pageWrapper(first, second));
+}
+
+/** Merges directives into the Cache-Control of a controller or a method. */
+export function CacheControl(directives: CacheControlDirectives): NestDecorator {
+  return interceptWith('CacheControl', cacheControl(directives));
+}
+
+/** Tells every cache, this one and browsers included, not to keep the responses of a controller or a method. */
+export function NeverCache(): NestDecorator;
+export function NeverCache(...given: unknown[]): NestDecorator {
+  if (given.length > 0) throw new TypeError('NeverCache makes the decorator, so call it: @NeverCache()');
+  return interceptWith('NeverCache', neverCache);
+}
+
+/** Adds request headers to the Vary of a controller or a method, so that each of their values has its own copy. */
+export function VaryOnHeaders(...names: (string | readonly string[])[]): NestDecorator {
+  return interceptWith('VaryOnHeaders', varyOnHeaders(...names));
+}
+
+/** Tags the pages of a controller or a method, for `expireTags`. */
+export function CacheTags(...tags: (string | readonly string[])[]): NestDecorator {
+  return interceptWith('CacheTags', cacheTags(...tags));
+}

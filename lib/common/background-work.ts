@@ -1,0 +1,26 @@
+// Keeps track of the writes and renders that outlast their request, so that a host can wait for them.
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { processWide } from './process-wide';
+
+// Work starts more work, as a render does its save. There is a limit, or a busy server would never be done.
+const MAX_ROUNDS = 4;
+
+const underWay = processWide('background work', () => new Set<Promise<unknown>>());
+
+/** Makes `flushCaches` wait for this work. Use the promise that it gives in place of the original. */
+export function tracked<T>(work: Promise<T>): Promise<T> {
+  underWay.add(work);
+  return work.finally(() => underWay.delete(work));
+}
+
+/**
+ * Resolves when the writes and background renders under way have ended, in every cache. Await it before a
+ * serverless function returns, and at shutdown. It never rejects: failures go to `onError`.
+ */
+export async function flushCaches(): Promise<void> {
+  for (let round = 0; round < MAX_ROUNDS; round++) {
+    await nextTurn();
+    if (underWay.size === 0) return;
+    await Promise.allSettled(underWay);
+  }
+}
