@@ -27,7 +27,7 @@ export function pageWrapper(second: unknown, third: unknown): Wrapper {
     'cachePage',
   );
   return createWrapper('cachePage', (req, res, wrapperCall) => {
-    // The error may be a guard's refusal, which the stored page must not replace.
+    // The error may be an access check's refusal, which the stored page must not replace.
     if (wrapperCall.handlesError) return wrapperCall.proceed();
     expireOnSuccess(req, res, settings);
     const visit = new CacheRequest(req, res, settings, wrapperCall);
@@ -37,7 +37,7 @@ export function pageWrapper(second: unknown, third: unknown): Wrapper {
 }
 
 /**
- * Caches one route's pages for `timeout`, by default 600 seconds. A hit skips the handler, so every guard
+ * Caches one route's pages for `timeout`, by default 600 seconds. A hit skips the handler, so every access check
  * must come before it.
  */
 export function cachePage<

@@ -50,7 +50,7 @@ export function handlerOrTimeout(
   let role: 'handler' | 'timeout' | undefined = fn.length > 2 ? 'handler' : undefined;
   const timeout: AnyHandler = (req, res) => (role === 'timeout' ? fn(req, res) : DEFAULT_TIMEOUT);
   const wrapper = make(hasTimeout ? undefined : timeout);
-  /** The router's own ways on. Those that a wrapped handler is given would take the page out of the cache. */
+  /** The router's own `next` functions. Those that a wrapped handler gets would take the page out of the cache. */
   const continuation = new WeakMap<ServerResponse, { next: Next; routerNext: Next | undefined }>();
 
   function observe(this: unknown, ...args: unknown[]): unknown {
@@ -86,7 +86,7 @@ export function handlerOrTimeout(
     const refuse = (problem: string): void => {
       if (!hasActed()) next(new TypeError(`cachePage: its function ${problem}. ${ADVICE}`));
     };
-    // To go on without a duration could skip a guard that is still at work, so silence ends in an error.
+    // Going on without a duration could skip an access check that is still running, so no answer is an error.
     const mayHang = place === 'followed' && role === undefined;
     const silent = (): void => refuse('has neither answered, called next nor given a duration');
     const timer = mayHang ? setTimeout(silent, MAX_SILENCE_MS).unref() : undefined;

@@ -1,3 +1,4 @@
+// The middleware that caches a whole site.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isDeepStrictEqual } from 'node:util';
 import type { AppReq, AppRes } from '../lib/http/express-types';
@@ -9,7 +10,7 @@ import { resolveOptions, type PageSettings } from '../lib/pages/model/settings';
 import { CacheRequest } from '../lib/pages/engine';
 import { expireOnSuccess, isWrite } from '../lib/pages/expire-on-write';
 
-/** `app.use(updateCache)` would otherwise fail on each request, with a word about options. */
+/** Without this check, `app.use(updateCache)` would fail on each request with a misleading error about options. */
 function siteSettings(options: unknown, caller: string): PageSettings {
   if (typeof (options as Partial<IncomingMessage> | undefined)?.httpVersion === 'string') {
     throw new TypeError(`${caller} makes the middleware, so call it: app.use(${caller}())`);
@@ -48,7 +49,7 @@ function differingOption(own: object, ahead: object): string | undefined {
 }
 
 /**
- * The second half of the site-wide cache: a hit skips everything after it, so every guard must come
+ * The second half of the site-wide cache: a hit skips everything after it, so every access check must come
  * before it. It takes its options from the `updateCache` ahead of it.
  */
 export function fetchFromCache<
@@ -74,7 +75,7 @@ export function fetchFromCache<
   };
 }
 
-/** The site-wide cache in one piece: a hit skips everything after it, so every guard must come before it. */
+/** The site-wide cache in one piece. A hit skips everything after it, so access checks must come before it. */
 export function cacheMiddleware<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,

@@ -1,3 +1,4 @@
+// Loads the optional client libraries.
 import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { CacheError, codeOf } from '../common/errors';

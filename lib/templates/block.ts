@@ -1,3 +1,4 @@
+// Reads and runs a `{% cache %}` block, for any template engine.
 import { cacheFragment, type FragmentOptions } from '../cache/fragments';
 import { toSeconds } from '../common/duration';
 
@@ -10,7 +11,7 @@ export interface BlockArgument {
   quoted: boolean;
 }
 
-/** Which argument, by its place, is what. */
+/** The position of each argument, by its role. */
 export interface BlockLayout {
   name: string;
   timeout: number | 'forever' | undefined;

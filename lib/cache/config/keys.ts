@@ -1,3 +1,4 @@
+// Builds and checks the keys under which entries are stored.
 import { LOCK_PREFIX } from '../../backends/backend';
 import { checkString } from '../../common/checks';
 import { invalid, show } from '../../common/errors';
@@ -19,7 +20,7 @@ export function storeKey(start: string, name: string): string {
   return fits ? start + name : `${start}#${digest(name)}`;
 }
 
-/** Locks lie outside the namespace, so that `clear()` frees none. */
+/** Locks are outside the namespace, so that `clear()` does not release them. */
 export function lockKey(purpose: 'lock' | 'lease', key: string): string {
   return `${LOCK_PREFIX}${purpose}:${digest(key)}`;
 }

@@ -1,5 +1,5 @@
-// The global `performance` stands still under fake timers, and a wait for a lock would never end.
-import { performance } from 'node:perf_hooks';
+// Locks that are kept in a store, and so hold across processes.
+import { performance } from 'node:perf_hooks'; // The global one stands still under fake timers.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { uniqueId } from '../../common/hash';
 import { encodeRecord, Kind } from './record';
@@ -10,7 +10,7 @@ export type Release = () => Promise<unknown>;
 
 const SLOWEST_RETRY = 50;
 
-/** A random pause that grows with each attempt, so that rivals fall out of step. */
+/** A random pause that grows with each attempt, so that competing processes do not retry together. */
 export function backOff(attempt: number, atMost = Infinity): Promise<void> {
   return sleep(Math.min(Math.random() * Math.min(2 ** attempt, SLOWEST_RETRY), atMost));
 }

@@ -1,3 +1,4 @@
+// Runs a request through the app in memory, without a network connection.
 import { AsyncResource } from 'node:async_hooks';
 import { createServer, type IncomingMessage, type RequestListener, type ServerResponse } from 'node:http';
 import { Duplex } from 'node:stream';
@@ -48,7 +49,7 @@ class LoopbackSocket extends Duplex {
   }
 
   onRequest(req: IncomingMessage, res: ServerResponse): void {
-    // Not earlier, or the server that parses the request would put itself in the place of the app's.
+    // If this were set earlier, the server that parses the request would replace the app's server.
     Object.assign(this, this.#connection);
     this.#onRequest(req, res);
   }
@@ -59,7 +60,7 @@ class LoopbackSocket extends Duplex {
 
   override _write(_chunk: unknown, _encoding: unknown, done: () => void): void {
     this.emit('output');
-    // Not at once, or a source that never waits would starve the event loop.
+    // This is deferred, or a source that never waits would starve the event loop.
     setImmediate(done);
   }
 
@@ -75,7 +76,7 @@ class LoopbackSocket extends Duplex {
 
 shareClass('LoopbackSocket', LoopbackSocket);
 
-// It never listens. The app's own server would not do, as one with TLS would expect a handshake.
+// This server never listens. The app's own cannot be used, as one with TLS would expect a handshake.
 const server = createServer({ maxHeaderSize: 1024 * 1024 }, (req, res) => {
   (req.socket as unknown as LoopbackSocket).onRequest(req, res);
 });
@@ -83,7 +84,7 @@ const server = createServer({ maxHeaderSize: 1024 * 1024 }, (req, res) => {
 // Made outside any request, so that the app's AsyncLocalStorage does not hand a visitor's state on.
 const nobody = new AsyncResource('cachepage');
 
-/** Whether the request is an errand, which always renders. No header can claim that. */
+/** Whether this is an internal request, which always renders. A client cannot fake that with a header. */
 export const isInternalRequest = (req: IncomingMessage): boolean => req.socket instanceof LoopbackSocket;
 
 /** Runs a request through the app, and resolves when its page is stored or refused. Rejects if the app throws. */

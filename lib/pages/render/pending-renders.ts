@@ -1,3 +1,4 @@
+// Tracks the renders under way in this process, so that equal requests can wait for them.
 import { LRUCache } from 'lru-cache';
 import type { CacheCore } from '../../cache/core/core';
 import { quickHash } from '../../common/hash';
@@ -36,7 +37,7 @@ export class PendingRender {
     if (!waiting) return;
     this.#waiting = undefined;
     this.#onFinish(this);
-    // The latest goes first: if an expiry spoilt this render, it is the likeliest to have come after that.
+    // The latest waiter goes first. If an expiry invalidated this render, it is the likeliest to have come after that.
     for (const wake of waiting.reverse()) wake(waitResult);
   }
 }

@@ -1,3 +1,4 @@
+// Records changes to a response's headers, so that they can be replayed or undone.
 import type { ServerResponse } from 'node:http';
 import { fieldText, hopByHop, type Fields, type FieldValue } from '../../http/fields';
 import { addVary } from '../../http/response-headers';
@@ -21,7 +22,7 @@ function editFor(name: string, before: FieldValue, after: FieldValue): HeaderEdi
   if (before === undefined) return ['set', name, typeof after === 'object' ? lines(after) : String(after)];
   const [old, now] = [lines(before), lines(after)];
   if (!old.every((line, index) => line === now[index])) return ['set', name, now];
-  // The earlier lines were another request's own.
+  // The earlier lines of this header belong to one request only.
   return now.length > old.length ? ['add', name, now.slice(old.length)] : undefined;
 }
 

@@ -2,9 +2,9 @@
 import { ownCopy } from '../../common/bytes';
 import type { Chunk } from '../../internals/hooks';
 
-// For all responses of the process together. One alone may go beyond it, up to its `maxBodySize`.
+// The budget for all responses of the process together. One alone may go beyond it, up to its `maxBodySize`.
 const BUDGET = 64 * 1024 * 1024;
-// Streams go at their clients' pace, so slow readers could hold all of it, and keep every page out.
+// Streams go at their clients' pace, so slow readers could use the whole budget, and no page could be stored.
 const FOR_STREAMS = BUDGET * 0.75;
 // Chunks are copied into blocks, because a Buffer for each would cost many times what a small one holds.
 const SMALLEST_BLOCK = 1024;
@@ -55,7 +55,7 @@ export class Recording {
     else if (chunk) this.#copy(bytesOf(chunk, encoding), blockSize);
   }
 
-  /** The whole body, once the last chunk is in. Ask in the same turn of the event loop, or never. */
+  /** The whole body, once the last chunk is in. It can only be asked for in the same event loop iteration. */
   body(): Buffer | undefined {
     if (!this.#last) return this.#body;
     const { chunk, encoding } = this.#last;

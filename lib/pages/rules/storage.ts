@@ -1,4 +1,4 @@
-// Whether a response may be stored: a pure function from its final head to terms, or to a reason why not.
+// Decides from a response's final head whether it may be stored, and gives its cache policy or a reason why not.
 import { STATUS_CODES } from 'node:http';
 import compressible from 'compressible';
 import { parseCacheControl, secondsOf, type Directives } from '../../http/cache-control';
@@ -19,7 +19,7 @@ export interface ResponseFacts {
   status: number;
   /** The headers as the handler left them. */
   own: Fields;
-  /** The headers after every outer middleware has had its turn. */
+  /** The headers after every outer middleware has run. */
   final: Fields;
   visitor: Visitor;
   hasPrincipal: boolean;
@@ -41,7 +41,7 @@ const POLICIES = ['content-security-policy', 'content-security-policy-report-onl
 export const hasNonce = (fields: Fields): boolean =>
   POLICIES.some((name) => fields[name] !== undefined && /'nonce-/i.test(String(fields[name])));
 
-/** `public, max-age=0` is what `sendFile` and `static` say when the app has said nothing. */
+/** `public, max-age=0` is the default of `sendFile` and `static`, so it does not show what the app wants. */
 const isSendDefault = (directives: Directives): boolean =>
   directives.has('public') && secondsOf(directives, 'max-age') === 0 && !directives.has('s-maxage');
 
@@ -125,7 +125,7 @@ function timesOf(
   const refreshUntil = window('stale-while-revalidate', settings.staleWhileRevalidate);
   const rescueUntil = window('stale-if-error', settings.staleIfError);
 
-  // Static files check themselves cheaply, and would only push pages out.
+  // Static files are cheap to revalidate, and would only evict pages.
   const checkable = (own.etag ?? own['last-modified']) !== undefined && !isSendDefault(directives);
   if (Math.max(refreshUntil, rescueUntil) <= now && !checkable) return noCache ? 'no-cache' : 'no-lifetime';
   return {
@@ -152,7 +152,7 @@ function getsCopies(
 
 const titleCase = (name: string): string => name.replace(/\b[a-z]/g, (letter) => letter.toUpperCase());
 
-/** What other caches have to know that our own key does. */
+/** The request headers that our key depends on, which other caches need to find in Vary. */
 function varyToAdd(facts: ResponseFacts, settings: PageSettings, shared: boolean, compress: boolean): string {
   const names = facts.visitor.id === undefined ? [] : facts.visitor.credentials.map(titleCase);
   if (settings.cookies.varies || (facts.readsCookies && !shared)) names.push('Cookie');

@@ -1,3 +1,4 @@
+// Converts between a page and its record in a shared store.
 import type { TokenSet } from '../../cache/expiry/expiry-tracker';
 import { encodeRecord, Kind } from '../../cache/store/record';
 import { metaOf, type Stored } from '../../cache/store/store';
@@ -12,7 +13,7 @@ export interface PageRecord {
   variant: string;
 }
 
-/** The record's JSON. Its names are part of the stored format. */
+/** The record's JSON. Its names are part of the stored format: `terms` is the policy, and `seal` the token set. */
 interface PageMeta {
   page: Omit<Page, 'body' | 'copies' | 'policy'> & { terms: CachePolicy };
   seal: TokenSet;

@@ -1,9 +1,10 @@
+// The index of the variants of a page that has a Vary header.
 import type { Fields } from '../../http/fields';
 import { varyValues } from '../../http/vary';
 
 const MAX_VARIANTS = 64;
 
-/** Lies under a page's key when the page varies. A variant lives in a numbered slot, which bounds them. */
+/** The index of a URL's variants, stored under its key. Each has a numbered slot, which limits their number. */
 export interface VariantIndex {
   /** Every request header that any of the variants varies on. */
   names: readonly string[];
@@ -39,7 +40,7 @@ export function placeVariant(
   const slot = found === -1 ? kept.next : found;
   const slots = [...kept.slots];
   slots[slot] = variant;
-  // A page that varies on less does not prolong the index, so a name that the app has dropped goes in time.
+  // A page that varies on fewer headers does not prolong the index, so a header that the app has dropped lapses.
   const prolongs = vary.length === names.length || kept !== old;
   const end = Math.max(kept.expiresAt ?? Infinity, prolongs ? keepUntil : 0);
   const next = found === -1 ? (slot + 1) % MAX_VARIANTS : kept.next;
