@@ -28,7 +28,7 @@ export function readCall(args: readonly unknown[], name: string): Call {
   if (!res || !req) {
     throw new TypeError(
       `${name}: the handler was called without a request and a response. ` +
-        'In NestJS, give the method @Req() and @Res() parameters',
+        'In NestJS, use the decorators of cachepage/nest, or give the method @Req() and @Res() parameters',
     );
   }
   const nextAt = isFunction(args[resAt + 1]) ? resAt + 1 : args.findIndex(isFunction);

@@ -1,15 +1,27 @@
 import 'reflect-metadata';
-import { applyDecorators, Controller, Get, Module, Param, Req, Res, UseGuards } from '@nestjs/common';
+import {
+  applyDecorators,
+  Controller,
+  Get,
+  Module,
+  Param,
+  Req,
+  Res,
+  UseGuards,
+  UseInterceptors,
+} from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
+import { finalize, map, of } from 'rxjs';
 import * as cachepage from 'cachepage';
-import { serve } from '../support/http';
+import { CacheControl, CachePage, CacheTags, NeverCache, VaryOnHeaders } from '../../decorators/nest';
+import { serve, until } from '../support/http';
 
 const { cachePage, neverCache } = cachepage;
 const guard = { canActivate: (context) => context.switchToHttp().getRequest().headers['x-pass'] === 'yes' };
 const PASS = { 'x-pass': 'yes' };
 
 /** Serves one controller. Each method is decorated as TypeScript does it under `experimentalDecorators`. */
-async function nest(methods) {
+async function nest(methods, onController = []) {
   class Pages {}
   methods.forEach(({ decorators, parameters = [Req(), Res()], method }, index) => {
     const key = `method${index}`;
@@ -23,19 +35,19 @@ async function nest(methods) {
     );
   });
   class Site {}
-  Controller()(Pages);
+  Reflect.decorate([Controller(), ...onController], Pages);
   Module({ controllers: [Pages] })(Site);
   const app = await NestFactory.create(Site, { logger: false, abortOnError: false });
+  const errors = [];
   app.useGlobalFilters({
-    catch: (error, host) =>
-      host
-        .switchToHttp()
-        .getResponse()
-        .status(error.status ?? 500)
-        .send(error.message),
+    catch(error, host) {
+      errors.push(error);
+      const res = host.switchToHttp().getResponse();
+      res.status(error.status ?? 500).send(error.message);
+    },
   });
   await app.init();
-  return serve(app.getHttpServer());
+  return { ...(await serve(app.getHttpServer())), errors };
 }
 
 const ORDERS = ['012', '021', '102', '120', '201', '210'];
@@ -101,4 +113,92 @@ test.each([
 
 test('a wrapper on a class is an error', () => {
   expect(() => neverCache(class Pages {})).toThrow('neverCache: it decorates a method, not a class');
+});
+
+describe('cachepage/nest', () => {
+  const counting = () => {
+    let renders = 0;
+    return () => ({ n: ++renders });
+  };
+  const route = (decorators, method = counting(), parameters = []) => ({ decorators, method, parameters });
+
+  test.each([
+    ['a returned value', [], () => ({ page: 1 })],
+    ['a promise', [], async () => ({ page: 1 })],
+    ['an observable', [], () => of({ page: 1 })],
+    ['@Res()', [Res()], (res) => void setImmediate(() => res.json({ page: 1 }))],
+    ['a response that is passed through', [Res({ passthrough: true })], () => ({ page: 1 })],
+  ])('CachePage caches %s in every order, and the guard runs on a hit', async (_, parameters, answer) => {
+    const method = jest.fn(answer);
+    const app = await nest(
+      ORDERS.map((order) =>
+        route(
+          [...order].map((place) => [Get(order), CachePage(60), UseGuards(guard)][place]),
+          (res) => method(res),
+          parameters,
+        ),
+      ),
+    );
+    for (const order of ORDERS) {
+      await app.get(`/${order}`, PASS);
+      expect(await app.get(`/${order}`, PASS)).toMatchObject({ text: '{"page":1}', cache: 'hit' });
+      expect((await app.get(`/${order}`)).status).toBe(403);
+    }
+    expect([method.mock.calls.length, app.errors.filter(({ status }) => status !== 403)]).toEqual([6, []]);
+  });
+
+  test("a method's decorators refine its controller's", async () => {
+    const app = await nest(
+      [
+        route([Get('plain'), CacheTags('own'), VaryOnHeaders('X-Theme')]),
+        route([Get('short'), CachePage({ timeout: 5 })]),
+        route([Get('never'), NeverCache()]),
+      ],
+      [CachePage(60), CacheTags('all')],
+    );
+    const twice = async (path) => (await app.get(path), app.get(path));
+    expect([await twice('/plain'), await twice('/short'), await twice('/never')]).toMatchObject([
+      { cache: 'hit', headers: { 'cache-control': 'max-age=60', vary: 'X-Theme' } },
+      { cache: 'hit', headers: { 'cache-control': 'max-age=5' } },
+      { text: '{"n":2}', headers: { 'cache-control': expect.stringContaining('no-store') } },
+    ]);
+    await cachepage.expireTags('own');
+    expect([(await app.get('/plain')).text, (await app.get('/short')).text]).toEqual(['{"n":2}', '{"n":1}']);
+    await cachepage.expireTags('all');
+    expect((await app.get('/short')).text).toBe('{"n":2}');
+  });
+
+  test('an error reaches the filter, and is neither stored nor given the Cache-Control', async () => {
+    const method = jest.fn(() => 'page').mockRejectedValueOnce(new Error('broken'));
+    const app = await nest([route([Get(), CachePage(60), CacheControl({ public: true })], () => method())]);
+    const [failed, good] = [await app.get(), await app.get()];
+    expect([failed.text, failed.headers['cache-control']]).toEqual(['broken', undefined]);
+    expect([good.text, good.headers['cache-control']]).toEqual(['page', 'public, max-age=60']);
+  });
+
+  test('an outer interceptor finishes on a hit, and its result is not sent a second time', async () => {
+    let finished = 0;
+    const envelope = {
+      intercept: (context, next) =>
+        next.handle().pipe(
+          map((data) => (context.switchToHttp().getResponse().setHeader('X-Done', '1'), { data })),
+          finalize(() => finished++),
+        ),
+    };
+    const app = await nest([route([Get(), CachePage(60)])], [UseInterceptors(envelope)]);
+    await app.get();
+    expect(await app.get()).toMatchObject({ text: '{"data":{"n":1}}', cache: 'hit' });
+    await until(() => finished === 2);
+    expect(app.errors).toEqual([]);
+  });
+
+  test('an option that throws fails the request', async () => {
+    const app = await nest([route([Get(), CachePage(60, { key: () => ({}) })])]);
+    expect(await app.get()).toMatchObject({ status: 500, text: expect.stringContaining('key()') });
+  });
+
+  test('a decorator that is not called says so', () => {
+    expect(() => CachePage(class Pages {})).toThrow('so call it: @CachePage(60)');
+    expect(() => NeverCache(class Pages {})).toThrow('so call it: @NeverCache()');
+  });
 });

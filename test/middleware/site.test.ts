@@ -1,5 +1,3 @@
-import { once } from 'node:events';
-import http2 from 'node:http2';
 import express from 'express';
 import { cacheMiddleware, cachePage, fetchFromCache, getCacheStats, updateCache } from 'cachepage';
 import { maxAgeOf, serve, site, sleep, stopClock, times } from '../support/http';
@@ -33,25 +31,6 @@ test("an upstream cache's status comes before ours", async () => {
   );
   await app.get();
   expect((await app.get()).headers['cache-status']).toBe('origin; hit, cachepage; hit');
-});
-
-test('HTTP/2 requests pass by, and say why', async () => {
-  const [update, fetch] = [updateCache(), fetchFromCache()];
-  const server = http2.createServer((req, res) =>
-    update(req, res, () => fetch(req, res, () => res.end('page'))),
-  );
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  const client = http2.connect(`http://127.0.0.1:${server.address().port}`);
-  for (const method of ['GET', 'POST']) {
-    const stream = client.request({ ':method': method }).end();
-    const [headers] = await once(stream, 'response');
-    expect([headers['cache-status'], String(await stream.toArray())]).toEqual([
-      'cachepage; fwd=bypass; detail=unsupported',
-      'page',
-    ]);
-  }
-  client.close();
-  server.close();
 });
 
 describe('with the site cache and cachePage on one request', () => {

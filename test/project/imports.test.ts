@@ -62,7 +62,11 @@ test.each(Object.entries(PARTS))('imports go one way between the parts of %s', (
 });
 
 test('the build loads every dependency, and no other package', () => {
-  const packages = importsOf(join(ROOT, 'dist'), '.js')
+  const all = importsOf(join(ROOT, 'dist'), '.js');
+  // Only the apps that import cachepage/nest load its peers.
+  expect(all.filter(([, target]) => target.endsWith('/nest'))).toEqual([]);
+  const packages = all
+    .filter(([file]) => file !== 'decorators/nest.js')
     .map(([, target]) => target)
     .filter((target) => !/^(\.|node:)/.test(target));
   expect([...new Set(packages)].sort()).toEqual(Object.keys(dependencies).sort());

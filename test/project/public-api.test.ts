@@ -2,7 +2,7 @@ import ts from 'typescript';
 import { COMMANDS } from '../../lib/cli/main';
 import { compile } from '../support/typescript';
 
-const ENTRIES = ['dist/index.d.ts', 'dist/lib/testing/contract.d.ts'];
+const ENTRIES = ['dist/index.d.ts', 'dist/lib/testing/contract.d.ts', 'dist/decorators/nest.d.ts'];
 
 const program = compile(ENTRIES);
 const checker = program.getTypeChecker();

@@ -43,6 +43,21 @@ app.get(
   cachePage(60)((req, res) => res.json(req.params.other)),
 );
 
+app.get('/h/:id', cachePage(60, { key: (req) => is<string | undefined>()(req.get('x')) }), (req, res) =>
+  res.json(is<string>()(req.params.id)),
+);
+app.get('/i', cachePage({ timeout: (req, res) => (res.locals.isDraft ? 0 : req.path.length) }));
+app.get(
+  '/j',
+  cachepage.etag((req) => req.get('x')),
+  condition({ etag: (req) => req.hostname }),
+);
+app.use('/k', cachepage.cacheMiddleware({ skip: (req) => req.query.preview }));
+// @ts-expect-error: no request has this
+app.get('/l', cachePage(60, { key: (req) => req.nothing }));
+const shared = cachePage(60, { key: (req) => req.headers.host });
+connect().use(shared);
+
 const typed = async (req: Request<{ id: string }>, res: Response<{ n: number }>) =>
   void res.json({ n: req.params.id.length });
 is<typeof typed>()(cachePage(60)(typed));

@@ -1,0 +1,41 @@
+import { rmSync } from 'node:fs';
+import { pathToFileURL } from 'node:url';
+import { cacheMiddleware, configureCaches } from 'cachepage';
+import { CASES, gives, runCase } from '../../support/protocol-cases';
+import { tempDir } from '../../support/servers';
+
+describe.each([
+  ['HTTP/1', 'memory'],
+  ['HTTP/2', 'memory'],
+  ['HTTP/2', 'files'],
+])('on %s, in %s', (protocol, store) => {
+  if (store === 'files') {
+    const dir = tempDir();
+    let count = 0;
+    beforeEach(() =>
+      configureCaches({ default: { backend: `${pathToFileURL(dir)}/${++count}`, deadline: 10 } }),
+    );
+    afterAll(() => rmSync(dir, { recursive: true, force: true }));
+  }
+  test.each(Object.keys(CASES))('%s', (name) => runCase(protocol, CASES[name]));
+});
+
+describe('on HTTP/2', () => {
+  test('a GET with a body that no header announces passes by', () =>
+    runCase('HTTP/2', async (serve) => {
+      const app = await serve(cacheMiddleware());
+      await gives(app.send('GET', {}, 'data'), 'render 1', /detail=request-body/);
+    }));
+
+  test.each([
+    ['scheme', { ':scheme': 'ftp' }],
+    ['Host beside the authority', { Host: 'other.test' }],
+    ['authority beside the Host', { Host: 'a.test', ':authority': 'other.test' }],
+  ])('a client that names another %s does not fill the page of the others', (_, claims) =>
+    runCase('HTTP/2', async (serve) => {
+      const app = await serve(cacheMiddleware());
+      await app.get({ host: 'a.test', ...claims });
+      await gives(app.get({ host: 'a.test' }), 'render 2', /miss/);
+    }),
+  );
+});

@@ -1,0 +1,33 @@
+import { cacheMiddleware, doNotStore, flushCaches, getCacheStats } from 'cachepage';
+import { site, stopClock } from '../../../support/http';
+
+const discarding = (which) => (req, res, n) => {
+  if (n === which) doNotStore(res);
+  res.send(`render ${n}`);
+};
+
+test('before the head has left, doNotStore tells browsers too, and Cache-Status says why', async () => {
+  const app = await site(cacheMiddleware(), discarding(1));
+  expect(await app.get()).toMatchObject({
+    cache: 'fwd=uri-miss; detail=discarded',
+    headers: { 'cache-control': expect.stringContaining('no-store') },
+  });
+  expect((await app.get()).text).toBe('render 2');
+  expect(JSON.stringify(getCacheStats())).toContain('"discarded":1');
+});
+
+test('a background render that is discarded leaves the stale page in use', async () => {
+  const advance = stopClock();
+  const app = await site(cacheMiddleware({ timeout: 1, staleWhileRevalidate: 60 }), discarding(2));
+  const texts = [];
+  for (const seconds of [2, 2, 0, 0]) {
+    texts.push((await app.get()).text);
+    await flushCaches();
+    advance(seconds);
+  }
+  expect(texts).toEqual(['render 1', 'render 1', 'render 1', 'render 3']);
+});
+
+test('doNotStore refuses what is not a response', () => {
+  expect(() => doNotStore({ raw: {} })).toThrow("doNotStore: res must be Node's response");
+});
