@@ -49,3 +49,7 @@ export function hasRequestBody(req: IncomingMessage): boolean {
   if (hasDataFrames(req)) return true;
   return headers['transfer-encoding'] !== undefined || Number(headers['content-length'] ?? 0) !== 0;
 }
+
+/** What Express gives its views. Connect has none. */
+export const localsOf = (res: object): Record<string, unknown> | undefined =>
+  (res as { locals?: Record<string, unknown> }).locals;
