@@ -11,7 +11,7 @@ const {
   cacheMiddleware,
   conditionalGet,
   doNotStore,
-  flushCaches,
+  flushCaches, hole,
   neverCache,
   withFrontDoor,
 } = require('cachepage');
@@ -222,6 +222,32 @@ const CASES = {
     stream.destroy();
     await ended;
     await gives(app.get(), 'whole', MISS);
+  },
+
+  async 'autoVary keeps a copy for each value of a header that the handler reads'(serve) {
+    const app = await serve(cacheMiddleware({ autoVary: true }), (req, res, n) =>
+      res.end(`${req.headers[':authority'] ?? req.headers.host} ${req.headers['x-theme']} ${n}`),
+    );
+    for (const cache of [MISS, HIT]) {
+      const { headers } = await gives(app.get({ host: 'a.test', 'x-theme': 'dark' }), 'a.test dark 1', cache);
+      assert.equal(headers.vary.toLowerCase(), 'x-theme');
+      await gives(app.get({ host: 'a.test', 'x-theme': 'light' }), 'a.test light 2', cache);
+    }
+  },
+
+  async 'a hole is filled for each visitor, behind middleware that holds the end back'(serve) {
+    const lateEnd = (req, res, next) => {
+      const { end } = res;
+      res.end = (...args) => (setImmediate(() => end.apply(res, args)), res);
+      next();
+    };
+    const holes = { name: async (req) => req.headers['x-name'] };
+    const app = await serve([lateEnd, cacheMiddleware({ holes })], (req, res, n) => {
+      res.setHeader('Content-Type', 'text/html');
+      res.end(`${hole(res, 'name')} ${n}`);
+    });
+    await gives(app.get({ 'x-name': 'Ann' }), 'Ann 1', MISS);
+    await gives(app.get({ 'x-name': 'Bob' }), 'Bob 1', HIT);
   },
 
   async 'conditionalGet answers 304'(serve) {

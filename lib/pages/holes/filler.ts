@@ -5,16 +5,17 @@ import { andThen, type MaybePromise } from '../../common/async';
 import { isSentFile } from '../../http/consent';
 import { acceptsGzip } from '../../http/encoding';
 import { fieldText, hasBody } from '../../http/fields';
+import { hasFinalHead } from '../../internals/final-head';
 import { delayClosing, override } from '../../internals/held-output';
 import {
   absorbHead,
   callBack,
   chunkIn,
-  hasFinalHead,
   patchable,
   rawHeaderNames,
   type Method,
 } from '../../internals/hooks';
+import { isHttp2 } from '../../internals/http2';
 import type { HoleCall } from '../model/page';
 import { canDecode, Decoder } from './decoder';
 import { escapeFor, escapeForHeader, type HoleValue } from './escape';
@@ -215,6 +216,8 @@ export class Filler {
       this.#endPretence();
       // Node adds no length by itself once the header has been removed.
       if (last && sendsBody && !this.#res.headersSent) this.#res.setHeader('Content-Length', bytes.length);
+      // HTTP/2's `end` gives its chunk to `res.write`, perhaps after outer middleware has held it back.
+      if (last && isHttp2(this.#res)) this.#state = 'through';
       const flows = this.#pass(last ? this.#outer.end : this.#outer.write, last && !sendsBody ? [] : [bytes]);
       this.#queue.isFlowing = flows !== false;
       callBack(args);
