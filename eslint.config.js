@@ -8,7 +8,7 @@ module.exports = [
   { ignores: ['dist', 'coverage', '**/node_modules'] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node }, rules: { eqeqeq: 'error', 'prefer-const': 'error' } },
-  { files: ['**/*.js'], languageOptions: { sourceType: 'commonjs' } },
+  { files: ['**/*.js', '**/*.cjs'], languageOptions: { sourceType: 'commonjs' } },
   ...typescript.configs.recommended.map((config) => ({ ...config, files: ['test/**/*.ts'] })),
   { files: ['test/**'], languageOptions: { globals: globals.jest } },
   { files: ['test/**/*.ts'], rules: { '@typescript-eslint/no-require-imports': 'off' } },

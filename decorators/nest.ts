@@ -12,7 +12,7 @@ import { cacheControl, cacheTags, neverCache, varyOnHeaders } from './headers';
 import type { AnyHandler, Wrapper } from './wrapper';
 
 /** Decorates a controller, or one of its methods. */
-export type NestDecorator = MethodDecorator & ClassDecorator;
+type NestDecorator = MethodDecorator & ClassDecorator;
 
 // What Nest and other interceptors call to answer with a method's result.
 const ANSWERING = ['status', 'setHeader', 'removeHeader', 'send', 'json', 'render', 'redirect'];

@@ -22,7 +22,10 @@ test('Next.js', async (t) => {
   await run(['next', 'build'], { cwd: 'next' });
   const app = await start(t, ['node', 'server.mjs'], { cwd: 'next' });
   assert.match((await missThenHit(app, '/news/1')).text, /^<!DOCTYPE html>.*Story 1/s);
-  assert.equal((await missThenHit(app, '/news/1', { 'accept-encoding': 'gzip' })).headers['content-encoding'], 'gzip');
+  assert.equal(
+    (await missThenHit(app, '/news/1', { 'accept-encoding': 'gzip' })).headers['content-encoding'],
+    'gzip',
+  );
   // The router asks for a page's data with a header, and must not be given the HTML.
   assert.doesNotMatch((await app.get('/news/1', { rsc: '1' })).text, /<!DOCTYPE/);
   assert.match((await app.get('/account')).cache, /detail=(private|no-store)/);
@@ -53,7 +56,10 @@ test('Koa', async (t) => {
 
 test('Apollo Server', async (t) => {
   const app = await start(t, ['node', 'apollo.mjs']);
-  const [url, headers] = [`/graphql?query=${encodeURIComponent('{ price }')}`, { 'apollo-require-preflight': '1' }];
+  const [url, headers] = [
+    `/graphql?query=${encodeURIComponent('{ price }')}`,
+    { 'apollo-require-preflight': '1' },
+  ];
   const failed = await app.get(url, headers);
   assert.deepEqual([failed.status, failed.cache], [200, 'fwd=uri-miss; detail=discarded']);
   assert.match(failed.text, /"errors"/);

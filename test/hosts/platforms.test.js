@@ -11,7 +11,10 @@ const { makeCertificate, startRedis, tempDir } = require('../support/servers');
 const { inApps, missThenHit, readSource, run, start, until } = require('./support');
 
 // The package's install script, which is not run, would move the program into the second place.
-const BUN = [`@oven/bun-${process.platform}-${process.arch.replace('arm64', 'aarch64')}/bin/bun`, 'bun/bin/bun.exe']
+const BUN = [
+  `@oven/bun-${process.platform}-${process.arch.replace('arm64', 'aarch64')}/bin/bun`,
+  'bun/bin/bun.exe',
+]
   .map((file) => inApps('node_modules', file))
   .find((file) => fs.existsSync(file));
 
@@ -74,7 +77,8 @@ test('esbuild', async (t) => {
   await bundle('bundled.mjs');
   for (const file of bundles) await missThenHit(await start(t, ['node', file], { cwd, env }));
   await bundle('by-url.mjs');
-  for (const file of bundles) await assert.rejects(run(['node', file], { cwd, env }), /ioredis.*pass a client as/);
+  for (const file of bundles)
+    await assert.rejects(run(['node', file], { cwd, env }), /ioredis.*pass a client as/);
 });
 
 test('OpenTelemetry', async (t) => {

@@ -7,7 +7,12 @@ const { installIn } = require('../support/install');
 const { tempDir } = require('../support/servers');
 
 const ROOT = path.join(__dirname, '../..');
-const QUIET = { DO_NOT_TRACK: '1', NEXT_TELEMETRY_DISABLED: '1', APOLLO_TELEMETRY_DISABLED: '1', SCARF_ANALYTICS: 'false' };
+const QUIET = {
+  DO_NOT_TRACK: '1',
+  NEXT_TELEMETRY_DISABLED: '1',
+  APOLLO_TELEMETRY_DISABLED: '1',
+  SCARF_ANALYTICS: 'false',
+};
 
 function installPackages(dir) {
   for (const name of ['.npmrc', 'package.json', 'package-lock.json'])
@@ -15,7 +20,16 @@ function installPackages(dir) {
   installIn(dir);
   const npm = (cwd, ...args) => execFileSync('npm', [...args, '--loglevel=error'], { cwd, encoding: 'utf8' });
   const tarball = npm(ROOT, 'pack', '--pack-destination', dir).trim().split('\n').at(-1);
-  npm(dir, 'install', '--no-save', '--ignore-scripts', '--no-audit', '--no-fund', '--prefer-offline', `./${tarball}`);
+  npm(
+    dir,
+    'install',
+    '--no-save',
+    '--ignore-scripts',
+    '--no-audit',
+    '--no-fund',
+    '--prefer-offline',
+    `./${tarball}`,
+  );
 }
 
 /** A block of code in the docs becomes a file if its first line names one. */

@@ -11,7 +11,8 @@ const {
   cacheMiddleware,
   conditionalGet,
   doNotStore,
-  flushCaches, hole,
+  flushCaches,
+  hole,
   neverCache,
   withFrontDoor,
 } = require('cachepage');

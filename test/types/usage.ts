@@ -43,7 +43,7 @@ app.get(
   cachePage(60)((req, res) => res.json(req.params.other)),
 );
 
-app.get('/h/:id', cachePage(60, { key: (req) => is<string | undefined>()(req.get('x')) }), (req, res) =>
+app.get('/h/:id', cachePage(60, { key: (req) => req.get('x') }), (req, res) =>
   res.json(is<string>()(req.params.id)),
 );
 app.get('/i', cachePage({ timeout: (req, res) => (res.locals.isDraft ? 0 : req.path.length) }));

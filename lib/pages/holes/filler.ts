@@ -7,14 +7,7 @@ import { acceptsGzip } from '../../http/encoding';
 import { fieldText, hasBody } from '../../http/fields';
 import { hasFinalHead } from '../../internals/final-head';
 import { delayClosing, override } from '../../internals/held-output';
-import {
-  absorbHead,
-  callBack,
-  chunkIn,
-  patchable,
-  rawHeaderNames,
-  type Method,
-} from '../../internals/hooks';
+import { absorbHead, callBack, chunkIn, patchable, rawHeaderNames, type Method } from '../../internals/hooks';
 import { isHttp2 } from '../../internals/http2';
 import type { HoleCall } from '../model/page';
 import { canDecode, Decoder } from './decoder';

@@ -12,5 +12,8 @@ test.each(['send', 'json', 'end', 'redirect', 'render'])('the headers are merged
 test.each(['GET', 'POST'])('cachePage runs the handler of a %s, and says why', (method) => {
   const { req, res } = createMocks({ method, url: '/' });
   cachePage(60)(() => res.send('page'))(req, res);
-  expect([res._getData(), res.getHeader('cache-status')]).toEqual(['page', 'cachepage; fwd=bypass; detail=unsupported']);
+  expect([res._getData(), res.getHeader('cache-status')]).toEqual([
+    'page',
+    'cachepage; fwd=bypass; detail=unsupported',
+  ]);
 });

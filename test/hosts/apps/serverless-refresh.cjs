@@ -19,10 +19,26 @@ function wrapped(app) {
 
 // Each gives the page as it is first rendered, then once it is stale, and then once more.
 const APPS = [
-  ['a mounted app is refreshed', () => express().use('/shop', express().use(pages(), site())), ['a /x 1', 'a /x 1', 'a /x 2']],
-  ['Connect renders for the visitor', () => connect().use('/shop', pages()).use('/shop', site()), ['a /x 1', 'a /x 2', 'a /x 2']],
-  ['an app in a wrapper is not refreshed without it', () => wrapped(express().use(pages(), site())), ['b /shop/x 1', 'b /shop/x 1', 'b /shop/x 3']],
-  ['an app in a router is not refreshed at another path', () => express().use(express.Router().use('/shop', express().use(pages(), site()))), ['a /x 1', 'a /x 1', 'a /x 3']],
+  [
+    'a mounted app is refreshed',
+    () => express().use('/shop', express().use(pages(), site())),
+    ['a /x 1', 'a /x 1', 'a /x 2'],
+  ],
+  [
+    'Connect renders for the visitor',
+    () => connect().use('/shop', pages()).use('/shop', site()),
+    ['a /x 1', 'a /x 2', 'a /x 2'],
+  ],
+  [
+    'an app in a wrapper is not refreshed without it',
+    () => wrapped(express().use(pages(), site())),
+    ['b /shop/x 1', 'b /shop/x 1', 'b /shop/x 3'],
+  ],
+  [
+    'an app in a router is not refreshed at another path',
+    () => express().use(express.Router().use('/shop', express().use(pages(), site()))),
+    ['a /x 1', 'a /x 1', 'a /x 3'],
+  ],
 ];
 
 const eventWith = (headers) => ({
@@ -34,7 +50,11 @@ const eventWith = (headers) => ({
 
 test('a page that two known visitors have had is filled in the background', async () => {
   configureCaches({});
-  const answer = serverless(express().use(cacheMiddleware({ autoVary: true })).get('/shop/:id', site()));
+  const answer = serverless(
+    express()
+      .use(cacheMiddleware({ autoVary: true }))
+      .get('/shop/:id', site()),
+  );
   const bodies = [];
   for (const cookie of ['sid=1', 'sid=2', 'sid=3', 'sid=4']) {
     bodies.push((await answer(eventWith({ cookie }))).body);

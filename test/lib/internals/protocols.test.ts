@@ -1,4 +1,6 @@
 import { rmSync } from 'node:fs';
+import { IncomingMessage, ServerResponse } from 'node:http';
+import { Socket } from 'node:net';
 import { pathToFileURL } from 'node:url';
 import { cacheMiddleware, configureCaches } from 'cachepage';
 import { CASES, gives, runCase } from '../../support/protocol-cases';
@@ -38,4 +40,16 @@ describe('on HTTP/2', () => {
       await gives(app.get({ host: 'a.test' }), 'render 2', /miss/);
     }),
   );
+});
+
+test('a runtime that has the hooks but never calls them is unsupported at once', () => {
+  jest.spyOn(ServerResponse.prototype, 'writeHead').mockReturnThis();
+  class OtherSocket extends Socket {}
+  const req = Object.assign(new IncomingMessage(new OtherSocket()), { method: 'GET', url: '/' });
+  const [res, next] = [new ServerResponse(req), jest.fn()];
+  cacheMiddleware()(req, res, next);
+  expect([next.mock.calls, res.getHeader('cache-status')]).toEqual([
+    [[]],
+    'cachepage; fwd=bypass; detail=unsupported',
+  ]);
 });

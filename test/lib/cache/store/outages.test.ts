@@ -102,9 +102,12 @@ describe('with a backend that never answers', () => {
     ];
     let ended = 0;
     for (const call of all) call.catch(() => {}).then(() => ended++);
+    // Reads leave by the real clock.
+    await sleep(20);
     await jest.advanceTimersByTimeAsync(499);
     expect(ended).toBe(0);
     await jest.advanceTimersByTimeAsync(5);
+    await sleep(20);
     expect(ended).toBe(all.length);
   });
 

@@ -200,7 +200,13 @@ describe('with a backend of the app', () => {
       const errors = [];
       const backend = watched(inMemory(), wait);
       const cache = createCache({ backend, deadline: 1, onError: (error) => errors.push(error) });
-      const after = async (call) => (await jest.advanceTimersByTimeAsync(20_000), call);
+      // In steps, because batches leave by the real clock.
+      const after = async (call) => {
+        let hasEnded = false;
+        Promise.allSettled([call]).then(() => (hasEnded = true));
+        while (!hasEnded) await jest.advanceTimersByTimeAsync(50);
+        return call;
+      };
       await after(cache.setMany({ k0: 1, k4999: 2 }));
       slow = true;
       expect([[...(await after(cache.getMany(keysOf(5000)))).values()], errors]).toEqual([[1, 2], []]);

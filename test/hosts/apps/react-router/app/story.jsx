@@ -14,5 +14,11 @@ export function loader() {
 const Comments = ({ comments }) => <p>{use(comments)}</p>;
 
 export default function Story({ loaderData }) {
-  return <main><Suspense fallback="Loading"><Comments comments={loaderData.comments} /></Suspense></main>;
+  return (
+    <main>
+      <Suspense fallback="Loading">
+        <Comments comments={loaderData.comments} />
+      </Suspense>
+    </main>
+  );
 }
