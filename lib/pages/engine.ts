@@ -75,6 +75,7 @@ export class CacheRequest {
     if (res.headersSent) return this.#continuation.proceed();
     const layer = requestState.layers++ + requestState.displaceOtherCopies();
     this.#outer = requestState.takeOver();
+    requestState.settings = settings;
     requestState.useHoles(req, settings);
 
     const isSupported = hasFinalHead(res) && checkArrival(req, layer);
