@@ -81,15 +81,13 @@ async function expireTagNames(cores: readonly CacheCore[], names: readonly strin
   const trackers = shards.map(({ tracker }) => tracker);
   const suspendAll = (): Promise<boolean>[] => trackers.map((tracker) => tracker.suspend(names));
   let suspensions = suspendAll();
-  const first = await tracked(Promise.allSettled(suspensions));
+  const first = await Promise.allSettled(suspensions);
   // A full store can only delete. If it finds room meanwhile, another round expires what it has stored since.
   if (first.some((result) => result.status === 'fulfilled' && !result.value)) {
-    await tracked(Promise.allSettled((suspensions = suspendAll())));
+    await Promise.allSettled((suspensions = suspendAll()));
   }
   try {
-    await tracked(
-      allOrThrow(trackers.map((tracker, index) => suspensions[index]!.then(() => tracker.expire(names)))),
-    );
+    await allOrThrow(trackers.map((tracker, index) => suspensions[index]!.then(() => tracker.expire(names))));
   } catch (error) {
     const failed = trackers.filter((tracker) => tracker.isPending(names));
     for (const { backlog } of failed) backlog?.addPeers(trackers.length > 1 ? cores : []);
@@ -106,6 +104,6 @@ export async function expireTags(tags: string | readonly string[], options?: Exp
   const cores = coresFor(options, 'expireTags');
   const names = list.map(tagName);
   if (names.length === 0) return;
-  const expiry = expireTagNames(cores, names).then(() => announce('tags', list));
+  const expiry = tracked(expireTagNames(cores, names)).then(() => announce('tags', list));
   await expireThenPurge(expiry, cores, names);
 }

@@ -1,5 +1,6 @@
 // The CDNs in front of one cache: the labels of its pages, and the purges of those labels.
 import { createHash } from 'node:crypto';
+import { tracked } from '../common/background-work';
 import { processWide } from '../common/process-wide';
 import { cdnStats } from '../observe/stats';
 import { LabelSet } from './label-set';
@@ -63,7 +64,8 @@ export class Cdn {
   async purge(names: readonly string[]): Promise<void> {
     const labels = names.map((name) => this.labelOf(name));
     const failures: unknown[] = [];
-    for (const queue of this.#queues) await queue.purge(labels).catch((error) => failures.push(error));
+    for (const queue of this.#queues)
+      await tracked(queue.purge(labels)).catch((error) => failures.push(error));
     if (failures.length > 0) throw failures[0];
   }
 

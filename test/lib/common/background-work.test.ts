@@ -77,6 +77,16 @@ describe('flushCaches', () => {
     expect(hasEnded).toBe(true);
   });
 
+  test('waits for the purge that follows a write', async () => {
+    let purges = 0;
+    const cache = createCache({ backend: 'memory://', cdn: { purge: () => sleep(30).then(() => purges++) } });
+    const app = await site(cacheMiddleware({ cache }));
+    await app.send('POST');
+    await flushCaches();
+    expect(purges).toBe(1);
+    await cache.close();
+  });
+
   test('resolves when the work fails, and while new work keeps coming', async () => {
     const { cache } = slowCache();
     let isBusy = true;
