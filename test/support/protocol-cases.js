@@ -55,7 +55,10 @@ async function runCase(protocol, body) {
     for (const layer of [middleware].flat()) app.use(layer);
     app.use((req, res) => handler(req, res, ++renders));
     const server = PROTOCOLS[protocol].createServer(wrap(app));
-    cleanUps.push(() => server.close().closeAllConnections?.());
+    cleanUps.push(
+      () => server.closeAllConnections?.(),
+      () => server.close(),
+    );
     await once(server.listen(0, '127.0.0.1'), 'listening');
     const open = PROTOCOLS[protocol].connect(server.address().port, cleanUps);
     const send = async (method, headers = {}, content = undefined) => {
