@@ -1,7 +1,7 @@
 module.exports = {
   roots: ['<rootDir>/test'],
   testMatch: ['**/*.test.ts'],
-  modulePathIgnorePatterns: ['<rootDir>/test/conformance/'],
+  modulePathIgnorePatterns: ['<rootDir>/test/conformance/', '<rootDir>/test/prototype-kit/'],
   moduleNameMapper: {
     '^cachepage$': '<rootDir>/index.ts',
     '^cachepage/testing$': '<rootDir>/lib/testing/contract.ts',

@@ -18,16 +18,18 @@ cachepage.configureCaches({
   memory: 'locmem://?max_size=4mb',
 });
 
+const whoIs = (req) => req.session.name ?? req.get('authorization') ?? 'stranger';
+
 async function render(req, res) {
   const { section, id } = req.params;
   const version = fs.readFileSync(path.join(versions, `${section}-${id}`), 'utf8');
   await sleep(Math.random() * 5);
-  const who = section === 'public' ? 'anyone' : (req.session.name ?? req.get('authorization') ?? 'stranger');
+  const who = section === 'public' ? 'anyone' : section === 'holes' ? cachepage.hole(res, 'who') : whoIs(req);
   cachepage.addCacheTags(res, `${section}-${id}`);
   if (section === 'public') cachepage.patchCacheControl(res, { public: true });
-  res
-    .vary('Accept-Language')
-    .send(`${who}|${req.acceptsLanguages('en', 'de', 'fr')}|${version}|${pageFor({ size: 2048 }, req.path)}`);
+  // Under `autoVary` the cache has to find out by itself that the language counts.
+  if (section !== 'auto' && section !== 'holes') res.vary('Accept-Language');
+  res.send(`${who}|${req.acceptsLanguages('en', 'de', 'fr')}|${version}|${pageFor({ size: 2048 }, req.path)}`);
 }
 
 const common = { timeout: 5, staleWhileRevalidate: 5, frontDoor: true };
@@ -35,6 +37,8 @@ const SECTIONS = {
   site: (req, res, next) => next(),
   public: cachepage.cachePage({ ...common, cache: 'memcached' }),
   personal: cachepage.cachePage({ ...common, cache: 'memcached', user: (req) => req.session.name }),
+  auto: cachepage.cachePage({ ...common, autoVary: true }),
+  holes: cachepage.cachePage({ ...common, cache: 'memcached', autoVary: true, holes: { who: async (req) => whoIs(req) } }),
   local: cachepage.cachePage({ ...common, cache: 'memory' }),
 };
 
@@ -55,7 +59,7 @@ app.use(
 app.get('/login/:name', (req, res) => res.send((req.session.name = req.params.name)));
 app.get('/expire/:way/:section/:id', cachepage.neverCache, async (req, res) => {
   const { way, section, id } = req.params;
-  const options = { cache: { site: 'default', local: 'memory' }[section] ?? 'memcached' };
+  const options = { cache: { site: 'default', auto: 'default', local: 'memory' }[section] ?? 'memcached' };
   const target = {
     expireTags: `${section}-${id}`,
     expirePage: `/${section}/${id}`,

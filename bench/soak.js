@@ -13,7 +13,7 @@ const { OUTAGES, startStores } = require('./soak-stores');
 const TOTAL = Number(process.argv[2] ?? 200_000);
 const GIVE_UP = performance.now() + 20 * 60_000;
 const MAX_GROWTH = 8;
-const PAGES = ['site', 'public', 'personal', 'local'].flatMap((section) =>
+const PAGES = ['site', 'public', 'personal', 'auto', 'holes', 'local'].flatMap((section) =>
   Array.from({ length: 10 }, (_, id) => ({
     section,
     id,
@@ -29,6 +29,8 @@ const counts = {
   requests: 0,
   hits: 0,
   door: 0,
+  autoHits: 0,
+  holesHits: 0,
   expiries: 0,
   refusedExpiries: 0,
   outages: 0,
@@ -89,7 +91,10 @@ async function visit(ports, visitors) {
       got: [who, inLanguage, version],
       headers,
     });
-  if (headers['cache-status'].includes('; hit')) counts.hits++;
+  if (headers['cache-status'].includes('; hit')) {
+    counts.hits++;
+    if (`${page.section}Hits` in counts) counts[`${page.section}Hits`]++;
+  }
   if (headers['cache-status'].includes('front-door')) counts.door++;
 }
 
@@ -181,7 +186,7 @@ async function main() {
     const sound = counts.wrong + counts.failed === 0 && growth < MAX_GROWTH;
     // A run in which little was cached would prove nothing.
     const telling =
-      counts.requests >= TOTAL && counts.hits > TOTAL / 5 && counts.door > 0 && counts.expiries > 0;
+      counts.requests >= TOTAL && counts.hits > TOTAL / 5 && [counts.door, counts.autoHits, counts.holesHits, counts.expiries].every((count) => count > 0);
     process.exitCode = sound && telling ? 0 : 1;
   } finally {
     for (const site of sites) site.kill();

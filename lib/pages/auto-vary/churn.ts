@@ -10,6 +10,8 @@ const PAUSE = 5 * 60_000;
 const MAX_ROUTES = 500;
 const MAX_VALUES = 10_000;
 
+const hashOf = (route: string, name: string, value = ''): number => quickHash(`${route} ${name} ${value}`);
+
 export class Churn {
   /** By route and input: how many new values have come in a row, and when the last did. */
   readonly #streaks = new LRUCache<string, Map<string, { length: number; since: number }>>({
@@ -23,18 +25,25 @@ export class Churn {
     const now = Date.now();
     let culprit: string | undefined;
     for (const name of names) {
-      const hash = quickHash(`${route} ${name} ${inputs.valueOf(name)}`);
+      const hash = hashOf(route, name, inputs.valueOf(name));
       const streak = streaks.get(name);
       const isOver = streak !== undefined && streak.length >= MAX_NOVELTIES;
       if (this.#seen.get(hash) || (isOver && now - streak.since > PAUSE)) streaks.delete(name);
       else if (isOver) culprit ??= name;
       // A value that is made from the URL is new once for each URL, and that is no churn.
       else if (isNewVariant) streaks.set(name, { length: (streak?.length ?? 0) + 1, since: now });
-      this.#seen.set(hash, true);
+      this.#seen.set(hash, true).set(hashOf(route, name), true);
     }
     if (streaks.size > 0) this.#streaks.set(route, streaks);
     else this.#streaks.delete(route);
     return culprit;
+  }
+
+  /** The inputs that strangers' renders on this route have read, but never with this request's value. */
+  unmatched(route: string, names: readonly string[], inputs: Inputs): string[] {
+    return names.filter(
+      (name) => this.#seen.has(hashOf(route, name)) && !this.#seen.has(hashOf(route, name, inputs.valueOf(name))),
+    );
   }
 
   /** A hit shows that these inputs do repeat. */

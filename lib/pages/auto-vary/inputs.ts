@@ -17,6 +17,7 @@ import {
   publicName,
   RESULT,
   UNCOUNTED_REQUEST_HEADERS,
+  UNCOUNTED_RESPONSE_HEADERS,
 } from './names';
 import { originalDescriptor } from '../model/properties';
 
@@ -51,6 +52,8 @@ export class Inputs {
   readonly res: ServerResponse;
   readonly observation: Observation;
   readonly holes: Holes | undefined;
+  /** The response's headers at the look-up, once a handler may be changing them. */
+  responseHeaders: Fields | undefined;
   readonly #settings: PageSettings;
   readonly #values = new Map<string, string>();
   readonly #describer: Describer;
@@ -129,7 +132,9 @@ export class Inputs {
     if (kind === 'session') return this.#session(key, bagOf(req.session));
     if (kind === 'locals') return this.#local(key, localsOf(this.res));
     if (kind === 'req') return this.#ofRequest(name, key);
-    const header = key === key.toLowerCase() ? fieldText(this.res.getHeader(key)) : undefined;
+    const headers = this.responseHeaders ?? this.res.getHeaders();
+    if (key === ALL) return this.#keys(kind, headers, (header) => !UNCOUNTED_RESPONSE_HEADERS.has(header));
+    const header = fieldText(headers[key]);
     return (
       (header === undefined ? '' : `${this.#describer.describe(header)} `) +
       this.#property(this.res, key, false)

@@ -12,9 +12,9 @@ import {
   OWN_TO_REQUESTS,
   OWN_TO_RESPONSES,
   RESULT,
-  UNCOUNTED_RESPONSE_HEADERS,
 } from './names';
 import { Reads } from './reads';
+import { watchResponseHeaders } from './response-headers';
 import { changedKey, sessionText } from './session';
 
 const BAGS = new Map<string, BagKind>([
@@ -166,18 +166,7 @@ export class Watcher {
     for (const key of this.responseProperties) this.#watchProperty(res, 'res', key);
     if (localsOf(res)) interceptProperty(res, 'locals', { get: (read) => this.#view('locals', read()) });
 
-    const getHeader = res.getHeader.bind(res);
-    const noteHeader = (spelling: unknown): void => {
-      if (!reads.isCounting || typeof spelling !== 'string') return;
-      const name = spelling.toLowerCase();
-      // One that differs from the look-up is the handler's own.
-      if (!UNCOUNTED_RESPONSE_HEADERS.has(name) && fieldText(getHeader(name)) === fieldText(before[name]))
-        reads.note(`res:${name}`);
-    };
-    const [hasHeader, getHeaders] = [res.hasHeader.bind(res), res.getHeaders.bind(res)];
-    res.getHeader = (name) => (noteHeader(name), getHeader(name));
-    res.hasHeader = (name) => (noteHeader(name), hasHeader(name));
-    res.getHeaders = () => (reads.isCounting && Object.keys(before).forEach(noteHeader), getHeaders());
+    watchResponseHeaders(reads, before);
   }
 
   /**
@@ -211,6 +200,7 @@ export class Watcher {
           const value = this.#pause(() => Reflect.get(real, key, receiver) as unknown);
           return key === 'headersDistinct' && value ? this.#distinctHeaders(value as Fields) : value;
         }
+        if (key === 'hasOwnProperty') return (name: string) => (noteAbsent(name), Object.hasOwn(receiver as object, name));
         const value: unknown = Reflect.get(real, key, receiver);
         if (value === undefined && !(key in real)) noteAbsent(key);
         return value;

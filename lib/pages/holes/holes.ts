@@ -30,6 +30,12 @@ function isPlainData(value: unknown, depth = 0): boolean {
   return isPlain && depth < MAX_NESTING && Object.values(value).every((item) => isPlainData(item, depth + 1));
 }
 
+/** Handlebars gives every function that a template calls one more argument, with options of its own. */
+function withoutOptions(args: unknown[]): unknown[] {
+  const last = args.at(-1) as { lookupProperty?: unknown } | null | undefined;
+  return typeof last?.lookupProperty === 'function' ? args.slice(0, -1) : args;
+}
+
 function textOf(result: unknown, name: string): string {
   if (result === undefined || result === null || result === false) return '';
   if (typeof result === 'string' || typeof result === 'number') return String(result);
@@ -72,7 +78,7 @@ export class Holes implements MarkerSource {
     if (!holes || holes === this.#definitions) return;
     this.#definitions = this.#definitions.size === 0 ? holes : new Map([...this.#definitions, ...holes]);
     const locals = localsOf(this.res);
-    if (locals) locals.hole = (name: string, ...args: unknown[]) => this.marker(name, args);
+    if (locals) locals.hole = (name: string, ...args: unknown[]) => this.marker(name, withoutOptions(args));
   }
 
   /** Runs the app, so that cached fragments can find these holes. */

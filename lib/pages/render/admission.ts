@@ -63,10 +63,7 @@ export class Admission {
     const isIdentity = IDENTITY_REASONS.includes(decision);
     if (isIdentity) this.#offerToStrangers(facts);
     if (isIdentity || decision === 'set-cookie' || decision === 'csp-nonce') {
-      const reads = this.#reads;
-      const inputs = reads
-        ? [...uncomparableInputs(reads), ...(isIdentity ? personalInputs(reads, settings) : [])]
-        : [];
+      const inputs = this.#blockingInputs(isIdentity);
       this.causes =
         inputs.length > 0
           ? inputs
@@ -100,6 +97,16 @@ export class Admission {
   #refuse(reason: Reason, causes: readonly string[]): Reason {
     this.causes = causes;
     return reason;
+  }
+
+  /** The inputs that keep this page from being shared, or else this visitor from having a stranger's. */
+  #blockingInputs(isKnown: boolean): string[] {
+    const { req, settings } = this.#job;
+    const reads = this.#reads;
+    if (!reads) return [];
+    const found = [...uncomparableInputs(reads), ...(isKnown ? personalInputs(reads, settings) : [])];
+    if (found.length > 0 || !isKnown) return found;
+    return churnOf(settings).unmatched(routePattern(req), countedInputs(reads), reads.inputs).map(publicName);
   }
 
   #blockingCookies(): string[] {
