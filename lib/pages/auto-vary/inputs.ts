@@ -13,6 +13,7 @@ import {
   addedProperties,
   ADDRESS,
   ALL,
+  OWN_TO_REQUESTS,
   OWN_TO_RESPONSES,
   publicName,
   RESULT,
@@ -54,6 +55,8 @@ export class Inputs {
   readonly holes: Holes | undefined;
   /** The response's headers at the look-up, once a handler may be changing them. */
   responseHeaders: Fields | undefined;
+  /** The properties that have kept this request from a stranger's page. */
+  oddProperties: readonly string[] = [];
   readonly #settings: PageSettings;
   readonly #values = new Map<string, string>();
   readonly #describer: Describer;
@@ -110,6 +113,17 @@ export class Inputs {
 
   isIgnored(name: string): boolean {
     return this.#settings.autoVary?.isIgnored(publicName(name)) ?? false;
+  }
+
+  /** The properties that middleware has put on the request and the response, as inputs are named. */
+  properties(): string[] {
+    const ofRequest = addedProperties(this.req, OWN_TO_REQUESTS).map((key) => `req:${key}`);
+    return [...ofRequest.filter((name) => !this.isIgnored(name)), ...this.responseProperties().map((key) => `res:${key}`)];
+  }
+
+  /** Whether a property that `properties` has named for another request is there. */
+  hasProperty(name: string): boolean {
+    return Object.hasOwn(name.startsWith('req:') ? this.req : this.res, name.slice('req:'.length));
   }
 
   /** The properties that middleware has put on the response. No read of an absent one can be seen there. */

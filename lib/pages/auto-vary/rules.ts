@@ -48,12 +48,12 @@ export function withInputs(
 
 /** Whether a page that was found by its inputs may go to this request, whoever makes it. */
 export function isSharedByInputs({ sharedByInputs, vary }: CachePolicy, inputs: Inputs): boolean {
-  // A property that the stranger's response lacked may have been read.
-  return (
-    sharedByInputs !== undefined &&
-    isSameRoute(vary, inputs) &&
-    inputs.responseProperties().every((name) => sharedByInputs.includes(name))
-  );
+  if (sharedByInputs === undefined || !isSameRoute(vary, inputs)) return false;
+  // Two reads cannot be seen: of a property that the stranger's response lacked, and `in` for one that was there.
+  const odd = sharedByInputs.filter((name) => !inputs.hasProperty(name) && !inputs.isIgnored(name));
+  for (const key of inputs.responseProperties()) if (!sharedByInputs.includes(`res:${key}`)) odd.push(`res:${key}`);
+  inputs.oddProperties = odd;
+  return odd.length === 0;
 }
 
 /** Middleware may have sent this request, and not the page's, to another route by rewriting its URL. */

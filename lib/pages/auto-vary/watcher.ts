@@ -39,8 +39,8 @@ function readersOf(socket: object): Set<Reads> {
 
 export class Watcher {
   readonly reads: Reads;
-  /** What middleware had put on the response at the look-up. */
-  readonly responseProperties: readonly string[];
+  /** What middleware had put on the request and the response at the look-up. */
+  readonly properties: readonly string[];
   readonly #req: AppRequest;
   readonly #res: ServerResponse;
   readonly #pause: <T>(work: () => T) => T;
@@ -55,7 +55,7 @@ export class Watcher {
     this.#req = inputs.req;
     this.#res = inputs.res;
     this.#pause = inputs.observation.pause;
-    this.responseProperties = inputs.responseProperties();
+    this.properties = inputs.properties();
     if (!inputs.isNothing(REWRITTEN_URL)) this.reads.note(REWRITTEN_URL);
     if ('session' in this.#req) this.#session = sessionText(this.#req.session);
     this.#readers = readersOf(this.#req.socket).add(this.reads);
@@ -163,7 +163,7 @@ export class Watcher {
 
   #watchResponse(before: Fields): void {
     const [res, { reads }] = [this.#res, this];
-    for (const key of this.responseProperties) this.#watchProperty(res, 'res', key);
+    for (const key of reads.inputs.responseProperties()) this.#watchProperty(res, 'res', key);
     if (localsOf(res)) interceptProperty(res, 'locals', { get: (read) => this.#view('locals', read()) });
 
     watchResponseHeaders(reads, before);

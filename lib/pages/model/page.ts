@@ -27,7 +27,7 @@ export interface CachePolicy {
   vary: readonly string[];
   /**
    * Set if `autoVary` has seen all that a stranger's render read, so that the page may go to known visitors.
-   * Its inputs are among `vary`. This lists the properties that middleware had put on `res`.
+   * Its inputs are among `vary`. This lists the properties that middleware had put on `req` and `res`.
    */
   sharedByInputs?: readonly string[];
   /** It is chosen by something that no Vary can name, so other caches must not share it. */

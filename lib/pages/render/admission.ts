@@ -106,7 +106,8 @@ export class Admission {
     if (!reads) return [];
     const found = [...uncomparableInputs(reads), ...(isKnown ? personalInputs(reads, settings) : [])];
     if (found.length > 0 || !isKnown) return found;
-    return churnOf(settings).unmatched(routePattern(req), countedInputs(reads), reads.inputs).map(publicName);
+    const unmatched = churnOf(settings).unmatched(routePattern(req), countedInputs(reads), reads.inputs);
+    return [...unmatched.map(publicName), ...reads.inputs.oddProperties];
   }
 
   #blockingCookies(): string[] {
@@ -233,7 +234,7 @@ export class Admission {
       policy: withInputs(
         draft.policy,
         reads,
-        isShared ? this.instruments?.watcher?.responseProperties : undefined,
+        isShared ? this.instruments?.watcher?.properties : undefined,
       ),
     };
   }

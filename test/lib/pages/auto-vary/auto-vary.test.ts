@@ -69,6 +69,28 @@ describe('a page is chosen by what its handler read', () => {
     ]);
   });
 
+  test.each([
+    ['that only strangers have', (req) => req.user || (req.guest = true), (req) => 'guest' in req, 'req:guest'],
+    ['that only members have', (req, res) => req.user && (res.member = true), (req, res) => !res.member, 'res:member'],
+  ])('a property %s, whose read cannot be seen', async (_, mark, isStranger, name) => {
+    const app = await site([cookieParser(), login, doing(mark), auto()], (req, res) => res.json(isStranger(req, res)));
+    expect([(await app.get()).text, (await app.get('/', as('ann'))).text]).toEqual(['true', 'false']);
+    expect(causes()).toContain(`cookie ${name}`);
+  });
+
+  test.each([
+    ['sets to the value that it had', 'DENY', (res) => res.set('X-Frame-Options', 'DENY'), 'DENY'],
+    ['removes, though it was absent', undefined, (res) => res.removeHeader('X-Frame-Options'), undefined],
+  ])('a response header that the handler %s', async (_, ofStrangers, write, sent) => {
+    const frames = doing((req, res) => {
+      const value = req.user ? 'SAMEORIGIN' : ofStrangers;
+      if (value) res.set('X-Frame-Options', value);
+    });
+    const app = await site([cookieParser(), login, frames, auto()], (req, res) => (write(res), res.end()));
+    await app.get();
+    expect((await app.get('/', as('ann'))).headers['x-frame-options']).toBe(sent);
+  });
+
   test('a URL that middleware has rewritten', async () => {
     const rewrite = doing((req) => req.user && (req.url = '/members'));
     const app = await site([cookieParser(), login, rewrite, auto()], (req, res) => res.send(req.path));

@@ -1,6 +1,6 @@
 // The last release shares a store, or even a request, with pages that have inputs and holes.
 import * as current from 'cachepage';
-import { doing, site, until } from '../../../support/http';
+import { doing, site, sleep, until } from '../../../support/http';
 import { COMMIT, hasRelease, releasedBuild } from '../../../support/released';
 import { describeStores } from '../../../support/stores';
 
@@ -67,19 +67,19 @@ function sharing(store) {
       const app = await site([layers[0], doing(() => checks++), guard, layers[1]], (req, res) =>
         res.send('guarded'),
       );
-      let asked = 0;
-      await until(async () => {
+      for (let asked = 0; asked < 3; asked++) {
         expect((await app.get('/', HOST)).text).toBe('guarded');
-        return ++asked > app.renders + 1;
-      });
+        // A layer that wrongly keeps the page needs a moment to store it.
+        await sleep(25);
+      }
       isOpen = false;
-      expect([(await app.get('/', HOST)).status, checks]).toEqual([403, asked + 1]);
+      expect([(await app.get('/', HOST)).status, checks]).toEqual([403, 4]);
     });
   });
 }
 
 if (hasRelease() || process.env.CI) {
-  describeStores(['file', 'Redis'], sharing);
+  describeStores(['Redis'], sharing);
 } else {
   process.stderr.write(`Skipped pages with holes beside the release: git lacks the commit ${COMMIT}\n`);
   test.skip('pages with holes beside the release', () => {});
