@@ -37,6 +37,7 @@ export type {
   WriteOptions,
 } from './lib/cache/values/api';
 export type { CacheConfig } from './lib/cache/config/config';
+export type { CdnPurger } from './lib/cdn/provider';
 export type { Backend } from './lib/backends/backend';
 
 export { ejsWithCache } from './lib/templates/ejs';
@@ -48,6 +49,7 @@ export {
   getCacheStats,
   type BackendStats,
   type CacheStats,
+  type CdnStats,
   type PageStats,
   type RouteStats,
 } from './lib/observe/stats';

@@ -14,8 +14,9 @@ import type { ResponseTap, TapListener } from '../../internals/response-tap';
 import type { Reason } from '../../observe/reasons';
 import { withInputs } from '../auto-vary/rules';
 import { failResponse } from '../holes/filler';
-import type { Page } from '../model/page';
+import type { CachePolicy, Page } from '../model/page';
 import { IDENTITY_REASONS } from '../model/visitor';
+import type { OutgoingPage } from '../response/cdn-headers';
 import { restoreHeaders } from '../response/header-edits';
 import { addLifetimeHeaders } from '../response/lifetime-headers';
 import { Replay } from '../response/replay';
@@ -46,6 +47,8 @@ export class Render implements TapListener, Responder {
   #state: State = { name: 'rendering' };
   /** Set if the request counts as a miss, and not as a bypass. */
   #route: string | undefined;
+  /** Set once the head has been accepted. */
+  #policy: CachePolicy | undefined;
   #resolve!: (outcome: ServedPage | Reason) => void;
 
   constructor(job: RenderJob) {
@@ -133,8 +136,18 @@ export class Render implements TapListener, Responder {
     if (!saveAs || req.method === 'HEAD') return this.#refuse(saveAs ? 'head' : 'store-error');
     this.#announceMiss(undefined);
     if (this.#state.name !== 'rendering') return;
+    this.#policy = accepted.draft?.policy ?? accepted.policy;
     this.#state = { name: 'accepted', ...accepted };
     this.#saveIfWhole();
+  }
+
+  describePage(): OutgoingPage | undefined {
+    if (!this.#policy) return undefined;
+    const { key, settings, requestState, tags: given } = this.#job;
+    const { hasEnded, validated } = this.#capture;
+    const isWhole = hasEnded || this.#capture.body() !== undefined;
+    const tags = isWhole ? [...requestState.tags.collect(), ...given, ...(validated?.tags ?? [])] : undefined;
+    return { policy: this.#policy, key, settings, tags };
   }
 
   /** A chunk has been passed on. */
@@ -247,6 +260,7 @@ export class Render implements TapListener, Responder {
     requestState.tags.unwatch();
     if (this.#route !== undefined) traceStore(req, this.#route, result, this.#admission.causes);
     const refused = typeof result === 'string';
+    if (refused) this.#policy = undefined;
     this.#job.onResult(
       !refused ? 'stored' : isFailure(res.statusCode) ? 'failed' : result,
       this.#capture.head?.status,

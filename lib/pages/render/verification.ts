@@ -9,6 +9,7 @@ import { publicName } from '../auto-vary/names';
 import { templateOf } from '../holes/stored-holes';
 import type { Page } from '../model/page';
 import type { PageSettings } from '../model/settings';
+import type { OutgoingPage } from '../response/cdn-headers';
 import { addLifetimeHeaders } from '../response/lifetime-headers';
 import type { Responder } from '../response/request-state';
 import { setCacheStatus, traceComparison, traceVerification } from '../response/trace';
@@ -60,6 +61,12 @@ export class Verification implements TapListener, Responder {
       this.#revalidation = new Revalidation({ ...request, revalidates: undefined }, headers);
     this.#instruments = new Instruments({ ...request, inputs: undefined }, this.#capture.before);
     onClose(req, res, () => this.suspend());
+  }
+
+  /** This render is not stored, so its tags and its inputs stay unknown. */
+  describePage(): OutgoingPage {
+    const { key, settings } = this.#request;
+    return { policy: this.#page.policy, key, settings, tags: undefined };
   }
 
   suspend(): void {
