@@ -2,30 +2,32 @@
 import { cpSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Pool } from 'pg';
-import { cachePage, createCache, expirePrefix, expireTags, makeTemplateFragmentKey } from 'cachepage';
+import { cacheFragment, cachePage, createCache, expirePrefix, expireTags, makeTemplateFragmentKey } from 'cachepage';
 import { MapBackend } from '../../examples/custom-backend';
 import { MemcachedConnection } from '../../lib/backends/memcached-connection';
 import { LogKeeper, logIn } from '../../lib/cache/expiry/expiry-log';
 import { ValueCache } from '../../lib/cache/values/cache';
 import { decodeRecord, Kind } from '../../lib/cache/store/record';
 import records from '../fixtures/records-v1.json';
+import recordsWithHoles from '../fixtures/records-with-holes-v1.json';
 import row from '../fixtures/table-v1.json';
-import { site, stopClock } from '../support/http';
+import { doing, site, stopClock } from '../support/http';
 import { describeStores } from '../support/stores';
 
 const FILES = join(__dirname, '../fixtures/files-v1');
-const samples = Object.entries(records).map(([key, text]) => [key, Buffer.from(text, 'base64')]);
+const decoded = (file) => Object.entries(file).map(([key, text]) => [key, Buffer.from(text, 'base64')]);
+const [samples, samplesWithHoles] = [records, recordsWithHoles].map(decoded);
 
-async function restored(change = (bytes) => bytes) {
+async function restored(change = (bytes) => bytes, from = samples) {
   stopClock(Date.parse('2026-01-01T00:00:30Z'));
   const backend = new MapBackend();
-  for (const [key, bytes] of samples) await backend.set(key, change(bytes), Infinity);
+  for (const [key, bytes] of from) await backend.set(key, change(bytes), Infinity);
   return createCache({ backend, keyPrefix: 'site', validateKey() {} });
 }
 
 describe('format 1', () => {
   test('has a sample of every kind of record', () => {
-    expect(new Set(samples.flatMap(([key, bytes]) => decodeRecord(key, bytes)?.kind ?? []))).toEqual(
+    expect(new Set([...samples, ...samplesWithHoles].flatMap(([key, bytes]) => decodeRecord(key, bytes)?.kind ?? []))).toEqual(
       new Set(Object.values(Kind)),
     );
   });
@@ -62,6 +64,23 @@ describe('format 1', () => {
     expect(await get('/blog/varied')).toMatchObject({ cache: 'hit', text: 'Hallo' });
     await expirePrefix('/blog', { cache });
     expect((await get('/blog/plain')).text).toBe('render 1');
+  });
+
+  test('its page with inputs and holes opens, and so does its fragment with a hole', async () => {
+    const cache = await restored(undefined, samplesWithHoles);
+    const holes = { greet: (req, res, word) => `${word} Ann` };
+    const app = await site(
+      [doing((req) => (req.theme = 'dark')), cachePage(60, { cache, autoVary: true, holes })],
+      async (req, res) => res.send(await cacheFragment('menu', { using: cache }, () => 'rendered')),
+    );
+    const get = (size, coding = 'identity') =>
+      app.get('/blog/dynamic', { host: 'site.test', cookie: 'sid=ann', 'x-size': size, 'accept-encoding': coding });
+    const text = `<nav>Hello Ann</nav>dark large ${'page '.repeat(220)}`;
+    expect([await get('large'), await get('large', 'gzip'), await get('small')]).toMatchObject([
+      { cache: 'hit', text },
+      { cache: 'hit', text, headers: { 'content-encoding': 'gzip' } },
+      { text: '<nav>Hello Ann</nav>' },
+    ]);
   });
 
   describeStores(['file'], (store) => {

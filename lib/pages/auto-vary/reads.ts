@@ -63,11 +63,13 @@ export class Reads {
     const wrapper = new Proxy(fn, {
       apply: (_, self, args: unknown[]) => {
         const count = this.#count;
-        const result: unknown = Reflect.apply(fn, self, args);
-        // What it gives without reading an input comes from its closure, which cannot be seen.
-        const gives = result !== undefined || args.some((arg) => typeof arg === 'function');
-        if (gives && this.#count === count) noteResult();
-        return result;
+        try {
+          return Reflect.apply(fn, self, args);
+        } finally {
+          // What it does without reading an input comes from its closure, which cannot be seen. That holds
+          // even if it gives nothing, as `() => user` does for a stranger.
+          if (this.#count === count) noteResult();
+        }
       },
       get: (_, key) => {
         // State that hangs on the function is as hidden as its closure.

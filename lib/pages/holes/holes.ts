@@ -32,8 +32,8 @@ function isPlainData(value: unknown, depth = 0): boolean {
 
 /** Handlebars gives every function that a template calls one more argument, with options of its own. */
 function withoutOptions(args: unknown[]): unknown[] {
-  const last = args.at(-1) as { lookupProperty?: unknown } | null | undefined;
-  return typeof last?.lookupProperty === 'function' ? args.slice(0, -1) : args;
+  const last = args.at(-1);
+  return isObject(last) && ['name', 'hash', 'loc'].every((key) => key in last) ? args.slice(0, -1) : args;
 }
 
 function textOf(result: unknown, name: string): string {

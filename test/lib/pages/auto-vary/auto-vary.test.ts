@@ -149,6 +149,18 @@ describe('what cannot be compared', () => {
     expect((await app.get('/', as('ann'))).cache).toBe('hit');
   });
 
+  test('is a closure too that gives a stranger nothing', async () => {
+    const helper = doing((req, res) => {
+      const { user } = req;
+      res.locals.currentUser = () => user;
+    });
+    const app = await site([cookieParser(), login, helper, auto()], (req, res) =>
+      res.send(res.locals.currentUser()?.id ?? 'stranger'),
+    );
+    expect([(await app.get()).text, (await app.get('/', as('ann'))).text]).toEqual(['stranger', 'ann']);
+    expect(causes()).toContain('cookie locals:currentUser');
+  });
+
   test('a helper that all requests share is equal to itself', async () => {
     const shout = (text) => text.toUpperCase();
     const app = await site([doing((req, res) => (res.locals.shout = shout)), auto()], (req, res) =>

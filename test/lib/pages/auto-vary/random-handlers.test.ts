@@ -112,7 +112,7 @@ async function twoApps(hidesUser) {
     Object.defineProperty(req, 'lazy', { get: () => req.headers['x-a'], configurable: true });
     Object.assign(req, has.req);
     Object.assign(res, has.res);
-    Object.assign(res.locals, has.locals, { session: req.session, closure: () => 'the same for all' });
+    Object.assign(res.locals, has.locals, { session: req.session, closure: () => (hidesUser ? undefined : name) });
     for (const [header, text] of Object.entries(has.resHeaders ?? {})) res.setHeader(`x-${header}`, text);
     const { session } = req;
     if (req.headers['x-visit']) scene.session = session;
