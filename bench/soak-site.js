@@ -29,7 +29,9 @@ async function render(req, res) {
   if (section === 'public') cachepage.patchCacheControl(res, { public: true });
   // Under `autoVary` the cache has to find out by itself that the language counts.
   if (section !== 'auto' && section !== 'holes') res.vary('Accept-Language');
-  res.send(`${who}|${req.acceptsLanguages('en', 'de', 'fr')}|${version}|${pageFor({ size: 2048 }, req.path)}`);
+  res.send(
+    `${who}|${req.acceptsLanguages('en', 'de', 'fr')}|${version}|${pageFor({ size: 2048 }, req.path)}`,
+  );
 }
 
 const common = { timeout: 5, staleWhileRevalidate: 5, frontDoor: true };
@@ -38,7 +40,12 @@ const SECTIONS = {
   public: cachepage.cachePage({ ...common, cache: 'memcached' }),
   personal: cachepage.cachePage({ ...common, cache: 'memcached', user: (req) => req.session.name }),
   auto: cachepage.cachePage({ ...common, autoVary: true }),
-  holes: cachepage.cachePage({ ...common, cache: 'memcached', autoVary: true, holes: { who: async (req) => whoIs(req) } }),
+  holes: cachepage.cachePage({
+    ...common,
+    cache: 'memcached',
+    autoVary: true,
+    holes: { who: async (req) => whoIs(req) },
+  }),
   local: cachepage.cachePage({ ...common, cache: 'memory' }),
 };
 

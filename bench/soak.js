@@ -186,7 +186,9 @@ async function main() {
     const sound = counts.wrong + counts.failed === 0 && growth < MAX_GROWTH;
     // A run in which little was cached would prove nothing.
     const telling =
-      counts.requests >= TOTAL && counts.hits > TOTAL / 5 && [counts.door, counts.autoHits, counts.holesHits, counts.expiries].every((count) => count > 0);
+      counts.requests >= TOTAL &&
+      counts.hits > TOTAL / 5 &&
+      [counts.door, counts.autoHits, counts.holesHits, counts.expiries].every((count) => count > 0);
     process.exitCode = sound && telling ? 0 : 1;
   } finally {
     for (const site of sites) site.kill();

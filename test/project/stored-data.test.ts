@@ -2,7 +2,14 @@
 import { cpSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Pool } from 'pg';
-import { cacheFragment, cachePage, createCache, expirePrefix, expireTags, makeTemplateFragmentKey } from 'cachepage';
+import {
+  cacheFragment,
+  cachePage,
+  createCache,
+  expirePrefix,
+  expireTags,
+  makeTemplateFragmentKey,
+} from 'cachepage';
 import { MapBackend } from '../../examples/custom-backend';
 import { MemcachedConnection } from '../../lib/backends/memcached-connection';
 import { LogKeeper, logIn } from '../../lib/cache/expiry/expiry-log';
@@ -27,9 +34,11 @@ async function restored(change = (bytes) => bytes, from = samples) {
 
 describe('format 1', () => {
   test('has a sample of every kind of record', () => {
-    expect(new Set([...samples, ...samplesWithHoles].flatMap(([key, bytes]) => decodeRecord(key, bytes)?.kind ?? []))).toEqual(
-      new Set(Object.values(Kind)),
-    );
+    expect(
+      new Set(
+        [...samples, ...samplesWithHoles].flatMap(([key, bytes]) => decodeRecord(key, bytes)?.kind ?? []),
+      ),
+    ).toEqual(new Set(Object.values(Kind)));
   });
 
   test('its values, fragments, locks and log open', async () => {
@@ -74,7 +83,12 @@ describe('format 1', () => {
       async (req, res) => res.send(await cacheFragment('menu', { using: cache }, () => 'rendered')),
     );
     const get = (size, coding = 'identity') =>
-      app.get('/blog/dynamic', { host: 'site.test', cookie: 'sid=ann', 'x-size': size, 'accept-encoding': coding });
+      app.get('/blog/dynamic', {
+        host: 'site.test',
+        cookie: 'sid=ann',
+        'x-size': size,
+        'accept-encoding': coding,
+      });
     const text = `<nav>Hello Ann</nav>dark large ${'page '.repeat(220)}`;
     expect([await get('large'), await get('large', 'gzip'), await get('small')]).toMatchObject([
       { cache: 'hit', text },

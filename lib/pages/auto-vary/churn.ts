@@ -42,7 +42,8 @@ export class Churn {
   /** The inputs that strangers' renders on this route have read, but never with this request's value. */
   unmatched(route: string, names: readonly string[], inputs: Inputs): string[] {
     return names.filter(
-      (name) => this.#seen.has(hashOf(route, name)) && !this.#seen.has(hashOf(route, name, inputs.valueOf(name))),
+      (name) =>
+        this.#seen.has(hashOf(route, name)) && !this.#seen.has(hashOf(route, name, inputs.valueOf(name))),
     );
   }
 

@@ -118,7 +118,10 @@ export class Inputs {
   /** The properties that middleware has put on the request and the response, as inputs are named. */
   properties(): string[] {
     const ofRequest = addedProperties(this.req, OWN_TO_REQUESTS).map((key) => `req:${key}`);
-    return [...ofRequest.filter((name) => !this.isIgnored(name)), ...this.responseProperties().map((key) => `res:${key}`)];
+    return [
+      ...ofRequest.filter((name) => !this.isIgnored(name)),
+      ...this.responseProperties().map((key) => `res:${key}`),
+    ];
   }
 
   /** Whether a property that `properties` has named for another request is there. */

@@ -51,7 +51,8 @@ export function isSharedByInputs({ sharedByInputs, vary }: CachePolicy, inputs: 
   if (sharedByInputs === undefined || !isSameRoute(vary, inputs)) return false;
   // Two reads cannot be seen: of a property that the stranger's response lacked, and `in` for one that was there.
   const odd = sharedByInputs.filter((name) => !inputs.hasProperty(name) && !inputs.isIgnored(name));
-  for (const key of inputs.responseProperties()) if (!sharedByInputs.includes(`res:${key}`)) odd.push(`res:${key}`);
+  for (const key of inputs.responseProperties())
+    if (!sharedByInputs.includes(`res:${key}`)) odd.push(`res:${key}`);
   inputs.oddProperties = odd;
   return odd.length === 0;
 }

@@ -5,14 +5,7 @@ import { interceptProperty } from '../model/properties';
 import { localsOf, type AppRequest } from '../model/request';
 import { watchBag, type BagKind } from './bags';
 import { REWRITTEN_URL, type Inputs } from './inputs';
-import {
-  addedProperties,
-  ADDRESS,
-  IN_THE_KEY,
-  OWN_TO_REQUESTS,
-  OWN_TO_RESPONSES,
-  RESULT,
-} from './names';
+import { addedProperties, ADDRESS, IN_THE_KEY, OWN_TO_REQUESTS, OWN_TO_RESPONSES, RESULT } from './names';
 import { Reads } from './reads';
 import { watchResponseHeaders } from './response-headers';
 import { changedKey, sessionText } from './session';
@@ -200,7 +193,8 @@ export class Watcher {
           const value = this.#pause(() => Reflect.get(real, key, receiver) as unknown);
           return key === 'headersDistinct' && value ? this.#distinctHeaders(value as Fields) : value;
         }
-        if (key === 'hasOwnProperty') return (name: string) => (noteAbsent(name), Object.hasOwn(receiver as object, name));
+        if (key === 'hasOwnProperty')
+          return (name: string) => (noteAbsent(name), Object.hasOwn(receiver as object, name));
         const value: unknown = Reflect.get(real, key, receiver);
         if (value === undefined && !(key in real)) noteAbsent(key);
         return value;

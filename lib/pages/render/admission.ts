@@ -231,11 +231,7 @@ export class Admission {
       uncomparable.length === 0 && !isExposed(visitor) && visitor.id === undefined && !hasPrincipal(req);
     return {
       ...draft,
-      policy: withInputs(
-        draft.policy,
-        reads,
-        isShared ? this.instruments?.watcher?.properties : undefined,
-      ),
+      policy: withInputs(draft.policy, reads, isShared ? this.instruments?.watcher?.properties : undefined),
     };
   }
 }

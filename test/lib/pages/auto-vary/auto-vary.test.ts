@@ -70,10 +70,22 @@ describe('a page is chosen by what its handler read', () => {
   });
 
   test.each([
-    ['that only strangers have', (req) => req.user || (req.guest = true), (req) => 'guest' in req, 'req:guest'],
-    ['that only members have', (req, res) => req.user && (res.member = true), (req, res) => !res.member, 'res:member'],
+    [
+      'that only strangers have',
+      (req) => req.user || (req.guest = true),
+      (req) => 'guest' in req,
+      'req:guest',
+    ],
+    [
+      'that only members have',
+      (req, res) => req.user && (res.member = true),
+      (req, res) => !res.member,
+      'res:member',
+    ],
   ])('a property %s, whose read cannot be seen', async (_, mark, isStranger, name) => {
-    const app = await site([cookieParser(), login, doing(mark), auto()], (req, res) => res.json(isStranger(req, res)));
+    const app = await site([cookieParser(), login, doing(mark), auto()], (req, res) =>
+      res.json(isStranger(req, res)),
+    );
     expect([(await app.get()).text, (await app.get('/', as('ann'))).text]).toEqual(['true', 'false']);
     expect(causes()).toContain(`cookie ${name}`);
   });

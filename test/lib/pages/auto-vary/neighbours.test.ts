@@ -238,7 +238,9 @@ describe('i18next-http-middleware', () => {
 test('express-useragent: a phone and a desktop each get their own page', async () => {
   const page = (req, res) => res.send(req.useragent.isMobile ? 'small' : 'wide');
   const { visitor } = await appWith([sessions(), useragent.express()], page);
-  const phone = visitor({ 'user-agent': 'Mozilla/5.0 (iPhone; CPU iPhone OS 17_0 like Mac OS X) Mobile/15E' });
+  const phone = visitor({
+    'user-agent': 'Mozilla/5.0 (iPhone; CPU iPhone OS 17_0 like Mac OS X) Mobile/15E',
+  });
   const desktop = visitor({ 'user-agent': 'Mozilla/5.0 (X11; Linux x86_64; rv:130.0) Firefox/130.0' });
   expect([await phone.view(), await desktop.view(), await phone.view(), await desktop.view()]).toMatchObject([
     notHit('small'),
@@ -263,7 +265,9 @@ describe('pino-http', () => {
     await ann.view();
     expect(await ann.view()).toMatchObject(second);
     expect(causes()).toEqual(named);
-    await until(() => lines.filter(({ req, res }) => req.url === path && res?.statusCode === 200).length === 2);
+    await until(
+      () => lines.filter(({ req, res }) => req.url === path && res?.statusCode === 200).length === 2,
+    );
   });
 });
 
@@ -333,7 +337,9 @@ describe('templates', () => {
       const reply = await one.view();
       const id = /s:(.*)\./.exec(decodeURIComponent(one.jar.get('connect.sid')))[1];
       const shown = name.replace('<', '&lt;').replace('>', '&gt;');
-      expect(reply).toMatchObject((isHit ? hit : notHit)(`${theme} ${nonceOf(reply)} token-of-${id} ${shown}`));
+      expect(reply).toMatchObject(
+        (isHit ? hit : notHit)(`${theme} ${nonceOf(reply)} token-of-${id} ${shown}`),
+      );
       expect((await one.view()).cache).toBe('hit');
     }
   });

@@ -80,7 +80,13 @@ const FAMILIES = [
 function programs(more = []) {
   const names = [...Object.keys(READS), ...Object.keys(WRITES)];
   return fc.constantFrom(...FAMILIES).chain((family) => {
-    const name = fc.constantFrom(...names.filter((each) => family.test(each)), 'hole', 'wait', 'flush', ...more);
+    const name = fc.constantFrom(
+      ...names.filter((each) => family.test(each)),
+      'hole',
+      'wait',
+      'flush',
+      ...more,
+    );
     // A step with `skips` passes over the next if it has found something, so renders differ in what they read.
     return fc.array(fc.record({ name, key, value, skips: fc.boolean() }), { minLength: 1, maxLength: 4 });
   });
@@ -112,7 +118,10 @@ async function twoApps(hidesUser) {
     Object.defineProperty(req, 'lazy', { get: () => req.headers['x-a'], configurable: true });
     Object.assign(req, has.req);
     Object.assign(res, has.res);
-    Object.assign(res.locals, has.locals, { session: req.session, closure: () => (hidesUser ? undefined : name) });
+    Object.assign(res.locals, has.locals, {
+      session: req.session,
+      closure: () => (hidesUser ? undefined : name),
+    });
     for (const [header, text] of Object.entries(has.resHeaders ?? {})) res.setHeader(`x-${header}`, text);
     const { session } = req;
     if (req.headers['x-visit']) scene.session = session;
@@ -137,7 +146,9 @@ async function twoApps(hidesUser) {
     res.end(output);
   };
   const start = (options) =>
-    serve(express().use(cookieParser(), hide, ahead, cacheMiddleware({ holes: { who }, ...options }), handler));
+    serve(
+      express().use(cookieParser(), hide, ahead, cacheMiddleware({ holes: { who }, ...options }), handler),
+    );
   const [cached, uncached] = [await start({ autoVary: true }), await start({ skip: () => true })];
 
   async function ask(app, path, one) {

@@ -1,5 +1,13 @@
 // Pages with inputs and holes on every store: hits, waiting, stale answers, warming and expiry.
-import { cacheFragment, cacheMiddleware, expirePage, expirePrefix, expireTags, hole, warmPages } from 'cachepage';
+import {
+  cacheFragment,
+  cacheMiddleware,
+  expirePage,
+  expirePrefix,
+  expireTags,
+  hole,
+  warmPages,
+} from 'cachepage';
 import { doing, gate, site, stopClock, times, until } from '../../../support/http';
 import { ALL, describeStores } from '../../../support/stores';
 
@@ -61,7 +69,9 @@ describeStores(ALL, (store) => {
     await until(() => state.arrivals === 6);
     state.hold.open();
     const [same, light, ann] = await Promise.all(others);
-    expect([await first, ...same].map(({ text }) => text)).toEqual(Array(4).fill(page('stranger', 'dark', 1)));
+    expect([await first, ...same].map(({ text }) => text)).toEqual(
+      Array(4).fill(page('stranger', 'dark', 1)),
+    );
     expect([light.text, ann.text]).toEqual([page('stranger', 'light', 1), page('ann', 'dark', 1)]);
     expect(app.renders).toBeLessThanOrEqual(3);
   });
