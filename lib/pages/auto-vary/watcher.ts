@@ -5,7 +5,7 @@ import { interceptProperty } from '../model/properties';
 import { localsOf, type AppRequest } from '../model/request';
 import { watchBag, type BagKind } from './bags';
 import { REWRITTEN_URL, type Inputs } from './inputs';
-import { addedProperties, ADDRESS, IN_THE_KEY, OWN_TO_REQUESTS, OWN_TO_RESPONSES, RESULT } from './names';
+import { addedProperties, ADDRESS, IN_THE_KEY, OWN_TO_REQUESTS, RESULT } from './names';
 import { Reads } from './reads';
 import { watchResponseHeaders } from './response-headers';
 import { changedKey, sessionText } from './session';
