@@ -3,6 +3,7 @@ import { cpSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Pool } from 'pg';
 import {
+  cacheDashboard,
   cacheFragment,
   cachePage,
   createCache,
@@ -15,6 +16,7 @@ import { MemcachedConnection } from '../../lib/backends/memcached-connection';
 import { LogKeeper, logIn } from '../../lib/cache/expiry/expiry-log';
 import { ValueCache } from '../../lib/cache/values/cache';
 import { decodeRecord, Kind } from '../../lib/cache/store/record';
+import figures from '../fixtures/dashboard-v1.json';
 import records from '../fixtures/records-v1.json';
 import recordsWithHoles from '../fixtures/records-with-holes-v1.json';
 import row from '../fixtures/table-v1.json';
@@ -23,7 +25,7 @@ import { describeStores } from '../support/stores';
 
 const FILES = join(__dirname, '../fixtures/files-v1');
 const decoded = (file) => Object.entries(file).map(([key, text]) => [key, Buffer.from(text, 'base64')]);
-const [samples, samplesWithHoles] = [records, recordsWithHoles].map(decoded);
+const [samples, samplesWithHoles] = [{ ...records, ...figures }, recordsWithHoles].map(decoded);
 
 async function restored(change = (bytes) => bytes, from = samples) {
   stopClock(Date.parse('2026-01-01T00:00:30Z'));
@@ -55,6 +57,13 @@ describe('format 1', () => {
     expect(logIn(await new LogKeeper(shards[0].store, namespace).read()).count).toBe(1);
     await expireTags('post:7', { cache });
     expect(await cache.has('rich')).toBe(false);
+  });
+
+  test("a process's figures are added to the dashboard's", async () => {
+    const app = await site(cacheDashboard({ authorize: () => true, cache: await restored() }));
+    const { processes, routes } = JSON.parse((await app.get('/?part=stats')).text);
+    expect(processes).toHaveLength(2);
+    expect(routes['(no route)'].causes).toContainEqual({ reason: 'cookie', name: 'cookie:sample', count: 1 });
   });
 
   test('its pages are hits, and can be expired', async () => {
