@@ -1,7 +1,11 @@
 module.exports = {
   roots: ['<rootDir>/test'],
   testMatch: ['**/*.test.ts'],
-  modulePathIgnorePatterns: ['<rootDir>/test/conformance/', '<rootDir>/test/hosts/'],
+  modulePathIgnorePatterns: [
+    '<rootDir>/test/conformance/',
+    '<rootDir>/test/prototype-kit/',
+    '<rootDir>/test/hosts/',
+  ],
   moduleNameMapper: {
     '^cachepage$': '<rootDir>/index.ts',
     '^cachepage/testing$': '<rootDir>/lib/testing/contract.ts',

@@ -13,10 +13,12 @@ import {
   addedProperties,
   ADDRESS,
   ALL,
+  OWN_TO_REQUESTS,
   OWN_TO_RESPONSES,
   publicName,
   RESULT,
   UNCOUNTED_REQUEST_HEADERS,
+  UNCOUNTED_RESPONSE_HEADERS,
 } from './names';
 import { originalDescriptor } from '../model/properties';
 
@@ -51,6 +53,10 @@ export class Inputs {
   readonly res: ServerResponse;
   readonly observation: Observation;
   readonly holes: Holes | undefined;
+  /** The response's headers at the look-up, once a handler may be changing them. */
+  responseHeaders: Fields | undefined;
+  /** The properties that have kept this request from a stranger's page. */
+  oddProperties: readonly string[] = [];
   readonly #settings: PageSettings;
   readonly #values = new Map<string, string>();
   readonly #describer: Describer;
@@ -109,6 +115,20 @@ export class Inputs {
     return this.#settings.autoVary?.isIgnored(publicName(name)) ?? false;
   }
 
+  /** The properties that middleware has put on the request and the response, as inputs are named. */
+  properties(): string[] {
+    const ofRequest = addedProperties(this.req, OWN_TO_REQUESTS).map((key) => `req:${key}`);
+    return [
+      ...ofRequest.filter((name) => !this.isIgnored(name)),
+      ...this.responseProperties().map((key) => `res:${key}`),
+    ];
+  }
+
+  /** Whether a property that `properties` has named for another request is there. */
+  hasProperty(name: string): boolean {
+    return Object.hasOwn(name.startsWith('req:') ? this.req : this.res, name.slice('req:'.length));
+  }
+
   /** The properties that middleware has put on the response. No read of an absent one can be seen there. */
   responseProperties(): string[] {
     const isPresent = (name: string): boolean =>
@@ -129,7 +149,9 @@ export class Inputs {
     if (kind === 'session') return this.#session(key, bagOf(req.session));
     if (kind === 'locals') return this.#local(key, localsOf(this.res));
     if (kind === 'req') return this.#ofRequest(name, key);
-    const header = key === key.toLowerCase() ? fieldText(this.res.getHeader(key)) : undefined;
+    const headers = this.responseHeaders ?? this.res.getHeaders();
+    if (key === ALL) return this.#keys(kind, headers, (header) => !UNCOUNTED_RESPONSE_HEADERS.has(header));
+    const header = fieldText(headers[key]);
     return (
       (header === undefined ? '' : `${this.#describer.describe(header)} `) +
       this.#property(this.res, key, false)

@@ -5,16 +5,9 @@ import { interceptProperty } from '../model/properties';
 import { localsOf, type AppRequest } from '../model/request';
 import { watchBag, type BagKind } from './bags';
 import { REWRITTEN_URL, type Inputs } from './inputs';
-import {
-  addedProperties,
-  ADDRESS,
-  IN_THE_KEY,
-  OWN_TO_REQUESTS,
-  OWN_TO_RESPONSES,
-  RESULT,
-  UNCOUNTED_RESPONSE_HEADERS,
-} from './names';
+import { addedProperties, ADDRESS, IN_THE_KEY, OWN_TO_REQUESTS, RESULT } from './names';
 import { Reads } from './reads';
+import { watchResponseHeaders } from './response-headers';
 import { changedKey, sessionText } from './session';
 
 const BAGS = new Map<string, BagKind>([
@@ -39,8 +32,8 @@ function readersOf(socket: object): Set<Reads> {
 
 export class Watcher {
   readonly reads: Reads;
-  /** What middleware had put on the response at the look-up. */
-  readonly responseProperties: readonly string[];
+  /** What middleware had put on the request and the response at the look-up. */
+  readonly properties: readonly string[];
   readonly #req: AppRequest;
   readonly #res: ServerResponse;
   readonly #pause: <T>(work: () => T) => T;
@@ -55,7 +48,7 @@ export class Watcher {
     this.#req = inputs.req;
     this.#res = inputs.res;
     this.#pause = inputs.observation.pause;
-    this.responseProperties = inputs.responseProperties();
+    this.properties = inputs.properties();
     if (!inputs.isNothing(REWRITTEN_URL)) this.reads.note(REWRITTEN_URL);
     if ('session' in this.#req) this.#session = sessionText(this.#req.session);
     this.#readers = readersOf(this.#req.socket).add(this.reads);
@@ -163,21 +156,10 @@ export class Watcher {
 
   #watchResponse(before: Fields): void {
     const [res, { reads }] = [this.#res, this];
-    for (const key of this.responseProperties) this.#watchProperty(res, 'res', key);
+    for (const key of reads.inputs.responseProperties()) this.#watchProperty(res, 'res', key);
     if (localsOf(res)) interceptProperty(res, 'locals', { get: (read) => this.#view('locals', read()) });
 
-    const getHeader = res.getHeader.bind(res);
-    const noteHeader = (spelling: unknown): void => {
-      if (!reads.isCounting || typeof spelling !== 'string') return;
-      const name = spelling.toLowerCase();
-      // One that differs from the look-up is the handler's own.
-      if (!UNCOUNTED_RESPONSE_HEADERS.has(name) && fieldText(getHeader(name)) === fieldText(before[name]))
-        reads.note(`res:${name}`);
-    };
-    const [hasHeader, getHeaders] = [res.hasHeader.bind(res), res.getHeaders.bind(res)];
-    res.getHeader = (name) => (noteHeader(name), getHeader(name));
-    res.hasHeader = (name) => (noteHeader(name), hasHeader(name));
-    res.getHeaders = () => (reads.isCounting && Object.keys(before).forEach(noteHeader), getHeaders());
+    watchResponseHeaders(reads, before);
   }
 
   /**
@@ -211,6 +193,8 @@ export class Watcher {
           const value = this.#pause(() => Reflect.get(real, key, receiver) as unknown);
           return key === 'headersDistinct' && value ? this.#distinctHeaders(value as Fields) : value;
         }
+        if (key === 'hasOwnProperty')
+          return (name: string) => (noteAbsent(name), Object.hasOwn(receiver as object, name));
         const value: unknown = Reflect.get(real, key, receiver);
         if (value === undefined && !(key in real)) noteAbsent(key);
         return value;
