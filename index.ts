@@ -20,12 +20,14 @@ export {
 export type { Middleware } from './lib/http/handler';
 
 export { addCacheTags } from './lib/pages/response/request-state';
+export { doNotStore } from './lib/pages/response/do-not-store';
 export { hole } from './lib/pages/hole';
 export { trackingParameters } from './lib/http/tracking';
 export type { HoleFunction, HoleText, PageOptions } from './lib/pages/model/options';
 export { warmPages, type Warming, type WarmOptions, type WarmResult } from './lib/pages/background/warm';
 
 export { cache, caches, configureCaches, createCache } from './lib/cache/registry';
+export { flushCaches } from './lib/common/background-work';
 export { expirePage, expirePrefix, expireTags, type ExpireOptions } from './lib/cache/expire';
 export { cacheFragment, makeTemplateFragmentKey, type FragmentOptions } from './lib/cache/fragments';
 export type {

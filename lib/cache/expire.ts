@@ -1,5 +1,6 @@
 // Expiry on demand: by path, by prefix and by tag.
 import { allOrThrow } from '../common/async';
+import { tracked } from '../common/background-work';
 import { checkOptions } from '../common/checks';
 import { invalid } from '../common/errors';
 import { pathOf } from '../http/url';
@@ -42,7 +43,7 @@ const shardsOf = (cores: readonly CacheCore[]): Shard[] => cores.flatMap((core) 
 
 function expireNames(cores: readonly CacheCore[], names: readonly string[]): Promise<void> {
   warnIfUnshared(shardsOf(cores).map(({ store }) => store));
-  return allOrThrow(cores.map((core) => core.expire(names)));
+  return tracked(allOrThrow(cores.map((core) => core.expire(names))));
 }
 
 export async function expirePaths(
@@ -103,6 +104,6 @@ export async function expireTags(tags: string | readonly string[], options?: Exp
   const cores = coresFor(options, 'expireTags');
   const names = list.map(tagName);
   if (names.length === 0) return;
-  const expiry = expireTagNames(cores, names).then(() => announce('tags', list));
+  const expiry = tracked(expireTagNames(cores, names)).then(() => announce('tags', list));
   await expireThenPurge(expiry, cores, names);
 }

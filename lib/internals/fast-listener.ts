@@ -26,9 +26,6 @@ const isTraced = (server: Server): boolean =>
 const isPlainSocket = (socket: Connection): boolean =>
   Object.getPrototypeOf(socket) === Socket.prototype && socket.write === Duplex.prototype.write;
 
-const isPlainResponse = (res: ServerResponse): boolean =>
-  Object.getPrototypeOf(res) === ServerResponse.prototype && isUntouched(res);
-
 let verdict: 'unchecked' | 'checking' | 'works' | 'fails' = 'unchecked';
 
 /** Starts the check on first use, so that a traced process never sees its requests. */
@@ -57,15 +54,17 @@ export function withFastPath(
   // A function around this listener, or one beside it, may be an access check or a log.
   const isAlone = (server: Server): boolean =>
     (server as { _events?: { request?: unknown } })._events?.request === listener && !isTraced(server);
+  const offer = (socket: Connection | undefined, res: ServerResponse): void => {
+    // Adapters for serverless hosts have no server.
+    const server = socket?.server;
+    if (!server || !hasOwnParser(socket)) return;
+    const isAllowed = (): boolean => isAlone(server) && isPlainSocket(socket);
+    if (isAllowed() && isUntouched(res) && isProven()) path.attach(socket, server, isAllowed);
+  };
   const listener: RequestListener = (req, res) => {
     if (path.finishes(req, res)) return;
-    // Adapters for serverless hosts may have no socket.
-    const socket = req.socket as Connection | undefined;
-    const server = socket?.server;
-    if (server && isAlone(server) && isPlainSocket(socket) && hasOwnParser(socket)) {
-      if (isPlainResponse(res) && isProven())
-        path.attach(socket, server, () => isAlone(server) && isPlainSocket(socket));
-    }
+    // Not a subclass, a mock or HTTP/2, whose stand-in for a socket throws when it is looked at.
+    if (Object.getPrototypeOf(res) === ServerResponse.prototype) offer(req.socket, res);
     return handle(req, res);
   };
   return listener;

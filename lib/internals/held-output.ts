@@ -1,6 +1,7 @@
 // Tools for holding a response's bytes back in such a way that the app takes them for sent.
 import type { ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
+import { setImmediate } from '../common/real-timers';
 
 /** Gives an object these properties, until the returned function is called. */
 export function override(target: object, values: Record<string, unknown>): () => void {

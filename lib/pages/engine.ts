@@ -4,11 +4,13 @@ import type { ExpirySnapshot } from '../cache/expiry/expiry-tracker';
 import { isStoreFailure } from '../common/errors';
 import type { Fields } from '../http/fields';
 import { requestDirectivesOf, type RequestDirectives } from '../http/freshness';
-import { hasFinalHead, isClosed } from '../internals/hooks';
+import { hasFinalHead } from '../internals/final-head';
+import { isClosed } from '../internals/hooks';
 import type { Reason } from '../observe/reasons';
 import { churnOf } from './auto-vary/churn';
 import { Inputs } from './auto-vary/inputs';
 import { isSameRoute, isSharedByInputs } from './auto-vary/rules';
+import { checkArrival } from './background/entry-point';
 import { noteShareable } from './background/fill';
 import { isInternalRequest } from './background/internal-request';
 import { canRefresh, prepareRefresh } from './background/refresh';
@@ -77,7 +79,8 @@ export class CacheRequest {
     requestState.settings = settings;
     requestState.useHoles(req, settings);
 
-    const reason = hasFinalHead(res) ? bypassReason(req, settings, this.#directives) : 'unsupported';
+    const isSupported = hasFinalHead(res) && checkArrival(req, layer);
+    const reason = isSupported ? bypassReason(req, settings, this.#directives) : 'unsupported';
     if (reason) return this.#pass(reason);
     if (isClosed(req, res)) return this.#pass('incomplete');
     warnIfSessionIgnored(req, settings);

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { Pool } from 'pg';
 import {
   cacheDashboard,
+  cacheFragment,
   cachePage,
   createCache,
   expirePrefix,
@@ -17,28 +18,29 @@ import { ValueCache } from '../../lib/cache/values/cache';
 import { decodeRecord, Kind } from '../../lib/cache/store/record';
 import figures from '../fixtures/dashboard-v1.json';
 import records from '../fixtures/records-v1.json';
+import recordsWithHoles from '../fixtures/records-with-holes-v1.json';
 import row from '../fixtures/table-v1.json';
-import { site, stopClock } from '../support/http';
+import { doing, site, stopClock } from '../support/http';
 import { describeStores } from '../support/stores';
 
 const FILES = join(__dirname, '../fixtures/files-v1');
-const samples = Object.entries({ ...records, ...figures }).map(([key, text]) => [
-  key,
-  Buffer.from(text, 'base64'),
-]);
+const decoded = (file) => Object.entries(file).map(([key, text]) => [key, Buffer.from(text, 'base64')]);
+const [samples, samplesWithHoles] = [{ ...records, ...figures }, recordsWithHoles].map(decoded);
 
-async function restored(change = (bytes) => bytes) {
+async function restored(change = (bytes) => bytes, from = samples) {
   stopClock(Date.parse('2026-01-01T00:00:30Z'));
   const backend = new MapBackend();
-  for (const [key, bytes] of samples) await backend.set(key, change(bytes), Infinity);
+  for (const [key, bytes] of from) await backend.set(key, change(bytes), Infinity);
   return createCache({ backend, keyPrefix: 'site', validateKey() {} });
 }
 
 describe('format 1', () => {
   test('has a sample of every kind of record', () => {
-    expect(new Set(samples.flatMap(([key, bytes]) => decodeRecord(key, bytes)?.kind ?? []))).toEqual(
-      new Set(Object.values(Kind)),
-    );
+    expect(
+      new Set(
+        [...samples, ...samplesWithHoles].flatMap(([key, bytes]) => decodeRecord(key, bytes)?.kind ?? []),
+      ),
+    ).toEqual(new Set(Object.values(Kind)));
   });
 
   test('its values, fragments, locks and log open', async () => {
@@ -80,6 +82,28 @@ describe('format 1', () => {
     expect(await get('/blog/varied')).toMatchObject({ cache: 'hit', text: 'Hallo' });
     await expirePrefix('/blog', { cache });
     expect((await get('/blog/plain')).text).toBe('render 1');
+  });
+
+  test('its page with inputs and holes opens, and so does its fragment with a hole', async () => {
+    const cache = await restored(undefined, samplesWithHoles);
+    const holes = { greet: (req, res, word) => `${word} Ann` };
+    const app = await site(
+      [doing((req) => (req.theme = 'dark')), cachePage(60, { cache, autoVary: true, holes })],
+      async (req, res) => res.send(await cacheFragment('menu', { using: cache }, () => 'rendered')),
+    );
+    const get = (size, coding = 'identity') =>
+      app.get('/blog/dynamic', {
+        host: 'site.test',
+        cookie: 'sid=ann',
+        'x-size': size,
+        'accept-encoding': coding,
+      });
+    const text = `<nav>Hello Ann</nav>dark large ${'page '.repeat(220)}`;
+    expect([await get('large'), await get('large', 'gzip'), await get('small')]).toMatchObject([
+      { cache: 'hit', text },
+      { cache: 'hit', text, headers: { 'content-encoding': 'gzip' } },
+      { text: '<nav>Hello Ann</nav>' },
+    ]);
   });
 
   describeStores(['file'], (store) => {

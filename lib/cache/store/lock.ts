@@ -1,4 +1,5 @@
 // Locks that are kept in a store, and so hold across processes.
+import { performance } from 'node:perf_hooks'; // The global one stands still under fake timers.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { uniqueId } from '../../common/hash';
 import { encodeRecord, Kind } from './record';

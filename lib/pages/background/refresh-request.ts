@@ -1,7 +1,9 @@
 // Builds the request that renders a page again in the background.
-import { serverOf } from '../../internals/hooks';
+import type { IncomingMessage } from 'node:http';
 import { splitCookies, type Cookie } from '../../http/cookies';
-import { hopByHop } from '../../http/fields';
+import { fieldText, hopByHop } from '../../http/fields';
+import { addPseudoHeaders, isHttp2 } from '../../internals/http2';
+import { entryPointOf } from './entry-point';
 import { connectionOf, type InternalRequest } from './internal-request';
 import type { CachePolicy } from '../model/page';
 import { urlOf, type AppRequest } from '../model/request';
@@ -14,6 +16,21 @@ const OF_THIS_REQUEST = /^(if-.*|range|cache-control|pragma|content-length|expec
 // Not all of `x-forwarded-*`: a proxy that logs users in sends `x-forwarded-user`.
 const IMPERSONAL =
   /^(host|forwarded|x-forwarded-(for|host|proto|port|prefix|scheme|ssl)|x-real-ip|accept(-language|-encoding|-charset)?)$/;
+
+/** The raw headers, because middleware will make its changes again. A serverless adapter keeps only the parsed ones. */
+function sentHeaders({ rawHeaders, headers }: IncomingMessage): (readonly [string, string])[] {
+  const flat =
+    rawHeaders.length > 0
+      ? rawHeaders
+      : Object.entries(headers).flatMap(([name, value]) => [name, fieldText(value) ?? '']);
+  const pairs = flat.flatMap((name, at) =>
+    at % 2 ? [] : [[name.toLowerCase(), flat[at + 1] ?? ''] as const],
+  );
+  // The background request is HTTP/1, which has no pseudo-headers, and needs a Host.
+  const authority = headers.host === undefined ? fieldText(headers[':authority']) : undefined;
+  const fields = pairs.filter(([name]) => !name.startsWith(':'));
+  return authority === undefined ? fields : [['host', authority], ...fields];
+}
 
 /**
  * A visitor's request as it is made again to refresh a page. It keeps only the credentials that pick this
@@ -34,10 +51,7 @@ export function refreshRequest(
       return false;
     return name === 'host' || (!connectionOnly.has(name) && !OF_THIS_REQUEST.test(name));
   };
-  // The raw headers are used, because middleware will make its changes again.
-  const headers = Object.entries(req.headersDistinct)
-    .filter(([name]) => keeps(name))
-    .flatMap(([name, values = []]) => values.map((value) => [name, value] as const));
+  const headers = sentHeaders(req).filter(([name]) => keeps(name));
   const wasRead = ({ name }: Cookie): boolean =>
     vary.includes(`cookie:${name}`) && settings.cookies.roleOf(name) === 'ignored';
   const read = splitCookies(req.headers.cookie ?? '')
@@ -45,9 +59,12 @@ export function refreshRequest(
     .map(({ pair }) => pair);
   const cookies = [visitor.cookies, ...read].filter(Boolean).join('; ');
   if (cookies !== '' && !keeps('cookie')) headers.push(['cookie', cookies]);
-  const server = serverOf(req);
+  const enter = entryPointOf(req);
   return {
-    app: (request, response) => void server?.emit('request', request, response),
+    app: (request, response) => {
+      if (isHttp2(req)) addPseudoHeaders(request, req);
+      return enter?.(request, response);
+    },
     url: settings.filterUrl?.(urlOf(req)) ?? urlOf(req),
     headers,
     // Forwarded headers count only from the proxy that sent them, and an app may tell its ports apart.

@@ -1,7 +1,6 @@
 // Renders a stale page again in the background (RFC 5861 §3), and backs off where the app turns that away.
 import type { CacheCore } from '../../cache/core/core';
 import { processWide } from '../../common/process-wide';
-import { serverOf } from '../../internals/hooks';
 import type { Fields } from '../../http/fields';
 import { isSharedByInputs } from '../auto-vary/rules';
 import { isExposed } from '../model/visitor';
@@ -10,6 +9,7 @@ import type { ServedPage } from '../response/request-state';
 import { variantOf } from '../store/variants';
 import { isFailure, isWithdrawal } from '../rules/access';
 import { BackOff } from './back-off';
+import { entryPointOf } from './entry-point';
 import { sendInternalRequest } from './internal-request';
 import { refreshRequest } from './refresh-request';
 
@@ -38,7 +38,7 @@ const routeName = (route: string): string => `route ${route}`;
 /** Whether background requests can be made for this page. If not, a stale one is rendered for the visitor who finds it. */
 export function canRefresh({ req, key, visitor }: PageRequest, route: string): boolean {
   const { refused } = pausesOf(key.core);
-  if (serverOf(req) === undefined || refused.isPaused(key.id)) return false;
+  if (entryPointOf(req) === undefined || refused.isPaused(key.id)) return false;
   return !isExposed(visitor) || !refused.isPaused(routeName(route));
 }
 
@@ -72,7 +72,7 @@ export function prepareRefresh(
     if (stored) {
       for (const name of [key.id, routeName(route)]) refused.reset(name);
       failed.reset(key.id);
-    } else if (isFailure(status) || outcome === 'timeout') {
+    } else if (isFailure(status) || outcome === 'timeout' || outcome === 'discarded') {
       failed.pause(key.id);
     } else if (
       !PASSING_FAULTS.includes(outcome) &&

@@ -5,6 +5,7 @@ import { DEFAULT_MAX_SIZE } from '../../backends/memory';
 import type { MaybePromise } from '../../common/async';
 import { hasBody } from '../../http/fields';
 import type { ReadyAnswer } from '../../internals/fast-path';
+import { takesReadyHead } from '../../internals/final-head';
 import { checkGuards } from './guard-check';
 import { isStranger, ReadyResponse, watchResponse } from './ready-response';
 import { RequestState, type ServedPage } from '../response/request-state';
@@ -104,6 +105,7 @@ export class FrontDoor {
   handle(req: IncomingMessage, res: ServerResponse): unknown {
     const pending = this.#pending;
     this.#pending = undefined;
+    if (!takesReadyHead(res)) return this.#app(req, res);
     const decision = pending?.req === req ? pending.decision : this.#decide(req);
     if (!(decision instanceof Promise)) return this.#carryOut(req, res, decision);
     return decision.then((result) => this.#carryOut(req, res, result));

@@ -15,6 +15,7 @@ import type { CachePolicy, PageHoles } from '../model/page';
 import { readsCookies } from '../model/request';
 import { warnIfSessionIgnored } from '../model/session-warning';
 import { ANONYMOUS, hasPrincipal, IDENTITY_REASONS, identityCauses, isExposed } from '../model/visitor';
+import { isDiscarded } from '../response/do-not-store';
 import { routePattern } from '../response/route-pattern';
 import { isStillAllowed } from '../rules/access';
 import { responseText, watchDroppedParameters } from '../rules/echo';
@@ -58,6 +59,7 @@ export class Admission {
     if (requestState.holes?.hasFailed) return 'hole-failed';
     // Outer middleware has answered in the handler's place.
     if (!head || (res.statusCode !== sentStatus && res.statusCode !== 304)) return 'partial';
+    if (isDiscarded(res)) return 'discarded';
     this.#heads = { before, own: head.fields, final };
     const facts = this.#facts(head, now);
     const decision = this.#decide(facts);
@@ -66,10 +68,7 @@ export class Admission {
     const isIdentity = IDENTITY_REASONS.includes(decision);
     if (isIdentity) this.#offerToStrangers(facts);
     if (isIdentity || decision === 'set-cookie' || decision === 'csp-nonce') {
-      const reads = this.#reads;
-      const inputs = reads
-        ? [...uncomparableInputs(reads), ...(isIdentity ? personalInputs(reads, settings) : [])]
-        : [];
+      const inputs = this.#blockingInputs(isIdentity);
       this.causes =
         inputs.length > 0
           ? inputs
@@ -83,6 +82,7 @@ export class Admission {
   /** Decides on a response whose head has been accepted, once all its body and all its reads are known. */
   checkBody(head: OwnHead, body: Buffer, policy: CachePolicy): Draft | Reason {
     const { req, res, requestState, settings, visitor } = this.#job;
+    if (isDiscarded(res)) return 'discarded';
     if (hasTrailers(res)) return 'stream';
     if (requestState.countOtherCopies() !== this.#otherCopies) return 'other-copy';
     if (!isStillAllowed(req, settings, visitor, policy)) return 'user';
@@ -103,6 +103,17 @@ export class Admission {
   #refuse(reason: Reason, causes: readonly string[]): Reason {
     this.causes = causes;
     return reason;
+  }
+
+  /** The inputs that keep this page from being shared, or else this visitor from having a stranger's. */
+  #blockingInputs(isKnown: boolean): string[] {
+    const { req, settings } = this.#job;
+    const reads = this.#reads;
+    if (!reads) return [];
+    const found = [...uncomparableInputs(reads), ...(isKnown ? personalInputs(reads, settings) : [])];
+    if (found.length > 0 || !isKnown) return found;
+    const unmatched = churnOf(settings).unmatched(routePattern(req), countedInputs(reads), reads.inputs);
+    return [...unmatched.map(publicName), ...reads.inputs.oddProperties];
   }
 
   #blockingCookies(): string[] {
@@ -157,6 +168,7 @@ export class Admission {
     const route = routePattern(req);
     this.instruments?.whenEnded(() => {
       const isPlain =
+        !isDiscarded(this.#job.res) &&
         !reads.sessionChange &&
         reads.names.size <= MAX_INPUTS &&
         personalInputs(reads, settings).length === 0;
@@ -226,11 +238,7 @@ export class Admission {
       uncomparable.length === 0 && !isExposed(visitor) && visitor.id === undefined && !hasPrincipal(req);
     return {
       ...draft,
-      policy: withInputs(
-        draft.policy,
-        reads,
-        isShared ? this.instruments?.watcher?.responseProperties : undefined,
-      ),
+      policy: withInputs(draft.policy, reads, isShared ? this.instruments?.watcher?.properties : undefined),
     };
   }
 }

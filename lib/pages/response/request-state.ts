@@ -7,7 +7,8 @@ import { invalid } from '../../common/errors';
 import { processWide } from '../../common/process-wide';
 import type { Fields } from '../../http/fields';
 import type { Reason } from '../../observe/reasons';
-import { hasFinalHead, onFinalHead } from '../../internals/hooks';
+import { noteSpan } from '../../observe/spans';
+import { hasFinalHead, onFinalHead } from '../../internals/final-head';
 import { noncesIn } from '../../http/nonce';
 import { Holes } from '../holes/holes';
 import { installStandIns } from '../holes/stand-ins';
@@ -82,6 +83,7 @@ export class RequestState {
     const known = RequestState.find(res);
     if (known) return known;
     shareShapes(res.req, res);
+    noteSpan(res.req);
     return ((res as Marked)[STATE] = new RequestState(res));
   }
 

@@ -5,11 +5,13 @@ import { pathOf } from '../../http/url';
 import { adviceFor, type AdviceOption } from '../../observe/advice';
 import { channels, debug } from '../../observe/events';
 import { REASONS, type Reason } from '../../observe/reasons';
+import { describeSpan } from '../../observe/spans';
 import { countReason, findingsOf, routeStats } from '../../observe/stats';
 import type { Difference } from '../../observe/findings';
 import { publicName } from '../auto-vary/names';
 import { isInputName, type Page } from '../model/page';
 import { urlOf, type AppRequest } from '../model/request';
+import { NO_ROUTE } from './route-pattern';
 
 /** Why a request went to the handler (§2.2). */
 export type Forward = 'uri-miss' | 'vary-miss' | 'stale' | 'request';
@@ -32,6 +34,8 @@ function announce(
   causes: readonly string[] = [],
 ): void {
   if (reason && causes.length > 0) findingsOf(route).noteCauses(reason, causes);
+  const isStored = outcome === 'hit' || outcome === 'stale';
+  describeSpan(req, outcome, reason, isStored && route !== NO_ROUTE ? route : undefined);
   if (channels.request.hasSubscribers)
     channels.request.publish({ request: req, outcome, route, status, reason });
   if (!debug.enabled) return;

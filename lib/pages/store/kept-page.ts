@@ -11,7 +11,7 @@ export class KeptPage implements Packable {
   variant = '';
   /** The page is known to have outlived every expiry up to this tick. */
   checked: number;
-  #content: Page | Buffer;
+  #content: Page | ArrayBufferLike;
 
   constructor(page: Page, checked: number) {
     this.#content = page;
@@ -19,14 +19,14 @@ export class KeptPage implements Packable {
   }
 
   get page(): Page {
-    if (ArrayBuffer.isView(this.#content)) this.#content = deserialize(this.#content) as Page;
+    if ('byteLength' in this.#content) this.#content = deserialize(Buffer.from(this.#content)) as Page;
     return this.#content;
   }
 
   /** V8 lets its heap grow to four times what is live in it. Bytes in a Buffer are outside it, and count once. */
   pack(): void {
     const content = this.#content;
-    if (!ArrayBuffer.isView(content) && content.body.length <= MAX_PACKED_BODY)
-      this.#content = ownCopy([serialize(content)]);
+    if ('body' in content && content.body.length <= MAX_PACKED_BODY)
+      this.#content = ownCopy([serialize(content)]).buffer;
   }
 }
