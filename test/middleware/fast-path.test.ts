@@ -7,7 +7,7 @@ import https from 'node:https';
 import net from 'node:net';
 import tls from 'node:tls';
 import fc from 'fast-check';
-import { cachePage, createCache, expirePage, getCacheStats, withFrontDoor } from 'cachepage';
+import { cachePage, configureCaches, createCache, expirePage, getCacheStats, withFrontDoor } from 'cachepage';
 import { backendOf, watched } from '../support/backends';
 import { serve, sleep, stopClock, until } from '../support/http';
 import { describeWith } from '../support/stores';
@@ -427,15 +427,19 @@ describe('on a connection that has the fast path', () => {
   }
 
   test('a page ages, and ends with its lifetime, an expiry or a new version', async () => {
-    const cache = createCache('memory://');
-    const { site, get } = await open({ cache, browserTimeout: 50 });
+    const configure = (version) => configureCaches({ default: { backend: 'memory://fast-path', version } });
+    configure(1);
+    const { site, get } = await open({ cache: 'default', browserTimeout: 50 });
     pass(20);
     expect(await get()).toMatch(/max-age=60[^]*front-door\r\nAge: 20\r\n/);
     expect(site.ordinary).toBe(0);
     pass(41);
     expect(await get()).toContain('fwd=stale');
     await until(async () => (await get()).includes('front-door'));
-    await expirePage('/', { cache });
+    await expirePage('/');
+    expect(await get()).toContain('fwd=uri-miss');
+    await until(async () => (await get()).includes('front-door'));
+    configure(2);
     expect(await get()).toContain('fwd=uri-miss');
   });
 
