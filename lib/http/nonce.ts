@@ -4,8 +4,7 @@ import type { FieldValue } from './fields';
 const POLICIES = ['content-security-policy', 'content-security-policy-report-only'];
 
 export function noncesIn(header: (name: string) => FieldValue): string[] {
+  if (POLICIES.every((name) => header(name) === undefined)) return [];
   const policies = POLICIES.map((name) => header(name) ?? '').join();
-  return policies.length < 8
-    ? []
-    : Array.from(policies.matchAll(/'nonce-([^']*)/gi), ([, nonce = '']) => nonce);
+  return Array.from(policies.matchAll(/'nonce-([^']*)/gi), ([, nonce = '']) => nonce);
 }

@@ -161,7 +161,8 @@ export class CacheRequest {
     if (this.#directives?.onlyIfCached) return this.#refuse();
 
     // The first look-up counts, because middleware ahead of it may have loaded data before any wait.
-    if (!this.#snapshot?.log) this.#snapshot = { ...lookup.snapshot, tick: this.#state.tags.tick };
+    const { log, tokens } = lookup.snapshot;
+    if (!this.#snapshot?.log) this.#snapshot = { tick: this.#state.tags.tick, log, tokens };
     if (this.#forced || use === 'unwanted') return this.#render(lookup, page, 'request');
     if (this.#settings.isTrial && use && use !== 'stale') return this.#render(lookup, page, 'stale', true);
     return this.#miss(lookup, page);
@@ -228,7 +229,7 @@ export class CacheRequest {
     forward: Forward,
     wouldBeStale = false,
   ): unknown {
-    const { req, key, visitor } = this.#request;
+    const { req, res, requestState, settings, key, visitor, tags, inputs } = this.#request;
     const [pageStore, snapshot, coalescer] = [this.#pageStore, this.#snapshot, this.#ownCoalescer()];
     const selectors = this.#selectors;
     const whole = asksForWholePage(req);
@@ -241,7 +242,15 @@ export class CacheRequest {
       Boolean(old ?? (lookup && !isExposed(visitor) && !coalescer.isUncacheable(lookup)));
 
     const render = new Render({
-      ...this.#request,
+      // Not a spread: V8 would give each job a hidden class of its own, which keeps the request alive longer.
+      req,
+      res,
+      requestState,
+      settings,
+      key,
+      visitor,
+      tags,
+      inputs,
       saveAs: lookup && snapshot && { snapshot, variant: lookup.variant, replaced: lookup.replaced },
       forward,
       revalidates,

@@ -60,6 +60,8 @@ export class Inputs {
   readonly #settings: PageSettings;
   readonly #values = new Map<string, string>();
   readonly #describer: Describer;
+  #requestProperties: string[] | undefined;
+  #responseProperties: string[] | undefined;
   #unique: Set<string> | undefined;
 
   constructor(
@@ -100,9 +102,8 @@ export class Inputs {
   }
 
   isNothing(name: string): boolean {
-    return [NOTHING, 'object null', 'function'].some(
-      (empty) => this.valueOf(name).split('/', 1)[0] === empty,
-    );
+    const value = this.valueOf(name);
+    return value === NOTHING || value === 'object null' || value.startsWith('function/');
   }
 
   /** Whether another request could have the same value. */
@@ -111,17 +112,32 @@ export class Inputs {
     return !this.#unique?.has(name);
   }
 
+  /** Those of the values so far that no other request could have. */
+  uncomparable(): string[] {
+    return this.#unique ? [...this.#unique] : [];
+  }
+
   isIgnored(name: string): boolean {
-    return this.#settings.autoVary?.isIgnored(publicName(name)) ?? false;
+    return this.#settings.autoVary?.isIgnored?.(publicName(name)) ?? false;
   }
 
   /** The properties that middleware has put on the request and the response, as inputs are named. */
   properties(): string[] {
-    const ofRequest = addedProperties(this.req, OWN_TO_REQUESTS).map((key) => `req:${key}`);
+    const ofRequest = this.requestProperties().map((key) => `req:${key}`);
     return [
       ...ofRequest.filter((name) => !this.isIgnored(name)),
       ...this.responseProperties().map((key) => `res:${key}`),
     ];
+  }
+
+  requestProperties(): readonly string[] {
+    return (this.#requestProperties ??= addedProperties(this.req, OWN_TO_REQUESTS));
+  }
+
+  /** Whether middleware has sent the request to another path than the one that it asked for. */
+  get isRewritten(): boolean {
+    const { url, originalUrl = url, baseUrl } = this.req as AppRequest & { baseUrl?: string };
+    return (url !== originalUrl || Boolean(baseUrl)) && !this.isNothing(REWRITTEN_URL);
   }
 
   /** Whether a property that `properties` has named for another request is there. */
@@ -130,10 +146,10 @@ export class Inputs {
   }
 
   /** The properties that middleware has put on the response. No read of an absent one can be seen there. */
-  responseProperties(): string[] {
+  responseProperties(): readonly string[] {
     const isPresent = (name: string): boolean =>
       !this.isIgnored(`res:${name}`) && (this.res as unknown as Bag)[name] !== undefined;
-    return this.observation.pause(() => addedProperties(this.res, OWN_TO_RESPONSES).filter(isPresent));
+    return (this.#responseProperties ??= addedProperties(this.res, OWN_TO_RESPONSES).filter(isPresent));
   }
 
   #evaluate(name: string): string {

@@ -3,15 +3,15 @@ import { fieldText, type Fields, type FieldValue } from '../../http/fields';
 import { ALL, UNCOUNTED_RESPONSE_HEADERS } from './names';
 import type { Reads } from './reads';
 
+type HeaderMethod = `${'get' | 'has' | 'set' | 'remove' | 'append'}Header` | 'getHeaders' | 'getHeaderNames';
+
 /** `before` holds the response's headers at the look-up. */
 export function watchResponseHeaders(reads: Reads, before: Fields): void {
   const { inputs } = reads;
   const { res } = inputs;
   inputs.responseHeaders = before;
-  const [getHeader, hasHeader] = [res.getHeader.bind(res), res.hasHeader.bind(res)];
-  const [getHeaders, getHeaderNames] = [res.getHeaders.bind(res), res.getHeaderNames.bind(res)];
-  const [setHeader, removeHeader] = [res.setHeader.bind(res), res.removeHeader.bind(res)];
-  const appendHeader = res.appendHeader.bind(res);
+  const methods = res as unknown as Record<HeaderMethod, (...args: unknown[]) => never>;
+  const { getHeader, hasHeader, getHeaders, getHeaderNames, setHeader, removeHeader, appendHeader } = methods;
 
   const counted = (spelling: unknown): string | undefined => {
     const name = reads.isCounting && typeof spelling === 'string' ? spelling.toLowerCase() : undefined;
@@ -23,19 +23,19 @@ export function watchResponseHeaders(reads: Reads, before: Fields): void {
   // One that differs from the look-up is the handler's own.
   const noteRead = (spelling: string): void => {
     const name = counted(spelling);
-    if (name !== undefined) noteIfUnchanged(name, getHeader(name));
+    if (name !== undefined) noteIfUnchanged(name, getHeader.call(res, name));
   };
   const noteListing = (): void => {
     if (!reads.isCounting) return;
     reads.note(`res:${ALL}`);
     Object.keys(before).forEach(noteRead);
   };
-  res.getHeader = (name) => (noteRead(name), getHeader(name));
-  res.hasHeader = (name) => (noteRead(name), hasHeader(name));
-  res.getHeaders = () => (noteListing(), getHeaders());
-  res.getHeaderNames = () => (noteListing(), getHeaderNames());
+  res.getHeader = (name) => (noteRead(name), getHeader.call(res, name));
+  res.hasHeader = (name) => (noteRead(name), hasHeader.call(res, name));
+  res.getHeaders = () => (noteListing(), getHeaders.call(res));
+  res.getHeaderNames = () => (noteListing(), getHeaderNames.call(res));
   // A page keeps only the changes to its headers. A write that changes nothing for this visitor would for another.
-  res.setHeader = (name, value) => (noteIfUnchanged(counted(name), value), setHeader(name, value));
-  res.removeHeader = (name) => (noteIfUnchanged(counted(name), undefined), removeHeader(name));
-  res.appendHeader = (name, value) => (noteRead(name), appendHeader(name, value));
+  res.setHeader = (name, value) => (noteIfUnchanged(counted(name), value), setHeader.call(res, name, value));
+  res.removeHeader = (name) => (noteIfUnchanged(counted(name), undefined), removeHeader.call(res, name));
+  res.appendHeader = (name, value) => (noteRead(name), appendHeader.call(res, name, value));
 }

@@ -1,4 +1,5 @@
 // What follows from a render's inputs: who may have the page, and what other caches have to be told.
+import { memoize } from '../../common/memoize';
 import { titleCase } from '../../http/fields';
 import { mergeVary } from '../../http/vary';
 import type { CachePolicy } from '../model/page';
@@ -13,11 +14,14 @@ export const countedInputs = ({ names, inputs }: Reads): string[] =>
 
 /** The inputs that no other request can be compared by. With any of them, only the usual rules apply. */
 export function uncomparableInputs({ names, inputs, isIncomplete }: Reads): string[] {
-  const found = [...names]
-    .filter((name) => !inputs.isIgnored(name) && !inputs.isComparable(name))
+  const found = inputs
+    .uncomparable()
+    .filter((name) => names.has(name) && !inputs.isIgnored(name))
     .map(publicName);
   return isIncomplete ? [...found, `req:${ALL}`] : found;
 }
+
+const spellingOf = memoize((input) => titleCase(input.slice('header:'.length)));
 
 /** Adds a render's inputs to its policy. `sharedByInputs` is given if the page may go to known visitors. */
 export function withInputs(
@@ -29,21 +33,20 @@ export function withInputs(
   const told = new Set<string>();
   let isPrivate = false;
   for (const name of names) {
-    if (name.startsWith('header:') && name !== `header:${ALL}`)
-      told.add(titleCase(name.slice('header:'.length)));
+    if (name.startsWith('header:') && name !== `header:${ALL}`) told.add(spellingOf(name));
     else told.add('Cookie');
     // A local or a property may have come from any header, so Vary cannot name what chose the page.
     const isDerived = /^(locals|req|res):/.test(name) && name !== `locals:${ALL}`;
     isPrivate ||=
       name === ADDRESS || name === `header:${ALL}` || (isDerived && !reads.inputs.isNothing(name));
   }
-  return {
-    ...policy,
+  // Not a spread with further properties, for which V8 would make a new hidden class each time.
+  return Object.assign({}, policy, {
     vary: names.length === 0 ? policy.vary : [...policy.vary, ...names].sort(),
     addedVary: told.size === 0 ? policy.addedVary : mergeVary(policy.addedVary, [...told].join()),
     isPrivate,
     sharedByInputs,
-  };
+  });
 }
 
 /** Whether a page that was found by its inputs may go to this request, whoever makes it. */
@@ -59,7 +62,7 @@ export function isSharedByInputs({ sharedByInputs, vary }: CachePolicy, inputs: 
 
 /** Middleware may have sent this request, and not the page's, to another route by rewriting its URL. */
 export const isSameRoute = (vary: readonly string[], inputs: Inputs): boolean =>
-  inputs.isNothing(REWRITTEN_URL) || vary.includes(REWRITTEN_URL) || inputs.isIgnored(REWRITTEN_URL);
+  !inputs.isRewritten || vary.includes(REWRITTEN_URL) || inputs.isIgnored(REWRITTEN_URL);
 
 /** The inputs whose values no stranger could have had. */
 export function personalInputs(reads: Reads, { cookies, credentialHeaders }: PageSettings): string[] {

@@ -1,11 +1,12 @@
 // Watches a request and its response from the look-up until the handler has ended, and notes what it reads.
 import type { ServerResponse } from 'node:http';
-import { fieldText, type Fields } from '../../http/fields';
+import type { Fields } from '../../http/fields';
 import { interceptProperty } from '../model/properties';
 import { localsOf, type AppRequest } from '../model/request';
 import { watchBag, type BagKind } from './bags';
 import { REWRITTEN_URL, type Inputs } from './inputs';
-import { addedProperties, ADDRESS, IN_THE_KEY, OWN_TO_REQUESTS, RESULT } from './names';
+import { ADDRESS, RESULT } from './names';
+import { PrototypeWatch } from './prototype-watch';
 import { Reads } from './reads';
 import { watchResponseHeaders } from './response-headers';
 import { changedKey, sessionText } from './session';
@@ -40,7 +41,7 @@ export class Watcher {
   readonly #proxies = new Map<unknown, object>();
   readonly #readers: Set<Reads>;
   #session: string | undefined;
-  #prototype: { proxy: object; real: object } | undefined;
+  readonly #prototype: PrototypeWatch;
 
   /** `before` holds the response's headers at the look-up. */
   constructor(inputs: Inputs, before: Fields, evaluatesIgnored: boolean) {
@@ -49,14 +50,14 @@ export class Watcher {
     this.#res = inputs.res;
     this.#pause = inputs.observation.pause;
     this.properties = inputs.properties();
-    if (!inputs.isNothing(REWRITTEN_URL)) this.reads.note(REWRITTEN_URL);
+    if (inputs.isRewritten) this.reads.note(REWRITTEN_URL);
     if ('session' in this.#req) this.#session = sessionText(this.#req.session);
     this.#readers = readersOf(this.#req.socket).add(this.reads);
     this.#pause(() => {
       this.#watchRequest();
       this.#watchResponse(before);
-      this.#watchAbsentProperties();
     });
+    this.#prototype = new PrototypeWatch(this.reads, (headers) => this.#view('header', headers));
   }
 
   /** What happens to the session from now until the returned function is called is a hole's doing. */
@@ -70,9 +71,7 @@ export class Watcher {
   stop(): void {
     if (!this.reads.isActive) return;
     this.#checkSession();
-    const { proxy, real } = this.#prototype ?? {};
-    if (Object.getPrototypeOf(this.#req) === proxy) Object.setPrototypeOf(this.#req, real as object);
-    else this.reads.isIncomplete = true;
+    if (!this.#prototype.stop()) this.reads.isIncomplete = true;
     this.reads.isActive = false;
     this.#readers.delete(this.reads);
   }
@@ -131,7 +130,7 @@ export class Watcher {
 
   #watchRequest(): void {
     const [req, { reads }] = [this.#req, this];
-    for (const key of addedProperties(req, OWN_TO_REQUESTS)) {
+    for (const key of reads.inputs.requestProperties()) {
       const kind = BAGS.get(key);
       const set = (): void => {
         if (kind === 'session' && reads.isCounting) reads.sessionChange ??= 'req:session';
@@ -144,62 +143,11 @@ export class Watcher {
     this.#watchProperty(req, 'req', 'rawHeaders');
   }
 
-  /** These are made from the raw headers. If middleware has changed one since, its own name does not cover it. */
-  #distinctHeaders(distinct: Fields): unknown {
-    const { headers } = this.#pause(() => ({ headers: this.#req.headers }));
-    const isChanged = (name: string): boolean =>
-      name !== 'cookie' && fieldText(distinct[name]) !== fieldText(headers[name]);
-    if (Object.keys(distinct).some((name) => !name.startsWith('if-') && isChanged(name)))
-      this.reads.note('req:rawHeaders');
-    return this.#view('header', distinct);
-  }
-
   #watchResponse(before: Fields): void {
     const [res, { reads }] = [this.#res, this];
     for (const key of reads.inputs.responseProperties()) this.#watchProperty(res, 'res', key);
     if (localsOf(res)) interceptProperty(res, 'locals', { get: (read) => this.#view('locals', read()) });
 
     watchResponseHeaders(reads, before);
-  }
-
-  /**
-   * A read of a property that the request does not have, such as a stranger's `req.user`, goes on to its
-   * prototype, so a proxy there sees it. Express gives a request another prototype in each app that it
-   * enters, and sets `params` before any handler runs.
-   */
-  #watchAbsentProperties(): void {
-    const req = this.#req;
-    const rewrap = (): void => {
-      const real = Object.getPrototypeOf(req) as object;
-      if (!this.reads.isActive || real === this.#prototype?.proxy) return;
-      this.#prototype = { real, proxy: this.#prototypeProxy(real) };
-      Object.setPrototypeOf(req, this.#prototype.proxy);
-    };
-    interceptProperty(req, 'params', { get: (read) => read(), set: rewrap });
-    rewrap();
-  }
-
-  #prototypeProxy(real: object): object {
-    const { reads } = this;
-    const noteAbsent = (key: string | symbol): void => {
-      if (typeof key === 'string' && !OWN_TO_REQUESTS.has(key)) reads.note(`req:${key}`);
-    };
-    return new Proxy(Object.create(real) as object, {
-      get: (_, key, receiver) => {
-        if (typeof key !== 'string' || !reads.isCounting) return Reflect.get(real, key, receiver) as unknown;
-        const isAddress = key === 'ip' || key === 'ips';
-        if (isAddress || IN_THE_KEY.has(key) || key === 'headersDistinct') {
-          if (isAddress) reads.note(ADDRESS);
-          const value = this.#pause(() => Reflect.get(real, key, receiver) as unknown);
-          return key === 'headersDistinct' && value ? this.#distinctHeaders(value as Fields) : value;
-        }
-        if (key === 'hasOwnProperty')
-          return (name: string) => (noteAbsent(name), Object.hasOwn(receiver as object, name));
-        const value: unknown = Reflect.get(real, key, receiver);
-        if (value === undefined && !(key in real)) noteAbsent(key);
-        return value;
-      },
-      has: (_, key) => key in real || (noteAbsent(key), false),
-    });
   }
 }

@@ -7,7 +7,8 @@ const INPUT_NAME = /^(header|cookie|session|locals|res|req):\S+$/;
 const HOLE_NAME = /^[\w$.-]+$/;
 
 export interface AutoVarySettings {
-  isIgnored(input: string): boolean;
+  /** Absent if nothing is ignored. */
+  isIgnored: ((input: string) => boolean) | undefined;
 }
 
 export function autoVaryOf(value: unknown, what: string): AutoVarySettings | undefined {
@@ -23,7 +24,7 @@ export function autoVaryOf(value: unknown, what: string): AutoVarySettings | und
     // Headers are named in lower case.
     return /^(header|res):/.test(name) ? [name, name.toLowerCase()] : name;
   });
-  return { isIgnored: nameMatcher(patterns) };
+  return { isIgnored: patterns.length > 0 ? nameMatcher(patterns) : undefined };
 }
 
 export interface HoleDefinition {

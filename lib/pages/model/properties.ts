@@ -1,6 +1,59 @@
 // Puts a getter and a setter in the place of an object's property, and keeps what was there.
 import { processWide } from '../../common/process-wide';
 
+export interface PropertyHooks {
+  /** Gives what the reader gets. `read` gives the real value. */
+  get(read: () => unknown, isGetter: boolean): unknown;
+  /** Called before the value changes. */
+  set?(): void;
+}
+
+/** One property that has been replaced. */
+interface Interception {
+  /** The property as the app made it. */
+  original: PropertyDescriptor;
+  get(): unknown;
+  set(value: unknown): void;
+}
+
+const INTERCEPTIONS = processWide('interceptions', () => Symbol('interceptions'));
+const MAX_ACCESSORS = 1000;
+
+type Holder = Record<symbol, Map<string, Interception> | undefined>;
+type Accessors = Required<Pick<PropertyDescriptor, 'get' | 'set'>>;
+
+// All objects share the accessors for one key. V8 keeps accessors in its old space, where a closure over a
+// request would keep that alive until the next full collection.
+const accessors = processWide('accessors', () => ({
+  byKey: new Map<string, Accessors>(),
+  getters: new WeakSet<object>(),
+}));
+
+function accessorsFor(key: string): Accessors {
+  const known = accessors.byKey.get(key);
+  if (known) return known;
+  function get(this: Holder): unknown {
+    return this[INTERCEPTIONS]?.get(key)?.get();
+  }
+  function set(this: Holder, value: unknown): void {
+    this[INTERCEPTIONS]?.get(key)?.set(value);
+  }
+  if (accessors.byKey.size >= MAX_ACCESSORS) accessors.byKey.clear();
+  accessors.byKey.set(key, { get, set });
+  accessors.getters.add(get);
+  return { get, set };
+}
+
+function interceptionOf(
+  target: object,
+  key: string,
+  property: { get?: object } | undefined,
+): Interception | undefined {
+  return property?.get && accessors.getters.has(property.get)
+    ? (target as Holder)[INTERCEPTIONS]?.get(key)
+    : undefined;
+}
+
 const ORIGINAL = processWide('original property', () => Symbol('original'));
 
 type Getter = (() => unknown) & Record<symbol, PropertyDescriptor | undefined>;
@@ -13,39 +66,50 @@ export function standingFor<G extends () => unknown>(get: G, original: PropertyD
 
 /** An own property as the app made it. */
 export function originalDescriptor(target: object, key: string): PropertyDescriptor | undefined {
-  let property = Object.getOwnPropertyDescriptor(target, key);
-  for (let inner; (inner = (property as { get?: Getter } | undefined)?.get?.[ORIGINAL]);) property = inner;
-  return property;
+  const property = Object.getOwnPropertyDescriptor(target, key);
+  return (
+    interceptionOf(target, key, property)?.original ??
+    (property as { get?: Getter } | undefined)?.get?.[ORIGINAL] ??
+    property
+  );
 }
 
 function inheritedDescriptor(target: object, key: string): PropertyDescriptor | undefined {
-  for (let holder: object | null = target; holder; holder = Object.getPrototypeOf(holder) as object | null) {
+  for (let holder: unknown = Object.getPrototypeOf(target); holder; holder = Object.getPrototypeOf(holder)) {
     const property = Object.getOwnPropertyDescriptor(holder, key);
-    if (property)
-      return holder === target ? property : { ...property, enumerable: false, configurable: true };
+    if (property) return Object.assign(property, { enumerable: false, configurable: true });
   }
   return undefined;
 }
 
-export interface PropertyHooks {
-  /** Gives what the reader gets. `read` gives the real value. */
-  get(read: () => unknown, isGetter: boolean): unknown;
-  /** Called before the value changes. */
-  set?(): void;
-}
-
 /** Gives whether the property could be replaced. */
 export function interceptProperty(target: object, key: string, hooks: PropertyHooks): boolean {
-  const property = inheritedDescriptor(target, key);
+  const own = Object.getOwnPropertyDescriptor(target, key);
+  const property = own ?? inheritedDescriptor(target, key);
   if (!property?.configurable) return false;
-  const isGetter = originalDescriptor(target, key)?.get !== undefined;
-  const read = (): unknown => (property.get ? property.get.call(target) : property.value);
+  // An outer layer of the cache may have been here first.
+  const earlier = interceptionOf(target, key, own);
+  const original = earlier?.original ?? property;
+  const isGetter = own !== undefined && original.get !== undefined;
+  const read = (): unknown =>
+    earlier ? earlier.get() : property.get ? property.get.call(target) : property.value;
   const set = (value: unknown): void => {
     hooks.set?.();
-    if (property.get) property.set?.call(target, value);
+    if (earlier) earlier.set(value);
+    else if (property.get) property.set?.call(target, value);
     else if (property.writable) property.value = value;
   };
-  const get = standingFor(() => hooks.get(read, isGetter), property);
-  Object.defineProperty(target, key, { get, set, enumerable: property.enumerable, configurable: true });
+  ((target as Holder)[INTERCEPTIONS] ??= new Map()).set(key, {
+    original,
+    get: () => hooks.get(read, isGetter),
+    set,
+  });
+  const shared = accessorsFor(key);
+  Object.defineProperty(target, key, {
+    get: shared.get,
+    set: shared.set,
+    enumerable: property.enumerable,
+    configurable: true,
+  });
   return true;
 }

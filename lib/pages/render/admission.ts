@@ -29,7 +29,7 @@ import { blockingCookies, hasBlockingNonce, secretsOf, type Heads } from './own-
 export interface Draft {
   policy: CachePolicy;
   body: Buffer;
-  holes?: PageHoles;
+  holes?: PageHoles | undefined;
 }
 
 export class Admission {
@@ -237,7 +237,8 @@ export class Admission {
     const isShared =
       uncomparable.length === 0 && !isExposed(visitor) && visitor.id === undefined && !hasPrincipal(req);
     return {
-      ...draft,
+      body: draft.body,
+      holes: draft.holes,
       policy: withInputs(draft.policy, reads, isShared ? this.instruments?.watcher?.properties : undefined),
     };
   }

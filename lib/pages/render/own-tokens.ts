@@ -1,7 +1,7 @@
 // The cookies and nonces of a response. Those of middleware ahead of the look-up belong to one visitor, and a hit
 // gets its own. So under `autoVary` they do not stop the storing, as long as the body does not hold them.
 import { unescape } from 'node:querystring';
-import { cookieLines, cookieSetBy } from '../../http/cookies';
+import { cookieLines, cookieSetBy, setsCookie } from '../../http/cookies';
 import type { Fields } from '../../http/fields';
 import { noncesIn } from '../../http/nonce';
 import type { Holes } from '../holes/holes';
@@ -44,6 +44,7 @@ export function secretsOf(
   holes: Holes | undefined,
 ): { value: string; isNonce: boolean; name?: string }[] {
   const nonces = noncesOf(final);
+  if (!holes && nonces.length === 0 && !setsCookie((name) => final[name] !== undefined)) return [];
   const ofCookies = cookiesOf(final)
     .map(cookieSetBy)
     .flatMap(({ name, value }) =>

@@ -32,7 +32,8 @@ import { selectorsOf, type RenderJob } from './job';
 import { Revalidation } from './revalidation';
 import { assemblePage, savePage, type Accepted } from './save';
 
-type State = { name: 'rendering' | 'suspended' | 'saving' | 'done' } | ({ name: 'accepted' } & Accepted);
+type State =
+  { name: 'rendering' | 'suspended' | 'saving' | 'done' } | { name: 'accepted'; accepted: Accepted };
 
 export class Render implements TapListener, Responder {
   readonly outcome: Promise<ServedPage | Reason>;
@@ -138,7 +139,7 @@ export class Render implements TapListener, Responder {
     this.#announceMiss(undefined);
     if (this.#state.name !== 'rendering') return;
     this.#policy = accepted.draft?.policy ?? accepted.policy;
-    this.#state = { name: 'accepted', ...accepted };
+    this.#state = { name: 'accepted', accepted };
     this.#saveIfWhole();
   }
 
@@ -240,17 +241,23 @@ export class Render implements TapListener, Responder {
     // After a 304 the handler has not run far enough to add its tags again.
     if (capture.validated) scope.add(capture.validated.tags);
     const tags = scope.collect();
-    const isCutShort = Number(state.head.fields['content-length'] ?? body.length) !== body.length;
+    const { accepted } = state;
+    const isCutShort = Number(accepted.head.fields['content-length'] ?? body.length) !== body.length;
     const refusal =
       capture.failure ?? (isCutShort ? 'incomplete' : tags.length > MAX_TAGS ? 'too-many-tags' : undefined);
-    const draft = refusal ?? state.draft ?? this.#admission.checkBody(state.head, body, state.policy);
+    const draft =
+      refusal ?? accepted.draft ?? this.#admission.checkBody(accepted.head, body, accepted.policy);
     if (typeof draft === 'string') return this.#settle(draft);
 
     const observed =
       this.#job.settings.verify > 0
         ? { ...this.#instruments?.digests(), ...parameterDigests(this.#job) }
         : undefined;
-    const page = assemblePage(this.#job, capture, state, draft, { tags, route: this.#route ?? '', observed });
+    const page = assemblePage(this.#job, capture, accepted, draft, {
+      tags,
+      route: this.#route ?? '',
+      observed,
+    });
     this.#state = { name: 'saving' };
     const result = savePage(this.#job, this.#request, page);
     if (typeof result === 'string') this.#settle(result === 'stored' ? page : result);

@@ -8,7 +8,7 @@ import { processWide } from '../../common/process-wide';
 import type { Fields } from '../../http/fields';
 import type { Reason } from '../../observe/reasons';
 import { noteSpan } from '../../observe/spans';
-import { hasFinalHead, onFinalHead } from '../../internals/final-head';
+import { finalHeadHook, hasFinalHead, onFinalHead } from '../../internals/final-head';
 import { noncesIn } from '../../http/nonce';
 import { Holes } from '../holes/holes';
 import { installStandIns } from '../holes/stand-ins';
@@ -73,6 +73,8 @@ export class RequestState {
   readonly #res: ServerResponse;
   #observation: Observation | undefined;
   #hooked = false;
+  /** Our hook on the final head, if no other was there before it. */
+  #onlyHook: unknown;
 
   private constructor(res: ServerResponse) {
     this.#res = res;
@@ -98,6 +100,11 @@ export class RequestState {
     if (needsHoles) (this.holes ??= new Holes(req, this.#res, settings, this.observation)).define(settings);
   }
 
+  /** To look for them is slow, and there can be none unless someone else has hooked the head. */
+  #otherCopies(): ReturnType<typeof foreignStates> {
+    return finalHeadHook(this.#res) === this.#onlyHook ? [] : foreignStates(this.#res, STATE);
+  }
+
   #finalizeHeaders(): void {
     if (this.#observation) this.#observation.pause(() => this.#addOwnHeaders());
     else this.#addOwnHeaders();
@@ -119,7 +126,7 @@ export class RequestState {
    */
   displaceOtherCopies(): number {
     let lookups = 0;
-    for (const other of foreignStates(this.#res, STATE)) {
+    for (const other of this.#otherCopies()) {
       other.takeOver?.();
       lookups += other.layers ?? 0;
     }
@@ -128,7 +135,7 @@ export class RequestState {
 
   /** How many times incompatible copies of the package have handled this request. */
   countOtherCopies(): number {
-    return foreignStates(this.#res, STATE).reduce((count, { layers = 0 }) => count + 1 + layers, 0);
+    return this.#otherCopies().reduce((count, { layers = 0 }) => count + 1 + layers, 0);
   }
 
   /** Sets which cache layer, if any, finalizes this response's headers. */
@@ -136,8 +143,10 @@ export class RequestState {
     this.responder = responder;
     if (this.#hooked) return;
     this.#hooked = true;
-    if (hasFinalHead(this.#res)) onFinalHead(this.#res, () => this.#finalizeHeaders());
-    else responder?.finalizeHeaders();
+    if (!hasFinalHead(this.#res)) return responder?.finalizeHeaders();
+    const isFirst = finalHeadHook(this.#res) === undefined;
+    onFinalHead(this.#res, () => this.#finalizeHeaders());
+    if (isFirst) this.#onlyHook = finalHeadHook(this.#res);
   }
 
   /** Removes the layer that was to finalize the headers, and returns it. */

@@ -214,6 +214,14 @@ export function decideStorage(facts: ResponseFacts, settings: PageSettings): Cac
     vary,
     addedVary: varyToAdd(facts, settings, shared.isPublic, compress || unsaid),
     compress,
-    ...times,
+    born: times.born,
+    freshUntil: times.freshUntil,
+    refreshUntil: times.refreshUntil,
+    rescueUntil: times.rescueUntil,
+    mustValidate: times.mustValidate,
+    allowsStale: times.allowsStale,
+    browser: times.browser,
+    isPrivate: undefined,
+    sharedByInputs: undefined,
   };
 }

@@ -1,0 +1,96 @@
+// Sees the reads that go past a request's own properties, by a proxy in the place of its prototype: those of
+// Express's getters, and those of a property that the request does not have, such as a stranger's `req.user`.
+import { fieldText, type Fields } from '../../http/fields';
+import { interceptProperty } from '../model/properties';
+import { ADDRESS, IN_THE_KEY, OWN_TO_REQUESTS } from './names';
+import type { Reads } from './reads';
+
+interface Watch {
+  reads: Reads;
+  viewOfHeaders(headers: Fields): unknown;
+}
+
+function noteAbsent({ reads }: Watch, key: string | symbol): void {
+  if (typeof key === 'string' && !OWN_TO_REQUESTS.has(key)) reads.note(`req:${key}`);
+}
+
+/** These are made from the raw headers. If middleware has changed one since, its own name does not cover it. */
+function distinctHeaders(watch: Watch, distinct: Fields): unknown {
+  const { req, observation } = watch.reads.inputs;
+  const headers = observation.pause(() => req.headers);
+  const isChanged = (name: string): boolean =>
+    name !== 'cookie' && !name.startsWith('if-') && fieldText(distinct[name]) !== fieldText(headers[name]);
+  if (Object.keys(distinct).some(isChanged)) watch.reads.note('req:rawHeaders');
+  return watch.viewOfHeaders(distinct);
+}
+
+class Traps implements ProxyHandler<object> {
+  /** Let go of at the end, because V8 holds on to a prototype for long, and would hold the request with it. */
+  watch: Watch | undefined;
+  readonly real: object;
+
+  constructor(real: object, watch: Watch) {
+    this.real = real;
+    this.watch = watch;
+  }
+
+  get(_: object, key: string | symbol, receiver: object): unknown {
+    const { real, watch } = this;
+    if (typeof key !== 'string' || !watch?.reads.isCounting) return Reflect.get(real, key, receiver);
+    const isAddress = key === 'ip' || key === 'ips';
+    if (isAddress || IN_THE_KEY.has(key) || key === 'headersDistinct') {
+      if (isAddress) watch.reads.note(ADDRESS);
+      const value = watch.reads.inputs.observation.pause(() => Reflect.get(real, key, receiver) as unknown);
+      return key === 'headersDistinct' && value ? distinctHeaders(watch, value as Fields) : value;
+    }
+    if (key === 'hasOwnProperty')
+      return (name: string) => (noteAbsent(watch, name), Object.hasOwn(receiver, name));
+    const value: unknown = Reflect.get(real, key, receiver);
+    if (value === undefined && !(key in real)) noteAbsent(watch, key);
+    return value;
+  }
+
+  has(_: object, key: string | symbol): boolean {
+    if (key in this.real) return true;
+    if (this.watch) noteAbsent(this.watch, key);
+    return false;
+  }
+}
+
+/** By prototype, an empty object that inherits from it, so that `instanceof` finds it behind a proxy. */
+const targets = new WeakMap<object, object>();
+
+export class PrototypeWatch {
+  readonly #watch: Watch;
+  #traps: Traps | undefined;
+  #proxy: object | undefined;
+
+  constructor(reads: Reads, viewOfHeaders: Watch['viewOfHeaders']) {
+    this.#watch = { reads, viewOfHeaders };
+    // Express gives a request another prototype in each app that it enters, and sets `params` before any handler runs.
+    const { req, observation } = reads.inputs;
+    observation.pause(() =>
+      interceptProperty(req, 'params', { get: (read) => read(), set: () => this.#install() }),
+    );
+    this.#install();
+  }
+
+  /** Gives whether the proxy was still in its place. */
+  stop(): boolean {
+    const { req } = this.#watch.reads.inputs;
+    const isInPlace = Object.getPrototypeOf(req) === this.#proxy;
+    if (isInPlace) Object.setPrototypeOf(req, this.#traps?.real as object);
+    if (this.#traps) this.#traps.watch = undefined;
+    return isInPlace;
+  }
+
+  #install(): void {
+    const { reads } = this.#watch;
+    const real = Object.getPrototypeOf(reads.inputs.req) as object;
+    if (!reads.isActive || real === this.#proxy) return;
+    let target = targets.get(real);
+    if (!target) targets.set(real, (target = Object.create(real) as object));
+    this.#traps = new Traps(real, this.#watch);
+    Object.setPrototypeOf(reads.inputs.req, (this.#proxy = new Proxy(target, this.#traps)));
+  }
+}
