@@ -1,5 +1,6 @@
 // The CDNs in front of one cache: the labels of its pages, and the purges of those labels.
 import { createHash } from 'node:crypto';
+import { noop } from '../common/async';
 import { processWide } from '../common/process-wide';
 import { cdnStats } from '../observe/stats';
 import { LabelSet } from './label-set';
@@ -65,6 +66,12 @@ export class Cdn {
     const failures: unknown[] = [];
     for (const queue of this.#queues) await queue.purge(labels).catch((error) => failures.push(error));
     if (failures.length > 0) throw failures[0];
+  }
+
+  /** For a purge that nobody has asked for, which must leave some of the rate to expiries. It never rejects. */
+  async purgeWithSpareRate(name: string): Promise<void> {
+    const labels = [this.labelOf(name)];
+    for (const queue of this.#queues) if (queue.hasRateToSpare()) await queue.purge(labels).catch(noop);
   }
 
   /** Purges when the store is back. Until then, other processes can give the CDN the old page again. */

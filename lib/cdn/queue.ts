@@ -74,6 +74,10 @@ export class PurgeQueue {
     return promise;
   }
 
+  hasRateToSpare(): boolean {
+    return this.#bucket?.isHalfFull() ?? true;
+  }
+
   /** Resolves when the queue is empty, or is held up by a failure or by the rate. */
   drain(): Promise<void> {
     const { promise } = (this.#idle ??= new Waiters());

@@ -21,6 +21,10 @@ export class TokenBucket {
     return Math.max(0, ((this.#costOf(labels) - this.#tokens) / perSecond) * 1000);
   }
 
+  isHalfFull(): boolean {
+    return this.delayFor(1) === 0 && this.#tokens >= this.#rate.burst / 2;
+  }
+
   take(labels: number): void {
     this.#tokens -= this.#costOf(labels);
   }

@@ -24,14 +24,17 @@ function parse(text: string): Answer['json'] {
 }
 
 export async function request(url: string, init: RequestInit): Promise<Answer> {
+  let problem: string;
   try {
     // Following a redirect would hand the token to another host.
     const response = await fetch(url, { ...init, redirect: 'manual' });
     return { status: response.status, headers: response.headers, json: parse(await response.text()) };
   } catch (error) {
     // The message of `fetch` itself is always "fetch failed".
-    throw new Error(messageOf((error as Error).cause ?? error), { cause: error });
+    problem = messageOf((error as Error).cause ?? error);
   }
+  // It has no cause, because a parser's error holds the bytes of the answer, which may quote the token.
+  throw new Error(problem);
 }
 
 /** RFC 9110 §10.2.3, in milliseconds. */

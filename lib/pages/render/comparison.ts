@@ -36,6 +36,12 @@ function headersOf({ edits }: Comparable): Map<string, string> {
   return headers;
 }
 
+/** For a render that was too large to record. A stored body that is encoded may stand for one as large. */
+export function differenceInSize(stored: Comparable): Difference | undefined {
+  if (codingOf(stored) !== undefined) return undefined;
+  return { part: 'body', stored: `(${stored.body.length} bytes)`, rendered: '(larger than maxBodySize)' };
+}
+
 /** The first difference, if there is one. `limit` bounds a decoded body. */
 export function differenceBetween(
   stored: Comparable,

@@ -1,9 +1,12 @@
 // `verify`: runs the handler in place of a hit, and compares what it sends with the stored page.
+import { pageName } from '../../cache/expiry/names';
 import { processWide } from '../../common/process-wide';
 import { fieldText, type Fields } from '../../http/fields';
 import { dropBodyFields } from '../../http/response-headers';
+import { pathOf } from '../../http/url';
 import { onClose, type Chunk } from '../../internals/hooks';
 import type { ResponseTap, TapListener } from '../../internals/response-tap';
+import type { Difference } from '../../observe/findings';
 import type { Reason } from '../../observe/reasons';
 import { publicName } from '../auto-vary/names';
 import { templateOf } from '../holes/stored-holes';
@@ -14,9 +17,10 @@ import { addLifetimeHeaders } from '../response/lifetime-headers';
 import type { Responder } from '../response/request-state';
 import { setCacheStatus, traceComparison, traceVerification } from '../response/trace';
 import { asksForWholePage, isFailure } from '../rules/access';
+import type { Lookup } from '../store/page-store';
 import { pageStoreOf } from '../store/page-stores';
 import { Capture, type OwnHead } from './capture';
-import { differenceBetween } from './comparison';
+import { differenceBetween, differenceInSize } from './comparison';
 import { isParameterName, parameterDigests } from './dropped-parameters';
 import { digestOf, Instruments, tapHandler } from './instruments';
 import { selectorsOf, type PageRequest } from './job';
@@ -117,12 +121,19 @@ export class Verification implements TapListener, Responder {
     const capture = this.#capture;
     capture.hasEnded = true;
     const [head, body] = [capture.head, capture.body()];
-    if (head && body && !capture.failure && !isFailure(head.status)) this.#compare(head, body);
+    if (head && !isFailure(head.status)) {
+      if (body && !capture.failure) this.#compare(head, body);
+      // The markers of holes count towards the size, and are no part of the page.
+      else if (capture.failure === 'too-large' && !this.#page.holes) {
+        const difference = differenceInSize(this.#page);
+        if (difference) this.#conclude(difference);
+      }
+    }
     this.suspend();
   }
 
   #compare(head: OwnHead, body: Buffer): void {
-    const { req, key, settings, requestState } = this.#request;
+    const { settings, requestState } = this.#request;
     const markers = requestState.holes?.markers;
     const template =
       markers && templateOf(markers, body, fieldText(head.fields['content-encoding']), settings.maxBodySize);
@@ -131,8 +142,27 @@ export class Verification implements TapListener, Responder {
       .edits(head)
       .filter(([, name]) => !template || name.toLowerCase() !== 'content-encoding');
     const rendered = { status: head.status, edits, body: template?.body ?? body };
-    const difference = differenceBetween(this.#page, rendered, settings.maxBodySize);
-    traceComparison(req, this.#page.route, difference, this.#suspects);
-    if (difference) void pageStoreOf(key.core).drop(key, this.#selectors);
+    this.#conclude(differenceBetween(this.#page, rendered, settings.maxBodySize));
+  }
+
+  /** A page that was expired during the render is rightly different, so a difference needs a second look-up. */
+  #conclude(difference: Difference | undefined): void {
+    const { req, key } = this.#request;
+    if (!difference) return traceComparison(req, this.#page.route, undefined, []);
+    const reportIfStored = ({ page }: Lookup): void => {
+      if (page?.id === this.#page.id) void this.#report(difference);
+    };
+    const lookup = pageStoreOf(key.core).find(key, this.#selectors, Date.now(), true);
+    if (lookup instanceof Promise) lookup.then(reportIfStored, () => this.#report(difference));
+    else reportIfStored(lookup);
+  }
+
+  async #report(difference: Difference): Promise<void> {
+    const { req, key, settings } = this.#request;
+    const { route, holes, policy } = this.#page;
+    traceComparison(req, route, difference, this.#suspects);
+    await pageStoreOf(key.core).drop(key, this.#selectors);
+    const mayBeAtEdge = !settings.isTrial && !holes && !policy.isPersonal;
+    if (mayBeAtEdge) await key.core.cdn?.purgeWithSpareRate(pageName(pathOf(key.url)));
   }
 }

@@ -249,3 +249,41 @@ describeWith(['promtool'], 'cacheMetrics', () => {
     expect(text).not.toContain(TOKEN);
   });
 });
+
+test('an answer that is not HTTP leaves no token in the error or its causes', async () => {
+  const api = await standIn('fastly');
+  configure(api.url());
+  api.fault = (res) => res.socket.end(`What is ${TOKEN}?\r\n\r\n`);
+  const error = await expireTags('t').catch((failure) => failure);
+  expect(error.code).toBe('CACHEPAGE_CDN_FAILED');
+  expect(inspect(error, { depth: null })).not.toContain(TOKEN);
+});
+
+describe('a page that verify finds wrong', () => {
+  afterEach(() => jest.restoreAllMocks());
+
+  async function changingSite() {
+    jest.spyOn(Math, 'random').mockReturnValue(0);
+    return site(cacheMiddleware({ verify: 0.5 }), (req, res, n) => res.send(`${n}`));
+  }
+
+  test('is purged', async () => {
+    const cdn = recorder();
+    configure(cdn);
+    const { get } = await changingSite();
+    const [pathLabel] = labelsIn((await get('/a')).headers['cache-groups']);
+    await get('/a');
+    await until(() => cdn.calls.flat().includes(pathLabel));
+  });
+
+  test('leaves half of the rate to expiries', async () => {
+    const api = await standIn('cloudflare');
+    configure(api.url());
+    const { get } = await changingSite();
+    for (let call = 0; call < 14; call++) await expireTags('t');
+    const [pathLabel] = labelsIn((await get('/a')).headers['cache-tag']);
+    expect((await get('/a')).cache).toBe('fwd=request; detail=verify');
+    await expireTags('t');
+    expect(api.calls.flat()).not.toContain(pathLabel);
+  });
+});

@@ -4,8 +4,18 @@ import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { createServer } from 'node:http';
 import compression from 'compression';
 import express from 'express';
-import { cacheMiddleware, cachePage, expireTags, getCacheStats, hole, withFrontDoor } from 'cachepage';
+import {
+  cacheMiddleware,
+  cachePage,
+  configureCaches,
+  expireTags,
+  getCacheStats,
+  hole,
+  withFrontDoor,
+} from 'cachepage';
 import { doing, gate, serve, site, stopClock, times, until } from '../../../support/http';
+import { worker } from '../../../support/processes';
+import { describeStores } from '../../../support/stores';
 
 let events;
 const listener = (event) => events.push(event);
@@ -363,5 +373,62 @@ describe('a trial finds what autoVary cannot see:', () => {
     await app.get();
     await app.get('/', { 'x-name': 'ann' });
     expect(suspects()).toEqual([[]]);
+  });
+});
+
+test('a render that has outgrown maxBodySize is a mismatch', async () => {
+  const app = await site(trial({ maxBodySize: 1000 }), (req, res) =>
+    res.send(req.get('x-all') ? 'row'.repeat(1000) : 'row'),
+  );
+  await app.get();
+  await app.get('/', { 'x-all': '1' });
+  expect(suspects()).toEqual([['header:x-all']]);
+});
+
+test('a handler that changes an input which chose the page is still found to differ', async () => {
+  const ahead = doing((req, res) => (res.locals.title = 'same'));
+  const app = await site([ahead, trial({ autoVary: true })], (req, res, n) => {
+    res.locals.title += n;
+    res.send(res.locals.title);
+  });
+  await app.get();
+  await app.get();
+  expect(suspects()).toEqual([[]]);
+});
+
+/** Expires a page while it is being verified, and then changes its data with no expiry. */
+async function expectOnlyTheForgottenExpiry(expire) {
+  const [grown, finish] = [counting(), gate()];
+  let title = 'first';
+  const app = await site(trial({ tags: ['post'] }), async (req, res, n) => {
+    if (n === 2) await finish;
+    res.send(title);
+  });
+  const store = async (count) => {
+    await app.get();
+    await until(() => grown('stores')[0] === count);
+  };
+  await store(1);
+  const slow = app.get();
+  await until(() => app.renders === 2);
+  title = 'second';
+  await expire();
+  finish.open();
+  expect((await slow).cache).toBe('fwd=request; detail=verify');
+  await store(2);
+  expect(suspects()).toEqual([]);
+  title = 'third';
+  await app.get();
+  await until(() => events.length === 1);
+}
+
+test('an expiry during the render is no mismatch', () =>
+  expectOnlyTheForgottenExpiry(() => expireTags('post')));
+
+describeStores(['Redis'], (store) => {
+  test("another process's expiry during the render is no mismatch", async () => {
+    configureCaches({ default: store.config() });
+    const other = await worker(store.config());
+    await expectOnlyTheForgottenExpiry(() => other.call('expireTags', 'post'));
   });
 });
