@@ -38,7 +38,7 @@ export const REASONS = {
   user: ['`req.user` or `req.auth` is set.', 'Mark the page `public`, or set `user` for a copy per user.'],
   'set-cookie': [
     'The response sets a cookie.',
-    'Under `autoVary`, a cookie may be set ahead of the look-up or in a hole. Any write to a new session sets one.',
+    'Under `autoVary`, a cookie may be set ahead of the look-up or in a hole. Any write to a new session sets one. If the cause is an input, `autoVary` cannot compare it: ignore it, or read it in a hole.',
   ],
   'session-changed': [
     'The handler changed, destroyed or replaced the session.',

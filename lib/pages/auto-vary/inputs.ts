@@ -2,11 +2,10 @@
 import type { ServerResponse } from 'node:http';
 import { digest } from '../../common/hash';
 import { fieldText, type Fields } from '../../http/fields';
-import { pathOf } from '../../http/url';
 import type { Holes } from '../holes/holes';
 import type { Observation } from '../model/observation';
 import { isInputName } from '../model/page';
-import { localsOf, urlOf, type AppRequest } from '../model/request';
+import { localsOf, type AppRequest } from '../model/request';
 import type { PageSettings } from '../model/settings';
 import { Describer, isNothing, NOTHING } from './describe';
 import {
@@ -21,6 +20,7 @@ import {
   UNCOUNTED_RESPONSE_HEADERS,
 } from './names';
 import { originalDescriptor } from '../model/properties';
+import { rewriteOf } from './rewrite';
 
 type Bag = Record<string, unknown>;
 
@@ -57,6 +57,8 @@ export class Inputs {
   responseHeaders: Fields | undefined;
   /** The properties that have kept this request from a stranger's page. */
   oddProperties: readonly string[] = [];
+  /** Whether middleware has changed the request's path or query, or has set a status, ahead of the look-up. */
+  readonly isRewritten: boolean;
   readonly #settings: PageSettings;
   readonly #values = new Map<string, string>();
   readonly #describer: Describer;
@@ -77,6 +79,9 @@ export class Inputs {
     this.holes = holes;
     this.#settings = settings;
     this.#describer = new Describer([req, res]);
+    const rewrite = rewriteOf(req, res);
+    this.isRewritten = rewrite !== undefined;
+    this.#values.set(REWRITTEN_URL, rewrite ? digest(this.#describer.describe(rewrite)) : NOTHING);
   }
 
   /** These headers, which also answer for each input by its name. A variant is chosen by them. */
@@ -132,12 +137,6 @@ export class Inputs {
 
   requestProperties(): readonly string[] {
     return (this.#requestProperties ??= addedProperties(this.req, OWN_TO_REQUESTS));
-  }
-
-  /** Whether middleware has sent the request to another path than the one that it asked for. */
-  get isRewritten(): boolean {
-    const { url, originalUrl = url, baseUrl } = this.req as AppRequest & { baseUrl?: string };
-    return (url !== originalUrl || Boolean(baseUrl)) && !this.isNothing(REWRITTEN_URL);
   }
 
   /** Whether a property that `properties` has named for another request is there. */
@@ -207,18 +206,9 @@ export class Inputs {
   }
 
   #ofRequest(name: string, key: string): string {
-    const req = this.req as AppRequest & { baseUrl?: string; ip?: string };
+    const req = this.req as AppRequest & { ip?: string };
     if (name === ADDRESS)
       return JSON.stringify([req.ip, req.socket.remoteAddress, req.headers['x-forwarded-for']]);
-    if (name === REWRITTEN_URL) {
-      const [path, asked] = [(req.baseUrl ?? '') + pathOf(req.url ?? '/'), pathOf(urlOf(req))];
-      // Connect strips a mount path without a trace.
-      const isSame =
-        req.baseUrl === undefined
-          ? path === '/' || asked.endsWith(path)
-          : path === asked || path === `${asked}/`;
-      return isSame ? NOTHING : `"${path}`;
-    }
     if (key !== 'rawHeaders') return this.#property(req, key, false);
     const counts = (header = ''): boolean =>
       !UNCOUNTED_REQUEST_HEADERS.has(header) && !this.isIgnored(`header:${header}`);

@@ -69,6 +69,9 @@ export class PrototypeWatch {
     this.#watch = { reads, viewOfHeaders };
     // Express gives a request another prototype in each app that it enters, and sets `params` before any handler runs.
     const { req, observation } = reads.inputs;
+    // Connect has no `params` until an Express app that is mounted in it sets them.
+    if (!Object.hasOwn(req, 'params'))
+      Object.defineProperty(req, 'params', { writable: true, configurable: true });
     observation.pause(() =>
       interceptProperty(req, 'params', { get: (read) => read(), set: () => this.#install() }),
     );

@@ -2,9 +2,10 @@
 // shown that a stranger's would do, one request is made as a stranger. A one-time link is never asked for by two.
 import { LRUCache } from 'lru-cache';
 import { digest } from '../../common/hash';
-import { parseVary, varyValues } from '../../http/vary';
+import { parseVary } from '../../http/vary';
 import type { Reads } from '../auto-vary/reads';
 import { countedInputs } from '../auto-vary/rules';
+import { mayBeSame, traitsOf, type Traits } from '../auto-vary/visitors';
 import type { PageSettings } from '../model/settings';
 import type { PageRequest } from '../render/job';
 import { canRefresh, prepareRefresh } from './refresh';
@@ -13,42 +14,27 @@ const MAX_PAGES = 10_000;
 const MAX_AT_ONCE = 16;
 
 interface Fills {
-  /** By page and variant: the first known visitor who has had it rendered. */
-  firstVisitors: LRUCache<string, readonly string[]>;
+  /** By page and variant: the last known visitor who has had it rendered. */
+  visitors: LRUCache<string, Traits>;
   underWay: Set<string>;
 }
 
 const bySettings = new WeakMap<PageSettings, Fills>();
 
-/** Digests of what tells a visitor from the next: credentials, user and session. Each is empty if it is absent. */
-function traitsOf({ req, visitor }: PageRequest): string[] {
-  const { sessionID = '' } = req as { sessionID?: unknown };
-  return [varyValues(visitor.credentials, req.headers), visitor.principal, String(sessionID)].map(
-    (text) => text && digest(text).slice(0, 12),
-  );
-}
-
 /** Notes a known visitor's render that could have been a stranger's, and fills the page after the second. */
 export function noteShareable(request: PageRequest, reads: Reads, route: string): void {
   const { settings, key } = request;
   const fills = bySettings.get(settings) ?? {
-    firstVisitors: new LRUCache({ max: MAX_PAGES }),
+    visitors: new LRUCache({ max: MAX_PAGES }),
     underWay: new Set(),
   };
   bySettings.set(settings, fills);
   const vary = countedInputs(reads).sort();
   const page = digest(JSON.stringify([key.id, vary, vary.map((name) => reads.inputs.valueOf(name))]));
-  const traits = traitsOf(request);
-  const first = fills.firstVisitors.get(page);
-  if (!first) return void fills.firstVisitors.set(page, traits);
-  const isSameVisitor = traits.some((trait, index) => trait !== '' && trait === first[index]);
-  if (
-    isSameVisitor ||
-    fills.underWay.has(page) ||
-    fills.underWay.size >= MAX_AT_ONCE ||
-    !canRefresh(request, route)
-  )
-    return;
+  const traits = traitsOf(request.req, request.visitor, settings);
+  const earlier = fills.visitors.get(page);
+  if (!earlier || mayBeSame(earlier, traits)) return void fills.visitors.set(page, traits);
+  if (fills.underWay.has(page) || fills.underWay.size >= MAX_AT_ONCE || !canRefresh(request, route)) return;
 
   const named = parseVary(request.res.getHeader('vary'));
   const fill = prepareRefresh(request, route, {
@@ -60,7 +46,7 @@ export function noteShareable(request: PageRequest, reads: Reads, route: string)
   fills.underWay.add(page);
   const ended = (): void => {
     fills.underWay.delete(page);
-    fills.firstVisitors.delete(page);
+    fills.visitors.delete(page);
   };
   // Not in the middle of the visitor's own response, which is passing just now.
   void Promise.resolve().then(fill).catch(key.core.report).finally(ended);

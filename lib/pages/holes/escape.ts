@@ -19,6 +19,9 @@ const ENTITIES: Record<string, string> = {
 
 const forMarkup: Escape = ({ text, isHtml }) =>
   isHtml ? text : text.replace(/[&<>"']/g, (character) => ENTITIES[character] as string);
+/** A hole is written as UTF-8, which a page in another charset would show wrongly. */
+const forLegacyMarkup: Escape = (value) =>
+  forMarkup(value).replace(/[^\0-\x7f]/gu, (character) => `&#${character.codePointAt(0)};`);
 const forJson: Escape = ({ text }) => JSON.stringify(text).slice(1, -1);
 const forScript: Escape = (value) =>
   forJson(value).replace(/['`$]/g, (character) => `\\u00${character.charCodeAt(0).toString(16)}`);
@@ -31,6 +34,7 @@ export const escapeFor = memoize((contentType): Escape => {
   if (/json/.test(type)) return forJson;
   if (/javascript|ecmascript/.test(type)) return forScript;
   if (/event-stream/.test(type)) return forEvents;
+  if (/html|xml/.test(type) && /charset=(?!"?utf-?8)/i.test(contentType)) return forLegacyMarkup;
   return type === '' || /html|xml/.test(type) ? forMarkup : ({ text }) => text;
 });
 

@@ -6,16 +6,18 @@ import { isSentFile } from '../../http/consent';
 import { acceptsGzip } from '../../http/encoding';
 import { fieldText, hasBody } from '../../http/fields';
 import { hasFinalHead } from '../../internals/final-head';
-import { delayClosing, override } from '../../internals/held-output';
+import { delayClosing } from '../../internals/held-output';
 import { absorbHead, callBack, chunkIn, patchable, rawHeaderNames, type Method } from '../../internals/hooks';
 import { isHttp2 } from '../../internals/http2';
 import type { HoleCall } from '../model/page';
 import { canDecode, Decoder } from './decoder';
 import { escapeFor, escapeForHeader, type HoleValue } from './escape';
 import { GzipWriter } from './gzip';
+import { holdHead } from './held-head';
 import type { Holes } from './holes';
 import { isHole, type BodyParts } from './markers';
 import { OutputQueue } from './output-queue';
+import { restoreStandIns } from './stand-ins';
 
 const EMPTY = Buffer.alloc(0);
 
@@ -24,6 +26,9 @@ function bytesIn(args: unknown[]): Buffer {
   const [chunk, encoding] = chunkIn(args);
   return typeof chunk === 'string' ? Buffer.from(chunk, encoding) : chunk ? Buffer.from(chunk) : EMPTY;
 }
+
+// HTTP/2 has none, and warns whoever asks.
+const messageOf = (res: ServerResponse): string => (isHttp2(res) ? '' : (res.statusMessage ?? ''));
 
 /** Ends a response whose hole has failed, where no error handler can be reached any more. */
 export function failResponse(res: ServerResponse, end: (body: Buffer) => unknown): void {
@@ -50,7 +55,9 @@ export class Filler {
   #gzip: GzipWriter | undefined;
   /** The end of the last chunk, if it may be the start of a marker. */
   #unfinished: Buffer = EMPTY;
-  #stopPretending: (() => void) | undefined;
+  /** The status message with its holes filled, if it has any. */
+  #message: string | undefined;
+  #release: (() => void) | undefined;
 
   constructor(holes: Holes) {
     const res = (this.#res = holes.res);
@@ -62,10 +69,12 @@ export class Filler {
     this.#queue = new OutputQueue(res, (error) => this.#fail(error));
     res.on('pipe', (source) => (this.#isFile = isSentFile(source)));
     target.writeHead = (...args) => this.#onHead(args);
-    target.write = (...args) => this.#onChunk(args, false);
-    target.end = (...args) => this.#onChunk(args, true);
+    target.write = (...args) => holes.observation.pause(() => this.#onChunk(args, false));
+    target.end = (...args) => holes.observation.pause(() => this.#onChunk(args, true));
     target.flushHeaders = () => {
-      if (this.#state === 'waiting') this.#start(false);
+      // Inner middleware has its turn at the head first, and may decide to compress.
+      if (this.#state === 'waiting' && !this.#release) res.writeHead(res.statusCode);
+      if (this.#state === 'waiting') holes.observation.pause(() => this.#start(false));
       this.#queue.add(0, () => void this.#pass(flushHeaders, []));
     };
     // `compression` has this, and it has to come after the chunks that were written before it.
@@ -78,21 +87,19 @@ export class Filler {
 
   /** The head waits for the first chunk, as only that shows whether the body comes in one piece. */
   #onHead(args: unknown[]): unknown {
-    if (
-      this.#isPassing ||
-      this.#state === 'through' ||
-      (this.#state !== 'waiting' && !this.#stopPretending)
-    ) {
+    if (this.#isPassing || this.#state === 'through' || (this.#state !== 'waiting' && !this.#release)) {
       return this.#outer.writeHead.apply(this.#res, args);
     }
+    if (this.#release) return this.#res;
     if (this.#state === 'waiting') absorbHead(this.#res, args);
-    this.#pretend({ headersSent: true });
+    this.#holdHead(false);
     return this.#res;
   }
 
   #onChunk(args: unknown[], last: boolean): unknown {
     const method = last ? this.#outer.end : this.#outer.write;
     if (this.#isPassing) return method.apply(this.#res, args);
+    if (last || this.#state === 'waiting') restoreStandIns(this.#holes);
     if (this.#state === 'waiting') {
       const isWhole = last && !this.#res.hasHeader('content-encoding');
       if (isWhole && this.#holes.markers) return this.#sendWhole(args);
@@ -149,14 +156,16 @@ export class Filler {
       if (this.#gzip) res.setHeader('Content-Encoding', 'gzip');
       else res.removeHeader('Content-Encoding');
     }
-    this.#pretend({ headersSent: true });
+    this.#holdHead(false);
     // The holes that are known by now run before the head leaves, so that they can set cookies.
     this.#queue.add(0, () => this.#prepareHead(markers?.calls ?? []));
   }
 
   #callsInHeaders(): HoleCall[] {
     const { markers, observation } = this.#holes;
-    const text = observation.pause(() => Object.values(this.#res.getHeaders()).join());
+    const text = observation.pause(() =>
+      [messageOf(this.#res), ...Object.values(this.#res.getHeaders())].join(),
+    );
     return markers?.isIn(text) ? markers.splitText(text).filter(isHole) : [];
   }
 
@@ -181,6 +190,7 @@ export class Filler {
           if (holes.markers?.isIn(String(value)))
             res.setHeader(name, Array.isArray(value) ? value.map(filled) : filled(String(value)));
         }
+        if (holes.markers?.isIn(messageOf(res))) this.#message = filled(res.statusMessage);
         if (!hasFinalHead(res)) holes.finalizeHeaders();
       }),
     );
@@ -206,9 +216,11 @@ export class Filler {
       });
       const bytes = this.#gzip?.take(last) ?? Buffer.concat(pieces);
       const sendsBody = this.#holes.req.method !== 'HEAD' && hasBody(this.#res.statusCode);
-      this.#endPretence();
+      this.#releaseHead();
       // Node adds no length by itself once the header has been removed.
-      if (last && sendsBody && !this.#res.headersSent) this.#res.setHeader('Content-Length', bytes.length);
+      const isChunked = this.#res.hasHeader('transfer-encoding') || this.#res.hasHeader('trailer');
+      if (last && sendsBody && !isChunked && !this.#res.headersSent)
+        this.#res.setHeader('Content-Length', bytes.length);
       // HTTP/2's `end` gives its chunk to `res.write`, perhaps after outer middleware has held it back.
       if (last && isHttp2(this.#res)) this.#state = 'through';
       const flows = this.#pass(last ? this.#outer.end : this.#outer.write, last && !sendsBody ? [] : [bytes]);
@@ -218,7 +230,7 @@ export class Filler {
   }
 
   #pass(method: Method, args: unknown[]): unknown {
-    this.#endPretence();
+    this.#releaseHead();
     const was = this.#isPassing;
     this.#isPassing = true;
     try {
@@ -231,26 +243,27 @@ export class Filler {
   /** While the output waits, the app has to see it as sent. Else an error handler would answer a second time. */
   #lookEnded(): void {
     if (!this.#queue.isWaiting) return;
-    this.#pretend({ headersSent: true, writableEnded: true });
+    this.#holdHead(true);
     const allowClosing = delayClosing(this.#res.socket);
     this.#queue.finally(allowClosing);
   }
 
-  #pretend(properties: Record<string, true>): void {
-    this.#endPretence();
-    this.#stopPretending = override(this.#res, properties);
+  #holdHead(hasEnded: boolean): void {
+    this.#releaseHead();
+    this.#release = holdHead(this.#res, this.#holes.observation, hasEnded);
   }
 
-  #endPretence(): void {
-    this.#stopPretending?.();
-    this.#stopPretending = undefined;
+  #releaseHead(): void {
+    this.#release?.();
+    this.#release = undefined;
+    if (this.#message !== undefined) this.#res.statusMessage = this.#message;
   }
 
   #fail(error: unknown): void {
     this.#holes.settings.core().report(error);
     this.#holes.hasFailed = true;
     this.#state = 'ended';
-    this.#endPretence();
+    this.#releaseHead();
     const res = this.#res;
     for (const name of res.headersSent ? [] : res.getHeaderNames())
       if (this.#holes.markers?.isIn(String(res.getHeader(name)))) res.removeHeader(name);

@@ -122,6 +122,13 @@ export class Holes implements MarkerSource {
     return this.#nonces.includes(value) ? NONCE + local : undefined;
   }
 
+  /** The value of the local that a hole stands in for, if it does. */
+  valueStoodFor(name: string): string | undefined {
+    const local = name.startsWith(NONCE) ? name.slice(NONCE.length) : name;
+    const value = this.observation.pause(() => localsOf(this.res)?.[local]);
+    return this.standInFor(local, value) === name ? (value as string) : undefined;
+  }
+
   /** This visitor's nonces, and the tokens that holes stand in for. */
   tokens(): string[] {
     const locals = localsOf(this.res) ?? {};

@@ -180,7 +180,7 @@ export class Admission {
     const { requestState, settings } = this.#job;
     const markers = requestState.holes?.markers;
     if (!markers) return draft;
-    if (markers.isIn(Object.values(head.fields).join())) return 'hole-in-header';
+    if (markers.isIn([head.message, ...Object.values(head.fields)].join())) return 'hole-in-header';
     const template = templateOf(
       markers,
       draft.body,

@@ -10,6 +10,7 @@ import type { Reason } from '../../observe/reasons';
 import { noteSpan } from '../../observe/spans';
 import { finalHeadHook, hasFinalHead, onFinalHead } from '../../internals/final-head';
 import { noncesIn } from '../../http/nonce';
+import { noteRenewedCookies } from '../auto-vary/visitors';
 import { Holes } from '../holes/holes';
 import { installStandIns } from '../holes/stand-ins';
 import { Observation } from '../model/observation';
@@ -113,6 +114,7 @@ export class RequestState {
   #addOwnHeaders(): void {
     this.responder?.finalizeHeaders();
     this.holes?.finalizeHeaders();
+    if ((this.settings ?? this.site)?.autoVary) noteRenewedCookies(this.#res.req, this.#res);
     this.cdnHead = addCdnHeaders(this.#res, this);
   }
 

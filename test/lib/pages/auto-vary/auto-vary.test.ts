@@ -1,5 +1,7 @@
+import connect from 'connect';
 import cookieParser from 'cookie-parser';
 import express from 'express';
+import express4 from 'express4';
 import session from 'express-session';
 import {
   cacheMiddleware,
@@ -101,6 +103,32 @@ describe('a page is chosen by what its handler read', () => {
     const app = await site([cookieParser(), login, frames, auto()], (req, res) => (write(res), res.end()));
     await app.get();
     expect((await app.get('/', as('ann'))).headers['x-frame-options']).toBe(sent);
+  });
+
+  test('an absent property, read in an Express app that Connect mounts', async () => {
+    const inner = express().get('/', (req, res) => res.send(req.user?.id ?? 'stranger'));
+    const app = await serve(connect().use(cookieParser()).use(login).use(auto()).use(inner));
+    await app.get();
+    expect([(await app.get('/', as('ann'))).text, (await app.get('/', { cookie: 'x=1' })).cache]).toEqual([
+      'ann',
+      'hit',
+    ]);
+  });
+
+  test.each([
+    ['a query', (req) => (req.query.owner = req.user.id), '200 ann'],
+    ['a status', (req, res) => res.status(402), '402 all'],
+  ])('%s that middleware has changed', async (_, change, expected) => {
+    const ahead = doing((req, res) => req.user && change(req, res));
+    const app = await serve(
+      express4().use(cookieParser(), login, ahead, auto(), (req, res) => res.send(req.query.owner)),
+    );
+    await app.get('/?owner=all');
+    const { status, text } = await app.get('/?owner=all', as('ann'));
+    expect([`${status} ${text}`, (await app.get('/?owner=all', { cookie: 'x=1' })).cache]).toEqual([
+      expected,
+      'hit',
+    ]);
   });
 
   test('a URL that middleware has rewritten', async () => {
@@ -269,6 +297,17 @@ describe('a page that only known visitors ask for', () => {
       'host',
       'x-theme',
     ]);
+  });
+
+  test('is not filled for one visitor whose cookies change', async () => {
+    const renew = doing((req, res) => res.cookie('state', `${req.cookies.state}x`));
+    const app = await site([cookieParser(), renew, auto()]);
+    for (const cookie of ['state=a', 'state=ax', 'state=axx; theme=dark'])
+      await app.get('/reset', { cookie });
+    await sleep(30);
+    expect(app.renders).toBe(3);
+    await app.get('/reset', { cookie: 'state=b' });
+    await until(() => app.renders === 5);
   });
 
   test('is not filled if it shows the user', async () => {

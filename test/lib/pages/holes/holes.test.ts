@@ -346,3 +346,58 @@ test('any spliced gzip stream decodes to the plain page', async () => {
     { numRuns: 60 },
   );
 });
+
+test('a head that is flushed ahead of compression keeps no marker', async () => {
+  const app = await site(
+    [cacheMiddleware({ holes }), compression()],
+    (req, res) => (res.type('html').flushHeaders(), res.end(page(res))),
+  );
+  expect((await app.get('/', { 'x-name': 'ann', 'accept-encoding': 'gzip' })).text).toBe(filled('ann'));
+});
+
+test('a second answer cannot change one that waits for a hole', async () => {
+  let error;
+  const app = await site(cacheMiddleware({ holes }), (req, res) => {
+    res.status(403).send(hole(res, 'later', 'No'));
+    try {
+      res.status(200).send('secret');
+    } catch (thrown) {
+      error = thrown;
+    }
+  });
+  expect(await app.get('/', { 'x-name': 'ann' })).toMatchObject({ status: 403, text: 'No ann' });
+  expect(error.code).toBe('ERR_HTTP_HEADERS_SENT');
+});
+
+test.each([
+  [
+    'a chunked body',
+    (res) => res.set('Transfer-Encoding', 'chunked').end(hole(res, 'name')),
+    { text: 'ann' },
+  ],
+  [
+    'a status message',
+    (res) => res.writeHead(200, hole(res, 'later', 'Hi')).end('page'),
+    { statusMessage: 'Hi ann' },
+  ],
+  [
+    'a Latin-1 page',
+    (res) => res.setHeader('Content-Type', 'text/html; charset=latin1').end(hole(res, 'later', 'Olé')),
+    { text: 'Ol&#233; ann' },
+  ],
+])('%s is filled', async (_, send, expected) => {
+  const app = await site(cacheMiddleware({ holes }), (req, res) => send(res));
+  for (let round = 0; round < 2; round++)
+    expect(await app.get('/', { 'x-name': 'ann' })).toMatchObject(expected);
+});
+
+test('a stand-in that is saved in the session becomes the real value', async () => {
+  const session = {};
+  const ahead = doing((req, res) => ((req.session = session), (res.locals.token = 'real')));
+  const app = await site([ahead, cacheMiddleware({ holes: { token: () => 'real' } })], (req, res) => {
+    req.session.form = { fields: [`t=${res.locals.token}`] };
+    res.send('page');
+  });
+  await app.get();
+  expect(session).toEqual({ form: { fields: ['t=real'] } });
+});

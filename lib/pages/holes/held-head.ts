@@ -1,0 +1,30 @@
+// Makes a head that waits for holes look sent to the app, so that a second answer fails as it would without us.
+import type { ServerResponse } from 'node:http';
+import { override } from '../../internals/held-output';
+import type { Observation } from '../model/observation';
+
+const SETTERS = ['setHeader', 'appendHeader', 'removeHeader'] as const;
+
+/** Only holes can change the headers until the returned function is called. */
+export function holdHead(res: ServerResponse, observation: Observation, hasEnded: boolean): () => void {
+  const { statusCode, statusMessage } = res;
+  const properties: Record<string, unknown> = hasEnded
+    ? { headersSent: true, writableEnded: true }
+    : { headersSent: true };
+  for (const name of SETTERS) {
+    const setter = (res as unknown as Record<string, (...args: unknown[]) => unknown>)[name];
+    properties[name] = (...args: unknown[]) => {
+      if (observation.isPaused) return setter?.apply(res, args);
+      throw Object.assign(new Error('Cannot set headers after they are sent to the client'), {
+        code: 'ERR_HTTP_HEADERS_SENT',
+      });
+    };
+  }
+  const restore = override(res, properties);
+  return () => {
+    restore();
+    if (res.headersSent) return;
+    res.statusCode = statusCode;
+    if (res.statusMessage !== statusMessage) res.statusMessage = statusMessage;
+  };
+}
