@@ -5,7 +5,9 @@ import { UseInterceptors, type NestInterceptor } from '@nestjs/common';
 import { Observable, type Subscriber } from 'rxjs';
 import type { Duration } from '../lib/common/duration';
 import type { AppReq, AppRes } from '../lib/http/express-types';
+import type { Next } from '../lib/http/handler';
 import type { CacheControlDirectives } from '../lib/http/response-headers';
+import { beforeHead } from '../lib/internals/hooks';
 import type { PageOptions } from '../lib/pages/model/options';
 import { pageWrapper } from './cache-page';
 import { cacheControl, cacheTags, neverCache, varyOnHeaders } from './headers';
@@ -16,6 +18,9 @@ type NestDecorator = MethodDecorator & ClassDecorator;
 
 // What Nest and other interceptors call to answer with a method's result.
 const ANSWERING = ['status', 'setHeader', 'removeHeader', 'send', 'json', 'render', 'redirect'];
+
+// A failure that only the wrapper hears of.
+const DISOWNED = Symbol('disowned');
 
 /**
  * After a hit, outer interceptors still have to finish. They get `undefined`, as from a method with `@Res()`,
@@ -29,19 +34,46 @@ function completeAfterHit(res: ServerResponse, subscriber: Subscriber<unknown>):
   });
 }
 
-/** Passes on the method's results. It rejects with the method's error, which the wrapper has to hear of first. */
-function relay(results: Observable<unknown>, subscriber: Subscriber<unknown>): Promise<void> {
+/**
+ * Passes on the method's results. It rejects with the method's error, which the wrapper has to hear of first.
+ * `disown` tells the wrapper that the response will not be the method's.
+ */
+function relay(
+  results: Observable<unknown>,
+  subscriber: Subscriber<unknown>,
+  res: ServerResponse,
+  disown: () => void,
+): Promise<void> {
+  const routeOf = (): unknown => (res.req as { route?: unknown }).route;
+  const route = routeOf();
+  let hasResult = false;
+  let isComplete = false;
+  beforeHead(res, () => {
+    // Through `@Next()`, another route may answer, and a hit would skip its guards.
+    const isPassedOn = routeOf() !== route;
+    const hasOuterFailed = subscriber.closed && !isComplete && res.statusCode >= 400;
+    if (isPassedOn || hasOuterFailed) disown();
+  });
+  // An outer interceptor has stopped waiting, as a timeout does, and answers in the method's place.
+  subscriber.add(() => {
+    if (!hasResult && !isComplete) disown();
+  });
   return new Promise((resolve, reject) => {
+    const next = (value: unknown): void => {
+      hasResult = true;
+      subscriber.next(value);
+    };
     const complete = (): void => {
+      isComplete = true;
       subscriber.complete();
       resolve();
     };
-    subscriber.add(results.subscribe({ next: (value) => subscriber.next(value), error: reject, complete }));
+    subscriber.add(results.subscribe({ next, error: reject, complete }));
   });
 }
 
 function interceptWith(name: string, wrapper: Wrapper): NestDecorator {
-  const runMethod: AnyHandler = (_req, _res, _next, run) => (run as () => unknown)();
+  const runMethod: AnyHandler = (_req, _res, next, run) => (run as (next: unknown) => unknown)(next);
   const wrapped = wrapper(runMethod);
   const interceptor: NestInterceptor = {
     intercept(context, method) {
@@ -52,11 +84,13 @@ function interceptWith(name: string, wrapper: Wrapper): NestDecorator {
         throw new TypeError(`${name}: it works only with @nestjs/platform-express`);
       return new Observable((subscriber) => {
         let hasRun = false;
-        const run = (): Promise<void> => {
+        const run = (next: Next): Promise<void> => {
           hasRun = true;
-          return relay(method.handle(), subscriber);
+          return relay(method.handle(), subscriber, res, () => next(DISOWNED));
         };
-        const fail = (error: unknown): void => subscriber.error(error);
+        const fail = (error: unknown): void => {
+          if (error !== DISOWNED) subscriber.error(error);
+        };
         Promise.resolve(wrapped(req, res, fail, run)).then(() => {
           if (!hasRun && !subscriber.closed) completeAfterHit(res, subscriber);
         }, fail);

@@ -25,6 +25,15 @@ function siteSettings(options: unknown, caller: string): PageSettings {
 export function updateCache<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
+>(options?: PageOptions<AppReq<Req>, AppRes<Res>>): Middleware<Req, Res>;
+/** The same with Node's types, which is the form that `Parameters` gives. */
+export function updateCache<
+  Req extends IncomingMessage = IncomingMessage,
+  Res extends ServerResponse = ServerResponse,
+>(options?: PageOptions<Req, Res>): Middleware<Req, Res>;
+export function updateCache<
+  Req extends IncomingMessage = IncomingMessage,
+  Res extends ServerResponse = ServerResponse,
 >(options?: PageOptions<AppReq<Req>, AppRes<Res>>): Middleware<Req, Res> {
   const settings = siteSettings(options, 'updateCache');
   return function updateCache(req, res, next) {
@@ -58,6 +67,15 @@ function differingOption(own: object, ahead: object): string | undefined {
 export function fetchFromCache<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
+>(options?: PageOptions<AppReq<Req>, AppRes<Res>>): Middleware<Req, Res>;
+/** The same with Node's types, which is the form that `Parameters` gives. */
+export function fetchFromCache<
+  Req extends IncomingMessage = IncomingMessage,
+  Res extends ServerResponse = ServerResponse,
+>(options?: PageOptions<Req, Res>): Middleware<Req, Res>;
+export function fetchFromCache<
+  Req extends IncomingMessage = IncomingMessage,
+  Res extends ServerResponse = ServerResponse,
 >(options?: PageOptions<AppReq<Req>, AppRes<Res>>): Middleware<Req, Res> {
   const own = siteSettings(options, 'fetchFromCache').options;
   let agreed: PageSettings | undefined;
@@ -79,6 +97,15 @@ export function fetchFromCache<
 }
 
 /** The site-wide cache in one piece. A hit skips everything after it, so access checks must come before it. */
+export function cacheMiddleware<
+  Req extends IncomingMessage = IncomingMessage,
+  Res extends ServerResponse = ServerResponse,
+>(options?: PageOptions<AppReq<Req>, AppRes<Res>>): Middleware<Req, Res>;
+/** The same with Node's types, which is the form that `Parameters` gives. */
+export function cacheMiddleware<
+  Req extends IncomingMessage = IncomingMessage,
+  Res extends ServerResponse = ServerResponse,
+>(options?: PageOptions<Req, Res>): Middleware<Req, Res>;
 export function cacheMiddleware<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,

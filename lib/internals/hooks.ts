@@ -2,7 +2,7 @@
 // ahead of the middleware outside of it, so it never sees the final headers.
 import type { EventEmitter } from 'node:events';
 import type { IncomingMessage, OutgoingHttpHeader, ServerResponse } from 'node:http';
-import { isHttp2 } from './http2';
+import { isHttp2, isReset, onStreamEnd } from './http2';
 
 export type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
 
@@ -72,10 +72,11 @@ export function protectFileName(res: ServerResponse): void {
 
 /** Whether the client has left. If so, the response's `close` event may be past. */
 export const isClosed = (req: IncomingMessage, res: ServerResponse): boolean =>
-  res.destroyed || req.socket.destroyed;
+  res.destroyed || req.socket.destroyed || isReset(res);
 
 /** Calls `listener` once, when the response has been sent or its client has left. */
 export function onClose(req: IncomingMessage, res: ServerResponse, listener: () => void): void {
+  if (isHttp2(res)) return onStreamEnd(res, listener);
   if (res.socket !== null) return void res.once('close', listener);
   // A pipelined response that waits for the socket does not hear of its end.
   const { socket } = req;

@@ -17,6 +17,21 @@ export const isHttp2 = (message: IncomingMessage | ServerResponse): boolean =>
 export const hasDataFrames = (req: IncomingMessage): boolean =>
   req.httpVersionMajor === 2 && (req as WithStream).stream?.endAfterHeaders === false;
 
+/** A stream that either side has reset is destroyed only later. Until then it takes writes, and drops them. */
+export const isReset = (res: ServerResponse): boolean => (res as WithStream).stream?.aborted === true;
+
+/** Calls `listener` once. After a reset that is ahead of the app, which may then end its half of a page. */
+export function onStreamEnd(res: ServerResponse, listener: () => void): void {
+  const { stream } = res as unknown as Http2Response;
+  const ended = (): void => {
+    stream.off('aborted', ended);
+    res.off('close', ended);
+    listener();
+  };
+  stream.prependListener('aborted', ended);
+  res.on('close', ended);
+}
+
 /** HTTP/2 has no status message, and Node prints a warning when one is so much as read. */
 export function silenceStatusMessage(res: ServerResponse): void {
   if (isHttp2(res))

@@ -4,6 +4,7 @@ import {
   Controller,
   Get,
   Module,
+  Next,
   Param,
   Req,
   Res,
@@ -11,7 +12,7 @@ import {
   UseInterceptors,
 } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
-import { finalize, map, of } from 'rxjs';
+import { catchError, finalize, map, NEVER, of, take, timeout } from 'rxjs';
 import * as cachepage from 'cachepage';
 import { CacheControl, CachePage, CacheTags, NeverCache, VaryOnHeaders } from '../../decorators/nest';
 import { serve, until } from '../support/http';
@@ -190,6 +191,45 @@ describe('cachepage/nest', () => {
     expect(await app.get()).toMatchObject({ text: '{"data":{"n":1}}', cache: 'hit' });
     await until(() => finished === 2);
     expect(app.errors).toEqual([]);
+  });
+
+  const outer = (...operators) =>
+    UseInterceptors({ intercept: (_, next) => next.handle().pipe(...operators) });
+
+  test("an outer interceptor's fallback for a slow method is not stored", async () => {
+    const method = jest.fn(() => 'page').mockReturnValueOnce(NEVER);
+    const fallback = outer(
+      timeout(200),
+      catchError(() => of('sorry')),
+    );
+    const app = await nest([route([Get(), CachePage(60)], () => method())], [fallback]);
+    expect([(await app.get()).text, (await app.get()).text]).toEqual(['sorry', 'page']);
+  });
+
+  test.each([
+    ['times out', timeout(1), () => NEVER],
+    ['throws', map((data) => data.missing.length), () => ({})],
+  ])(
+    'the error of an outer interceptor that %s is not given the Cache-Control',
+    async (_, operator, method) => {
+      const app = await nest([route([Get(), CacheControl({ maxAge: 60 })], method)], [outer(operator)]);
+      const { status, headers } = await app.get();
+      expect([status, headers['cache-control']]).toEqual([500, undefined]);
+    },
+  );
+
+  test('an outer interceptor may take only the first result', async () => {
+    const app = await nest([route([Get(), CachePage(60), VaryOnHeaders('X-Theme')])], [outer(take(1))]);
+    await app.get();
+    expect(await app.get()).toMatchObject({ cache: 'hit', headers: { vary: 'X-Theme' } });
+  });
+
+  test('a guarded route that answers after @Next() is not stored', async () => {
+    const app = await nest([
+      route([Get(), CachePage(60)], (next) => void next(), [Next()]),
+      route([Get(), UseGuards(guard)], () => 'secret'),
+    ]);
+    expect([(await app.get('/', PASS)).text, (await app.get()).status]).toEqual(['secret', 403]);
   });
 
   test('an option that throws fails the request', async () => {

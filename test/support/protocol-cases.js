@@ -107,6 +107,25 @@ const CASES = {
     }
   },
 
+  async 'a visitor with a validator fills the page, and the handler can confirm it when it is stale'(serve) {
+    for (const autoVary of [false, true]) {
+      const asked = [];
+      const options = { timeout: 0.05, staleIfError: 60, autoVary };
+      const app = await serve(cacheMiddleware(options), (req, res, n) => {
+        asked.push(req.headers['if-none-match']);
+        res
+          .writeHead(asked.at(-1) ? 304 : 200, { ETag: '"a"' })
+          .end(asked.at(-1) ? undefined : `render ${n}`);
+      });
+      assert.equal((await app.get({ 'if-none-match': '"a"' })).status, 304);
+      await sleep(60);
+      const { status, text } = await app.get();
+      assert.equal(asked[0], undefined);
+      assert.deepEqual([status, text], [200, asked[1] ? 'render 1' : 'render 2']);
+      if (!autoVary) assert.equal(asked[1], '"a"');
+    }
+  },
+
   async 'a hit answers HEAD, validators and ranges'(serve) {
     const app = await serve(cacheMiddleware());
     await app.get();

@@ -98,3 +98,7 @@ is<Promise<unknown>>()(cache.get('k'));
 is<Promise<number>>()(cache.get<number>('k', { default: 1 }));
 is<Promise<Date>>()(cache.getOrSet('k', async () => new Date()));
 is<Promise<boolean>>()(cache.lock('k', {}, async () => Math.random() > 1));
+
+// Options that are named through a function's parameters have Node's types.
+type SiteOptions = NonNullable<Parameters<typeof import('cachepage').cacheMiddleware>[0]>;
+export const plainOptions = (options: SiteOptions): import('cachepage').PageOptions => options;

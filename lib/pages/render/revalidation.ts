@@ -22,7 +22,9 @@ function askWith(req: AppRequest, { etag, lastModified }: Validators): void {
   );
   if (etag !== undefined) headers['if-none-match'] = etag;
   if (lastModified !== undefined) headers['if-modified-since'] = lastModified;
-  req.headers = headers;
+  // On HTTP/2 the property has only a getter.
+  if (!Reflect.set(req, 'headers', headers))
+    Object.defineProperty(req, 'headers', { value: headers, writable: true, configurable: true });
 }
 
 /** Calls `listener` when the handler gives a whole body to Express's `res.send`, before that checks validators. */

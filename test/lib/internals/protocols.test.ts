@@ -1,5 +1,7 @@
+import { once } from 'node:events';
 import { rmSync } from 'node:fs';
 import { IncomingMessage, ServerResponse } from 'node:http';
+import { constants } from 'node:http2';
 import { Socket } from 'node:net';
 import { pathToFileURL } from 'node:url';
 import { cacheMiddleware, configureCaches } from 'cachepage';
@@ -28,6 +30,23 @@ describe('on HTTP/2', () => {
       const app = await serve(cacheMiddleware());
       await gives(app.send('GET', {}, 'data'), 'render 1', /detail=request-body/);
     }));
+
+  test.each(['client', 'handler'])('half a page is not stored when the %s resets the stream', (who) =>
+    runCase('HTTP/2', async (serve) => {
+      let aborted;
+      const app = await serve(cacheMiddleware(), (req, res, n) => {
+        if (n > 1) return res.end('whole');
+        aborted = new Promise((resolve) => req.on('aborted', () => resolve(res.end())));
+        res.write('half', () => who === 'handler' && res.stream.close(constants.NGHTTP2_CANCEL));
+      });
+      const [stream, reply] = app.open('GET', '/', {});
+      reply.catch(() => undefined);
+      await once(stream, 'response');
+      if (who === 'client') stream.close(constants.NGHTTP2_CANCEL);
+      await aborted;
+      await gives(app.get(), 'whole', /miss/);
+    }),
+  );
 
   test.each([
     ['scheme', { ':scheme': 'ftp' }],
