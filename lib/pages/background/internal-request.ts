@@ -102,6 +102,8 @@ function send(internal: InternalRequest): Promise<InternalResult> {
     const status = (): number | undefined => (response?.headersSent ? response.statusCode : undefined);
     const socket = new LoopbackSocket(internal, (req, res) => {
       response = res;
+      // If the app sets `Connection: keep-alive`, Node leaves the socket open.
+      res.once('finish', () => socket.end());
       new Promise((done) => done(internal.app(req, res))).catch((error: Error) => {
         reject(error);
         socket.destroy();

@@ -24,6 +24,17 @@ describe.each([
   test.each(Object.keys(CASES))('%s', (name) => runCase(protocol, CASES[name]));
 });
 
+test('a background render ends though the app asks to keep the connection', () =>
+  runCase('HTTP/1', async (serve) => {
+    const app = await serve(cacheMiddleware({ timeout: 60, staleWhileRevalidate: 60 }), (req, res, n) =>
+      res.setHeader('Connection', 'keep-alive').end(`render ${n}`),
+    );
+    await app.get();
+    jest.spyOn(Date, 'now').mockReturnValue(Date.now() + 61_000);
+    await gives(app.get(), 'render 1', /stale-while-revalidate/);
+    await gives(app.get(), 'render 2', /^hit$/);
+  }));
+
 describe('on HTTP/2', () => {
   test('a GET with a body that no header announces passes by', () =>
     runCase('HTTP/2', async (serve) => {
