@@ -29,7 +29,7 @@ import { blockingCookies, hasBlockingNonce, secretsOf, type Heads } from './own-
 export interface Draft {
   policy: CachePolicy;
   body: Buffer;
-  holes?: PageHoles;
+  holes?: PageHoles | undefined;
 }
 
 export class Admission {
@@ -180,7 +180,7 @@ export class Admission {
     const { requestState, settings } = this.#job;
     const markers = requestState.holes?.markers;
     if (!markers) return draft;
-    if (markers.isIn(Object.values(head.fields).join())) return 'hole-in-header';
+    if (markers.isIn([head.message, ...Object.values(head.fields)].join())) return 'hole-in-header';
     const template = templateOf(
       markers,
       draft.body,
@@ -237,7 +237,8 @@ export class Admission {
     const isShared =
       uncomparable.length === 0 && !isExposed(visitor) && visitor.id === undefined && !hasPrincipal(req);
     return {
-      ...draft,
+      body: draft.body,
+      holes: draft.holes,
       policy: withInputs(draft.policy, reads, isShared ? this.instruments?.watcher?.properties : undefined),
     };
   }
