@@ -42,6 +42,8 @@ class Contender {
 
   async stop() {
     this.child?.kill('SIGKILL');
+    // If nginx is killed outright, it may leave workers behind.
+    if (this.proxy?.child.kill('SIGTERM')) await this.proxy.exited;
     await this.proxy?.stop();
   }
 

@@ -6,6 +6,7 @@
 import { subscribe } from 'node:diagnostics_channel';
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import { processWide } from '../common/process-wide';
+import { OWN_SUBSCRIBER } from '../observe/events';
 
 interface ExpressApp {
   handle?: unknown;
@@ -57,5 +58,7 @@ function onRequest(message: unknown): void {
 
 /** From now on, prepares each request of a server whose one listener is an Express app. */
 export function prepareShapesEarly(): void {
-  processWide('shape watcher', () => subscribe('http.server.request.start', onRequest));
+  processWide('shape watcher', () =>
+    subscribe('http.server.request.start', Object.assign(onRequest, { [OWN_SUBSCRIBER]: true })),
+  );
 }
