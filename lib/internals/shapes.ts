@@ -58,7 +58,8 @@ function onRequest(message: unknown): void {
 
 /** From now on, prepares each request of a server whose one listener is an Express app. */
 export function prepareShapesEarly(): void {
-  processWide('shape watcher', () =>
-    subscribe('http.server.request.start', Object.assign(onRequest, { [OWN_SUBSCRIBER]: true })),
-  );
+  processWide('shape watcher', () => {
+    subscribe('http.server.request.start', Object.assign(onRequest, { [OWN_SUBSCRIBER]: true }));
+    return onRequest;
+  });
 }

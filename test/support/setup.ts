@@ -1,3 +1,5 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { unsubscribe } from 'node:diagnostics_channel';
 import fc from 'fast-check';
 
 fc.configureGlobal({ seed: 9111, numRuns: 300 });
@@ -8,3 +10,15 @@ afterEach(() => jest.restoreAllMocks());
 
 // Tests stay on loopback. With this set, each Node process that they start would first parse every root certificate.
 delete process.env.NODE_EXTRA_CA_CERTS;
+
+// A worker runs many files, and each loads the package anew. What the earlier ones hung on Node would slow
+// every request and every promise of the later ones.
+afterAll(() => {
+  const shared = globalThis[Symbol.for('cachepage.state.2')] ?? new Map();
+  for (const value of shared.values()) {
+    const storage = value?.storage ?? value;
+    if (storage instanceof AsyncLocalStorage) storage.disable();
+  }
+  for (const name of ['request watcher', 'shape watcher'])
+    if (shared.has(name)) unsubscribe('http.server.request.start', shared.get(name));
+});

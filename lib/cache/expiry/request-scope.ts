@@ -24,9 +24,10 @@ function onRequest(message: unknown): void {
 }
 
 export function watchRequests(): void {
-  processWide('request watcher', () =>
-    subscribe('http.server.request.start', Object.assign(onRequest, { [OWN_SUBSCRIBER]: true })),
-  );
+  processWide('request watcher', () => {
+    subscribe('http.server.request.start', Object.assign(onRequest, { [OWN_SUBSCRIBER]: true }));
+    return onRequest;
+  });
 }
 
 /** The scope of a response. One that did not come through Node's HTTP/1 server starts now. */
