@@ -2,7 +2,7 @@
 import { statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { RedisBackend } from '../backends/redis';
+import type { RedisBackend } from '../backends/redis/redis';
 import type { CacheCore } from '../cache/core/core';
 import { encodeRecord, Kind } from '../cache/store/record';
 import { connectLimit } from '../cache/config/servers';

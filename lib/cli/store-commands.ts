@@ -1,5 +1,5 @@
 // The commands that work on a store: expire, clear, check and createcachetable.
-import { SqlBackend } from '../backends/sql';
+import { SqlBackend } from '../backends/sql/sql';
 import { toProviders } from '../cdn/config';
 import { ValueCache } from '../cache/values/cache';
 import { CacheCore } from '../cache/core/core';

@@ -1,10 +1,10 @@
 // A cache's settings: their types, their checks and their defaults.
 import type { Backend } from '../../backends/backend';
-import type { NodeRedisClient } from '../../backends/node-redis';
-import type { PostgresPool } from '../../backends/postgres';
-import type { RedisClient } from '../../backends/redis';
-import { checkTableName } from '../../backends/sql';
-import type { SqliteDatabase } from '../../backends/sqlite';
+import type { NodeRedisClient } from '../../backends/redis/node-redis';
+import type { PostgresPool } from '../../backends/sql/postgres';
+import type { RedisClient } from '../../backends/redis/redis';
+import { checkTableName } from '../../backends/sql/sql';
+import type { SqliteDatabase } from '../../backends/sql/sqlite';
 import { toProviders } from '../../cdn/config';
 import type { CdnPurger } from '../../cdn/provider';
 import {

@@ -1,17 +1,17 @@
 // Turns a cache's settings into the backends that it is kept in.
 import { isBackend, type Backend } from '../../backends/backend';
 import { DummyBackend } from '../../backends/dummy';
-import { FileBackend } from '../../backends/file';
+import { FileBackend } from '../../backends/file/file';
 import { CONNECT_LIMIT, type TimeLimits } from '../../backends/handshakes';
-import { MemcachedBackend } from '../../backends/memcached';
-import type { MemcachedAddress } from '../../backends/memcached-connection';
-import { memoryBackend } from '../../backends/memory';
-import { adaptNodeRedis, isNodeRedisClient } from '../../backends/node-redis';
-import { isPostgresPool, PostgresDriver } from '../../backends/postgres';
-import { isRedisClient, RedisBackend } from '../../backends/redis';
-import { RedisConnection } from '../../backends/redis-connection';
-import { DEFAULT_TABLE, SqlBackend, type SqlDriver } from '../../backends/sql';
-import { isSqliteDatabase, SqliteDriver } from '../../backends/sqlite';
+import { MemcachedBackend } from '../../backends/memcached/memcached';
+import type { MemcachedAddress } from '../../backends/memcached/memcached-connection';
+import { memoryBackend } from '../../backends/memory/memory';
+import { adaptNodeRedis, isNodeRedisClient } from '../../backends/redis/node-redis';
+import { isPostgresPool, PostgresDriver } from '../../backends/sql/postgres';
+import { isRedisClient, RedisBackend } from '../../backends/redis/redis';
+import { RedisConnection } from '../../backends/redis/redis-connection';
+import { DEFAULT_TABLE, SqlBackend, type SqlDriver } from '../../backends/sql/sql';
+import { isSqliteDatabase, SqliteDriver } from '../../backends/sql/sqlite';
 import { invalid } from '../../common/errors';
 import { POSTGRES_ARGUMENTS, type CacheSettings } from './config';
 import { CacheUrl } from './url';

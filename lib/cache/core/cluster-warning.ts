@@ -1,6 +1,6 @@
 // Warns that expiring a memory cache in a cluster worker leaves the other workers' copies alone.
 import cluster from 'node:cluster';
-import type { MemoryBackend } from '../../backends/memory';
+import type { MemoryBackend } from '../../backends/memory/memory';
 import { processWide } from '../../common/process-wide';
 import type { Store } from '../store/store';
 

@@ -1,7 +1,7 @@
 // Reads and writes records on one server, in batches and within deadlines.
 import { BULK_DEADLINE, type Backend } from '../../backends/backend';
 import { DummyBackend } from '../../backends/dummy';
-import { MemoryBackend } from '../../backends/memory';
+import { MemoryBackend } from '../../backends/memory/memory';
 import { mapLimit, Semaphore } from '../../common/async';
 import { CacheError, isStoreFailure } from '../../common/errors';
 import { uniqueId } from '../../common/hash';

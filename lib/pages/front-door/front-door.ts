@@ -1,7 +1,7 @@
 // Answers cache hits before the app's middleware runs.
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
-import { FrequencyCache } from '../../backends/frequency-cache';
-import { DEFAULT_MAX_SIZE } from '../../backends/memory';
+import { FrequencyCache } from '../../backends/memory/frequency-cache';
+import { DEFAULT_MAX_SIZE } from '../../backends/memory/memory';
 import type { MaybePromise } from '../../common/async';
 import { hasBody } from '../../http/fields';
 import type { ReadyAnswer } from '../../internals/fast-path';

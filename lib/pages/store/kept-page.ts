@@ -1,6 +1,6 @@
 // A page as the memory store holds it: ready to send, or packed while nobody asks for it.
 import { deserialize, serialize } from 'node:v8';
-import type { Packable } from '../../backends/memory';
+import type { Packable } from '../../backends/memory/memory';
 import { ownCopy } from '../../common/bytes';
 import type { Page } from '../model/page';
 

@@ -1,5 +1,5 @@
 // Keeps pages as objects in this process's memory.
-import type { MemoryBackend } from '../../backends/memory';
+import type { MemoryBackend } from '../../backends/memory/memory';
 import { currentTick, type ExpiryClock } from '../../cache/expiry/expiry-clock';
 import type { Fields } from '../../http/fields';
 import { namesOf, type PageKey } from '../model/key';

@@ -1,5 +1,5 @@
 // Keeps short-lived local copies of a remote store's pages.
-import { MemoryBackend } from '../../backends/memory';
+import { MemoryBackend } from '../../backends/memory/memory';
 import type { CacheCore } from '../../cache/core/core';
 import type { ExpirySnapshot } from '../../cache/expiry/expiry-tracker';
 import type { Release } from '../../cache/store/lock';

@@ -1,5 +1,5 @@
 // Gives each cache the page store that suits its backend.
-import { MemoryBackend } from '../../backends/memory';
+import { MemoryBackend } from '../../backends/memory/memory';
 import type { CacheCore } from '../../cache/core/core';
 import { processWide } from '../../common/process-wide';
 import { MemoryPageStore } from './memory-page-store';

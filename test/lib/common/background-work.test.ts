@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { rmSync } from 'node:fs';
 import { pathToFileURL } from 'node:url';
 import { cacheMiddleware, createCache, expirePage, expireTags, flushCaches } from 'cachepage';
-import { MemoryBackend } from '../../../lib/backends/memory';
+import { MemoryBackend } from '../../../lib/backends/memory/memory';
 import { gate, site, sleep, stopClock } from '../../support/http';
 import { tempDir } from '../../support/servers';
 

@@ -1,9 +1,9 @@
 // SQLite on a disk that has no room left, where even a delete has to be written to the log.
 import { spawnSync } from 'node:child_process';
 import { rmSync } from 'node:fs';
-import { run } from '../../support/processes';
-import { tempDir } from '../../support/servers';
-import { describeWith } from '../../support/stores';
+import { run } from '../../../support/processes';
+import { tempDir } from '../../../support/servers';
+import { describeWith } from '../../../support/stores';
 
 const canMount = spawnSync('unshare', ['-rm', 'true']).status === 0;
 
@@ -12,7 +12,7 @@ async function onSmallDisk(body) {
   const dir = tempDir();
   const script = `const { createCache, expireTags } = require('cachepage');
     const backend = 'sqlite://' + process.argv[1] + '/cache.db';
-    require('./test/support/servers').createTable(backend);
+    require('../test/support/servers').createTable(backend);
     const cache = createCache({ backend, deadline: 10, onError() {} });
     function fill() {
       try { require('node:fs').writeFileSync(process.argv[1] + '/other', Buffer.alloc(3e6)); }

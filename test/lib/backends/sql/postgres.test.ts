@@ -1,10 +1,10 @@
 // PostgreSQL when it is locked, read-only, behind PgBouncer, or set up in the app's own way.
 import pg from 'pg';
 import { backendContract } from 'cachepage/testing';
-import { endAfterEach, healthOf } from '../../support/backends';
-import { sleep, times, until } from '../../support/http';
-import { startPgBouncer } from '../../support/servers';
-import { describeStores, describeWith } from '../../support/stores';
+import { endAfterEach, healthOf } from '../../../support/backends';
+import { sleep, times, until } from '../../../support/http';
+import { startPgBouncer } from '../../../support/servers';
+import { describeStores, describeWith } from '../../../support/stores';
 
 describeStores(['PostgreSQL'], (store) => {
   const later = endAfterEach();

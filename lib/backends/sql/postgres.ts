@@ -1,9 +1,9 @@
 // The PostgreSQL dialect, on a pool of our own or on the pool or client of the app.
 import type * as Pg from 'pg';
-import { codeOf } from '../common/errors';
-import { BULK_DEADLINE } from './backend';
-import type { TimeLimits } from './handshakes';
-import { loadPeer } from './peer';
+import { codeOf } from '../../common/errors';
+import { BULK_DEADLINE } from '../backend';
+import type { TimeLimits } from '../handshakes';
+import { loadPeer } from '../peer';
 import { isPool, OwnPool, queryPool } from './postgres-pool';
 import type { SqlDriver, SqlRow, SqlValue } from './sql';
 

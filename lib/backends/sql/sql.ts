@@ -1,11 +1,11 @@
 // The backend for SQL databases: the statements that both dialects share.
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { noop } from '../common/async';
-import { invalid } from '../common/errors';
-import { LOCK_PREFIX, type Backend } from './backend';
-import { CullOrder, FIRST_READ, headLength } from './cull-order';
-import { Culler, type CullLimits } from './culling';
-import { isFull } from './refusals';
+import { noop } from '../../common/async';
+import { invalid } from '../../common/errors';
+import { LOCK_PREFIX, type Backend } from '../backend';
+import { CullOrder, FIRST_READ, headLength } from '../cull-order';
+import { Culler, type CullLimits } from '../culling';
+import { isFull } from '../refusals';
 
 export type SqlValue = string | number | Buffer | null;
 export type SqlRow = Record<string, unknown>;

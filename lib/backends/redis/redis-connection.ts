@@ -3,9 +3,9 @@ import { lookup } from 'node:dns';
 import { isIP } from 'node:net';
 import { checkServerIdentity, type ConnectionOptions } from 'node:tls';
 import type * as IORedis from 'ioredis';
-import { noop } from '../common/async';
-import { Handshakes, type TimeLimits } from './handshakes';
-import { loadPeer } from './peer';
+import { noop } from '../../common/async';
+import { Handshakes, type TimeLimits } from '../handshakes';
+import { loadPeer } from '../peer';
 import type { RedisClient, RedisSource } from './redis';
 
 export interface RedisTarget {

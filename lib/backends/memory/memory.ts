@@ -1,7 +1,7 @@
 // The backend that keeps entries in this process's memory.
-import { ownCopy, sameBytes } from '../common/bytes';
-import { processWide, shareClass } from '../common/process-wide';
-import { LOCK_PREFIX, type Backend } from './backend';
+import { ownCopy, sameBytes } from '../../common/bytes';
+import { processWide, shareClass } from '../../common/process-wide';
+import { LOCK_PREFIX, type Backend } from '../backend';
 import { FrequencyCache } from './frequency-cache';
 
 export interface MemoryLimits {

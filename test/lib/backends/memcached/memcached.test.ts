@@ -1,11 +1,11 @@
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { cachePage, createCache, expirePage } from 'cachepage';
-import { CacheCore } from '../../../lib/cache/core/core';
-import { backendOf, proxyTo } from '../../support/backends';
-import { site, times, until } from '../../support/http';
-import { startMemcached, startMemcachedWithLogin, tempDir } from '../../support/servers';
-import { describeStores, describeWith } from '../../support/stores';
+import { CacheCore } from '../../../../lib/cache/core/core';
+import { backendOf, proxyTo } from '../../../support/backends';
+import { site, times, until } from '../../../support/http';
+import { startMemcached, startMemcachedWithLogin, tempDir } from '../../../support/servers';
+import { describeStores, describeWith } from '../../../support/stores';
 
 const KEYS = Array.from({ length: 300 }, (_, index) => `key${index}`);
 
@@ -43,7 +43,7 @@ describeStores(['memcached'], (store) => {
   });
 
   test('a connection is retired before its sequence number overflows, and its calls still end', async () => {
-    const { MemcachedConnection } = require('../../../lib/backends/memcached-connection');
+    const { MemcachedConnection } = require('../../../../lib/backends/memcached/memcached-connection');
     const connection = new MemcachedConnection(
       { host: '127.0.0.1', port: store.server.port },
       {},

@@ -1,8 +1,8 @@
 // The backend for one memcached server, over its binary protocol.
-import { sameBytes } from '../common/bytes';
-import type { Backend } from './backend';
-import { envelop, unwrap } from './envelope';
-import { Handshakes, type TimeLimits } from './handshakes';
+import { sameBytes } from '../../common/bytes';
+import type { Backend } from '../backend';
+import { envelop, unwrap } from '../envelope';
+import { Handshakes, type TimeLimits } from '../handshakes';
 import {
   MemcachedConnection,
   type MemcachedAddress,

@@ -1,7 +1,7 @@
 // Runs one statement on a pg pool, in such a way that it cannot stay on the server past its time limit.
 import type * as Pg from 'pg';
-import { noop } from '../common/async';
-import { isReadOnly } from './refusals';
+import { noop } from '../../common/async';
+import { isReadOnly } from '../refusals';
 
 /** A statement, with its limits in milliseconds. */
 export interface LimitedQuery {

@@ -1,10 +1,10 @@
 import { once } from 'node:events';
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { replaceFile } from '../../../lib/backends/file-lock';
-import { gate, sleep } from '../../support/http';
-import { run, worker } from '../../support/processes';
-import { describeStores } from '../../support/stores';
+import { replaceFile } from '../../../../lib/backends/file/file-lock';
+import { gate, sleep } from '../../../support/http';
+import { run, worker } from '../../../support/processes';
+import { describeStores } from '../../../support/stores';
 
 describeStores(['file'], (store) => {
   const dir = () => store.server.url.replace('file://', '');

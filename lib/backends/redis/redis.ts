@@ -1,7 +1,7 @@
 // The backend for Redis: the commands that it sends, on any client.
-import { noop } from '../common/async';
-import type { Backend } from './backend';
-import { isFull, isReadOnly } from './refusals';
+import { noop } from '../../common/async';
+import type { Backend } from '../backend';
+import { isFull, isReadOnly } from '../refusals';
 
 /** An ioredis `Redis` or `Cluster`, by the calls that we make. */
 export interface RedisClient {

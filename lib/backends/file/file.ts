@@ -2,12 +2,12 @@
 import { createHash } from 'node:crypto';
 import { open, readdir, readFile, rm, stat, unlink } from 'node:fs/promises';
 import { join } from 'node:path';
-import { KeyedQueue, mapLimit, noop } from '../common/async';
-import { sameBytes } from '../common/bytes';
-import { LOCK_PREFIX, type Backend } from './backend';
-import { CullOrder, FIRST_READ, headLength } from './cull-order';
-import { Culler, type CullLimits } from './culling';
-import { envelop, ENVELOPE_SIZE, isLive, unwrap } from './envelope';
+import { KeyedQueue, mapLimit, noop } from '../../common/async';
+import { sameBytes } from '../../common/bytes';
+import { LOCK_PREFIX, type Backend } from '../backend';
+import { CullOrder, FIRST_READ, headLength } from '../cull-order';
+import { Culler, type CullLimits } from '../culling';
+import { envelop, ENVELOPE_SIZE, isLive, unwrap } from '../envelope';
 import { existed, replaceFile, unlessMissing } from './file-lock';
 
 // Only names of these shapes are ever removed, so the directory may hold other files.

@@ -2,10 +2,10 @@
 import { closeSync, existsSync, openSync, statfsSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { messageOf } from '../common/errors';
-import { handOver, makeDirectory, ownerToKeep } from './ownership';
-import { loadPeer } from './peer';
-import { isFull } from './refusals';
+import { messageOf } from '../../common/errors';
+import { handOver, makeDirectory, ownerToKeep } from '../file/ownership';
+import { loadPeer } from '../peer';
+import { isFull } from '../refusals';
 import type { SqlDriver, SqlRow, SqlValue } from './sql';
 
 /** A database of better-sqlite3 or of `node:sqlite`, by the calls that we make. */

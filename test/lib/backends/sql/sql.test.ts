@@ -1,9 +1,9 @@
 import { Pool } from 'pg';
 import { cachePage, expirePage } from 'cachepage';
-import { site, until } from '../../support/http';
-import { runNode } from '../../support/processes';
-import { BIN } from '../../support/servers';
-import { describeStores } from '../../support/stores';
+import { site, until } from '../../../support/http';
+import { runNode } from '../../../support/processes';
+import { BIN } from '../../../support/servers';
+import { describeStores } from '../../../support/stores';
 
 describeStores(['SQLite', 'PostgreSQL'], (store) => {
   const create = (query, ...flags) =>

@@ -2,11 +2,11 @@
 import { mkdir, open, readdir, rename, rm, rmdir, unlink } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { noop } from '../common/async';
-import { codeOf } from '../common/errors';
-import { uniqueId } from '../common/hash';
+import { noop } from '../../common/async';
+import { codeOf } from '../../common/errors';
+import { uniqueId } from '../../common/hash';
 import { handOver, makeDirectory, ownerToKeep } from './ownership';
-import { isFull } from './refusals';
+import { isFull } from '../refusals';
 
 // A holder needs about a millisecond. Taking the lock from one that is merely slow makes it start again.
 const PATIENCE = 250;

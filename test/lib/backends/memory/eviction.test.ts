@@ -1,8 +1,8 @@
 // What a full memory store keeps.
 import fc from 'fast-check';
 import { cachePage, createCache, expireTags } from 'cachepage';
-import { FrequencyCache } from '../../../lib/backends/frequency-cache';
-import { site, stopClock, until } from '../../support/http';
+import { FrequencyCache } from '../../../../lib/backends/memory/frequency-cache';
+import { site, stopClock, until } from '../../../support/http';
 
 const keysOf = (name, count) => Array.from({ length: count }, (_, index) => `${name}${index}`);
 

@@ -4,10 +4,10 @@ import { Cluster, Redis } from 'ioredis';
 import { createClient, createClientPool, createCluster } from 'redis';
 import { createCache, expireTags } from 'cachepage';
 import { backendContract } from 'cachepage/testing';
-import { endAfterEach } from '../../support/backends';
-import { ROOT } from '../../support/processes';
-import { makeCertificate, startRedis, tempDir } from '../../support/servers';
-import { describeStores, describeWith } from '../../support/stores';
+import { endAfterEach } from '../../../support/backends';
+import { ROOT } from '../../../support/processes';
+import { makeCertificate, startRedis, tempDir } from '../../../support/servers';
+import { describeStores, describeWith } from '../../../support/stores';
 
 const later = endAfterEach();
 
