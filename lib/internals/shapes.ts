@@ -4,7 +4,8 @@
 // own: every property that is read misses its inline cache, and every one that is added copies the class.
 // Deleting a property turns them into hash tables, which all share one.
 import { subscribe } from 'node:diagnostics_channel';
-import type { IncomingMessage, Server, ServerResponse } from 'node:http';
+import { EventEmitter } from 'node:events';
+import { IncomingMessage, ServerResponse, type Server } from 'node:http';
 import { processWide } from '../common/process-wide';
 import { OWN_SUBSCRIBER } from '../observe/events';
 
@@ -32,12 +33,38 @@ export function shareShapes(req: IncomingMessage, res: ServerResponse): void {
   marked[SHARED_WITH] = prototype;
 }
 
+/** Whether a chain of prototypes leads to Node's own, and replaces none of its members on the way. */
+function onlyAdds(prototype: object | null, nodes: object): boolean {
+  if (prototype === nodes || prototype === null) return prototype === nodes;
+  const replaces = Object.getOwnPropertyNames(prototype).some((name) => name in nodes);
+  return !replaces && onlyAdds(Object.getPrototypeOf(prototype) as object | null, nodes);
+}
+
+const plainApps = new WeakMap<object, boolean>();
+
+/** Express does a little before its swap, and an app that has replaced one of Node's methods would notice. */
+function isPlainApp(app: object): boolean {
+  let isPlain = plainApps.get(app);
+  if (isPlain === undefined) {
+    const { handle, request, response } = app as ExpressApp;
+    isPlain =
+      typeof handle === 'function' &&
+      request?.app === app &&
+      !Object.hasOwn(request, 'query') &&
+      onlyAdds(request, IncomingMessage.prototype) &&
+      onlyAdds(response ?? null, ServerResponse.prototype);
+    plainApps.set(app, isPlain);
+  }
+  return isPlain;
+}
+
 /** If `app` is an Express app, makes its swap for it, so that its router adds its properties to hash tables too. */
-export function prepareShapes(app: unknown, req: IncomingMessage, res: ServerResponse): void {
-  const { handle, request, response } = app as ExpressApp;
-  if (typeof handle !== 'function' || request?.app !== app || !response) return;
+function prepareShapes(app: object, req: IncomingMessage, res: ServerResponse): void {
+  if (!isPlainApp(app) || Object.getPrototypeOf(res) !== ServerResponse.prototype) return;
+  if (Object.getPrototypeOf(req) !== IncomingMessage.prototype) return;
+  const { request, response } = app as ExpressApp;
   Object.setPrototypeOf(req, request as object);
-  Object.setPrototypeOf(res, response);
+  Object.setPrototypeOf(res, response as object);
   shareShapes(req, res);
 }
 
@@ -47,13 +74,11 @@ function onRequest(message: unknown): void {
     request: IncomingMessage;
     response: ServerResponse;
   };
-  // Only where the request can go nowhere but to the app.
-  if (
-    server.listenerCount('request') !== 1 ||
-    server.listenerCount('checkContinue') + server.listenerCount('checkExpectation') > 0
-  )
-    return;
-  prepareShapes(server.listeners('request')[0], request, response);
+  // Only where the request goes to the app and nowhere else. Node answers some by itself, with 400, 417 or 503.
+  const { host, expect } = request.headers;
+  if (host === undefined || expect !== undefined || server.maxRequestsPerSocket) return;
+  if (server.emit !== EventEmitter.prototype.emit || server.listenerCount('request') !== 1) return;
+  prepareShapes(server.listeners('request')[0] as object, request, response);
 }
 
 /** From now on, prepares each request of a server whose one listener is an Express app. */

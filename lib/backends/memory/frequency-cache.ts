@@ -21,6 +21,8 @@ export interface FrequencyOptions<V> {
 const MAX_READS = 3;
 /** The most of the cache that is set aside for new entries. */
 const PROBATION_SHARE = 0.1;
+/** In a cache that holds few entries, probation may take up to half, to have room for this many. */
+const MIN_PROBATION = 16;
 /** So few entries are gone before V8 moves them to its old space, where garbage is slow to be freed. */
 const SHORT_PROBATION = 256;
 /** Probation shortens while fewer than one new entry in this many is wanted again. */
@@ -122,6 +124,8 @@ export class FrequencyCache<V> {
 
   #isProbationOver(): boolean {
     const { size: count, calculatedSize } = this.#probation;
+    if (count <= Math.min(MIN_PROBATION, this.#maxEntries / 2) && calculatedSize <= this.#maxSize / 2)
+      return false;
     const most = Math.min(this.#length, this.#maxEntries * PROBATION_SHARE);
     if (count < 2 || (count <= most && calculatedSize <= this.#maxSize * PROBATION_SHARE)) return false;
     // A page is set right after the index of its variants, and must not push that out.

@@ -103,3 +103,14 @@ test('whatever is done to it, get follows set, no old value returns, and the lim
     }),
   );
 });
+
+test('a full cache keeps a whole batch of new values, and a few new pages at a time', async () => {
+  const cache = createCache('locmem://?maxEntries=60');
+  const app = await site(cachePage(60, { cache }));
+  for (let id = 0; id < 140; id++) await app.get(`/old/${id >> 1}`);
+  const keys = Array.from({ length: 15 }, (_, id) => `new${id}`);
+  for (const key of keys) await app.get(`/${key}`);
+  for (const key of keys) expect((await app.get(`/${key}`)).cache).toBe('hit');
+  await cache.setMany(keysOf('value', 35).map((key) => [key, 1]));
+  expect((await cache.getMany(keysOf('value', 35))).size).toBe(35);
+});
