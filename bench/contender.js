@@ -1,6 +1,6 @@
 // One contender's server: starting it, checking its answers, and putting it under load.
 const assert = require('node:assert/strict');
-const { execFile, spawn } = require('node:child_process');
+const { execFile, execFileSync, spawn } = require('node:child_process');
 const { once } = require('node:events');
 const http = require('node:http');
 const path = require('node:path');
@@ -38,6 +38,10 @@ class Contender {
     if (!(this.name in PROXIES)) return;
     this.proxy = await startProxy(this.name, this.port, SERVER_CORE);
     this.port = this.proxy.port;
+  }
+
+  pin(cores) {
+    execFileSync('taskset', ['-a', '-c', '-p', cores, String(this.child.pid)]);
   }
 
   async stop() {
@@ -135,4 +139,4 @@ class Contender {
   }
 }
 
-module.exports = { Contender, LOAD_CORE };
+module.exports = { Contender, LOAD_CORE, SERVER_CORE };

@@ -7,7 +7,7 @@ const { parseArgs } = require('node:util');
 const { installIn } = require('../test/support/install');
 const { hasRelease, releasedBuild } = require('../test/support/released');
 const { findProgram, startMemcached, startRedis } = require('../test/support/servers');
-const { Contender, LOAD_CORE } = require('./contender');
+const { Contender, LOAD_CORE, SERVER_CORE } = require('./contender');
 const { WORKLOADS, hasTarget } = require('./plan');
 const { chart, markdown, verdicts } = require('./report');
 
@@ -31,11 +31,13 @@ async function warm(contender, isJudged) {
   await contender.check(name === 'no cache' ? 100 : undefined);
   // The front door keeps a page that has been asked for twice.
   await contender.check(name.includes('front door') ? undefined : 100);
-  const { sent, took } = await contender.load(isJudged ? 1.5 : 1);
-  if (!isJudged) return;
-  const wanted = workload.mix === 'distinct' && name !== 'no cache' ? 22_000 : 8000;
-  if (sent > 1000 && sent < wanted)
-    await contender.load(Math.max(0.2, (took * (wanted - sent)) / sent / 1.5));
+  if (contender.proxy) return void (await contender.load(0.5));
+  // The compiler's threads finish sooner with both cores.
+  contender.pin(`${SERVER_CORE},${LOAD_CORE}`);
+  const wanted = workload.mix === 'distinct' && name !== 'no cache' ? 22_000 : 12_000;
+  for (let sent = 0, turns = 0; turns < 2 || (sent < wanted && turns < (isJudged ? 8 : 4)); turns++)
+    sent += (await contender.load(1)).sent;
+  contender.pin(SERVER_CORE);
 }
 
 async function measure(title, workload, stores) {

@@ -89,10 +89,7 @@ export class CacheRequest {
     if (identity) return this.#pass(identity, identityCauses(req, settings, identity));
 
     const key = pageKey(req, res, settings, settings.core(), visitor, layer);
-    const isWatched = settings.autoVary ?? settings.verify > 0;
-    const inputs = isWatched
-      ? new Inputs(req, res, settings, requestState.observation, requestState.holes)
-      : undefined;
+    const inputs = settings.autoVary && this.#createInputs();
     this.#request = { req, res, requestState, settings, key, visitor, tags: settings.tags(req), inputs };
     this.#pageStore = pageStoreOf(key.core);
     this.#forced = isInternalRequest(req) || Boolean(settings.refresh?.(req));
@@ -118,6 +115,15 @@ export class CacheRequest {
     return holes
       ? holes.run(() => tags.run(this.#continuation.proceed))
       : tags.run(this.#continuation.proceed);
+  }
+
+  #createInputs(): Inputs {
+    return new Inputs(this.#req, this.#res, this.#settings, this.#state.observation, this.#state.holes);
+  }
+
+  /** `verify` needs the inputs only once a handler is to run, so that a hit does not pay for them. */
+  #prepareInputs(): void {
+    if (this.#settings.verify > 0) this.#request.inputs ??= this.#createInputs();
   }
 
   /** What chooses among the URL's variants. */
@@ -177,6 +183,7 @@ export class CacheRequest {
 
   #verify(page: Page): unknown {
     this.#coalescer?.leave('again');
+    this.#prepareInputs();
     this.#state.setResponder(new Verification(this.#request, page));
     return this.#runHandler();
   }
@@ -229,6 +236,7 @@ export class CacheRequest {
     forward: Forward,
     wouldBeStale = false,
   ): unknown {
+    this.#prepareInputs();
     const { req, res, requestState, settings, key, visitor, tags, inputs } = this.#request;
     const [pageStore, snapshot, coalescer] = [this.#pageStore, this.#snapshot, this.#ownCoalescer()];
     const selectors = this.#selectors;

@@ -43,6 +43,13 @@ async function put(call: Call, slot: ValueSlot, bytes: Buffer): Promise<boolean>
   return !keeps;
 }
 
+async function putOneOfMany(call: Call, slot: ValueSlot, bytes: Buffer): Promise<boolean> {
+  const isStored = await orIfDown(put(call, slot, bytes), false);
+  // A full memory store drops unread entries first, and would drop this one for the rest of its own batch.
+  if (slot.shard.store.isLocal) await slot.shard.store.backend.getMany([slot.key]);
+  return isStored;
+}
+
 async function putIfAbsent(call: Call, slot: ValueSlot, bytes: Buffer): Promise<boolean> {
   const tags = call.tags();
   noteTags(tags);
@@ -145,7 +152,7 @@ export class ValueCache implements Cache {
       .entries(entries)
       .map(([key, value]) => ({ key, slot: call.slot(key), bytes: pack(value, call.name) }));
     const stored = await tracked(
-      mapLimit(writes, WRITES_AT_ONCE, ({ slot, bytes }) => orIfDown(put(call, slot, bytes), false)),
+      mapLimit(writes, WRITES_AT_ONCE, ({ slot, bytes }) => putOneOfMany(call, slot, bytes)),
     );
     return writes.filter((_, index) => !stored[index]).map(({ key }) => key);
   }
