@@ -9,19 +9,29 @@ const withChildren = (pid) => [
   ...(String(spawnSync('pgrep', ['-P', String(pid)]).stdout).match(/\d+/g) ?? []),
 ];
 
+/** A process or a thread may end at any moment, as nginx's cache loader does after a minute. */
+function unlessGone(read, fallback) {
+  try {
+    return read();
+  } catch (error) {
+    if (error.code === 'ENOENT' || error.code === 'ESRCH') return fallback;
+    throw error;
+  }
+}
+
 /** The time that all threads of these processes have run, in the kernel too. */
 function cpuSeconds(pids) {
   const threads = pids.flatMap((pid) =>
-    fs.readdirSync(`/proc/${pid}/task`).map((id) => `/proc/${pid}/task/${id}`),
+    unlessGone(() => fs.readdirSync(`/proc/${pid}/task`), []).map((id) => `/proc/${pid}/task/${id}`),
   );
-  return sum(threads.map((thread) => parseInt(fs.readFileSync(`${thread}/schedstat`, 'utf8')))) / 1e9;
+  const timeOf = (thread) => parseInt(unlessGone(() => fs.readFileSync(`${thread}/schedstat`, 'utf8'), '0'));
+  return sum(threads.map(timeOf)) / 1e9;
 }
 
 /** `VmRSS` is the resident size now, and `VmHWM` is its peak. */
 function residentMegabytes(pid, field = 'VmRSS') {
-  return (
-    Number(new RegExp(`${field}:\\s+(\\d+)`).exec(fs.readFileSync(`/proc/${pid}/status`, 'utf8'))[1]) / 1024
-  );
+  const status = unlessGone(() => fs.readFileSync(`/proc/${pid}/status`, 'utf8'), '');
+  return Number(new RegExp(`${field}:\\s+(\\d+)`).exec(status)?.[1] ?? 0) / 1024;
 }
 
 module.exports = { cpuSeconds, residentMegabytes, sum, withChildren };
