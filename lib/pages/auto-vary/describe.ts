@@ -64,7 +64,8 @@ export class Describer {
     if (typeof value === 'string') return `"${value.length}:${value}`;
     if (value === undefined) return NOTHING;
     if (typeof value === 'function') return this.identify(value);
-    if (typeof value !== 'object' || value === null) return `${typeof value} ${String(value as number)}`;
+    if (value === null) return 'object null';
+    if (typeof value !== 'object') return `${typeof value} ${(value as number).toString()}`;
     if (this.#watched.includes(value)) return 'watched';
     if (depth > MAX_DEPTH) this.#nodes = Infinity;
     const list = (items: Iterable<unknown>): string => {
