@@ -1,4 +1,5 @@
 // The low-level cache: the methods of `Cache`.
+import { MIN_PROBATION } from '../../backends/memory/frequency-cache';
 import { mapLimit } from '../../common/async';
 import { tracked } from '../../common/background-work';
 import { checkFunction } from '../../common/checks';
@@ -43,10 +44,10 @@ async function put(call: Call, slot: ValueSlot, bytes: Buffer): Promise<boolean>
   return !keeps;
 }
 
-async function putOneOfMany(call: Call, slot: ValueSlot, bytes: Buffer): Promise<boolean> {
+async function putOneOfMany(call: Call, slot: ValueSlot, bytes: Buffer, count: number): Promise<boolean> {
   const isStored = await orIfDown(put(call, slot, bytes), false);
   // A full memory store drops unread entries first, and would drop this one for the rest of its own batch.
-  if (slot.shard.store.isLocal) await slot.shard.store.backend.getMany([slot.key]);
+  if (slot.shard.store.isLocal && count > MIN_PROBATION) await slot.shard.store.backend.getMany([slot.key]);
   return isStored;
 }
 
@@ -152,7 +153,7 @@ export class ValueCache implements Cache {
       .entries(entries)
       .map(([key, value]) => ({ key, slot: call.slot(key), bytes: pack(value, call.name) }));
     const stored = await tracked(
-      mapLimit(writes, WRITES_AT_ONCE, ({ slot, bytes }) => putOneOfMany(call, slot, bytes)),
+      mapLimit(writes, WRITES_AT_ONCE, ({ slot, bytes }) => putOneOfMany(call, slot, bytes, writes.length)),
     );
     return writes.filter((_, index) => !stored[index]).map(({ key }) => key);
   }

@@ -12,7 +12,7 @@ async function onSmallDisk(body) {
   const dir = tempDir();
   const script = `const { createCache, expireTags } = require('cachepage');
     const backend = 'sqlite://' + process.argv[1] + '/cache.db';
-    require('../test/support/servers').createTable(backend);
+    require('./test/support/servers').createTable(backend);
     const cache = createCache({ backend, deadline: 10, onError() {} });
     function fill() {
       try { require('node:fs').writeFileSync(process.argv[1] + '/other', Buffer.alloc(3e6)); }
