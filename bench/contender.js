@@ -28,7 +28,8 @@ class Contender {
     const setup = JSON.stringify({ contender: this.name, workload: this.workload, stores });
     this.child = spawn(
       'taskset',
-      ['-c', SERVER_CORE, process.execPath, path.join(__dirname, 'server.js'), setup],
+      // V8 would discard the compiled code of a contender that idles between its turns.
+      ['-c', SERVER_CORE, process.execPath, '--no-memory-reducer', path.join(__dirname, 'server.js'), setup],
       {
         stdio: ['ignore', 'inherit', 'inherit', 'ipc'],
         env: { ...process.env, NODE_ENV: 'production' },
