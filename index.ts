@@ -17,7 +17,7 @@ export {
   patchVaryHeaders,
   type CacheControlDirectives,
 } from './lib/http/response-headers';
-export type { Middleware } from './lib/http/handler';
+export type { Middleware } from './lib/http/types/handler';
 
 export { addCacheTags } from './lib/pages/response/request-state';
 export { doNotStore } from './lib/pages/response/do-not-store';

@@ -3,7 +3,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isObject } from '../lib/common/checks';
 import type { Duration } from '../lib/common/duration';
 import { invalid } from '../lib/common/errors';
-import type { AppReq, AppRes } from '../lib/http/express-types';
+import type { AppReq, AppRes } from '../lib/http/types/express-types';
 import type { PageOptions } from '../lib/pages/model/options';
 import { resolveOptions } from '../lib/pages/model/settings';
 import { CacheRequest } from '../lib/pages/engine';

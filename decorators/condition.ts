@@ -5,7 +5,7 @@ import { checkFunction, checkOptions, isThenable, optionalFunction } from '../li
 import { invalid } from '../lib/common/errors';
 import { evaluatePreconditions, type Validators } from '../lib/http/conditional';
 import { formatHttpDate, parseHttpDate } from '../lib/http/date';
-import type { AppReq, AppRes } from '../lib/http/express-types';
+import type { AppReq, AppRes } from '../lib/http/types/express-types';
 import { beforeHead } from '../lib/internals/hooks';
 import { createWrapper, type WrapperCall, type Wrapper } from './wrapper';
 

@@ -2,7 +2,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { types } from 'node:util';
 import { isThenable } from '../lib/common/checks';
-import type { Next } from '../lib/http/handler';
+import type { Next } from '../lib/http/types/handler';
 import { DEFAULT_TIMEOUT } from '../lib/pages/model/settings';
 import { readCall } from './call';
 import { copyMetadata } from './metadata';

@@ -2,7 +2,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { parseCacheControl } from '../lib/http/cache-control';
 import { etagOf, evaluatePreconditions, validatorsOf } from '../lib/http/conditional';
-import type { Middleware } from '../lib/http/handler';
+import type { Middleware } from '../lib/http/types/handler';
 import { dropBodyFields } from '../lib/http/response-headers';
 import { RequestState } from '../lib/pages/response/request-state';
 import type { Chunk } from '../lib/internals/hooks';

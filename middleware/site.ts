@@ -1,8 +1,8 @@
 // The middleware that caches a whole site.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isDeepStrictEqual } from 'node:util';
-import type { AppReq, AppRes } from '../lib/http/express-types';
-import type { Middleware } from '../lib/http/handler';
+import type { AppReq, AppRes } from '../lib/http/types/express-types';
+import type { Middleware } from '../lib/http/types/handler';
 import { Bypass, RequestState } from '../lib/pages/response/request-state';
 import { hasFinalHead } from '../lib/internals/final-head';
 import type { PageOptions } from '../lib/pages/model/options';

@@ -3,7 +3,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Cache } from '../../lib/cache/values/api';
 import { checkOptions } from '../../lib/common/checks';
 import { invalid } from '../../lib/common/errors';
-import type { Middleware } from '../../lib/http/handler';
+import type { Middleware } from '../../lib/http/types/handler';
 import { addNeverCacheHeaders } from '../../lib/http/response-headers';
 import { RequestState } from '../../lib/pages/response/request-state';
 import { expireFromForm, type Answer } from './expire-form';

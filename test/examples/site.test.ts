@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { Crowd } from '../../bench/site-crowd';
-import { createSite, withoutHoles } from '../../bench/site-server';
+import { Crowd } from '../../bench/site/crowd';
+import { createSite, withoutHoles } from '../../bench/site/server';
 import { createApp } from '../../examples/site/app';
 import { createDatabase } from '../../examples/site/content';
 import { PASSWORD } from '../../examples/site/login';

@@ -2,10 +2,10 @@
 const http = require('node:http');
 const { Readable } = require('node:stream');
 const { setTimeout: sleep } = require('node:timers/promises');
-const { retained } = require('./gauge');
-const { flood, open, report, withServer } = require('./memory-tools');
-const { measureSharedStores } = require('./memory-shared');
-const { pageFor } = require('./pages');
+const { retained } = require('../gauge');
+const { flood, open, report, withServer } = require('./tools');
+const { measureSharedStores } = require('./shared-stores');
+const { pageFor } = require('../pages');
 
 function serve({ maxSize, size, frontDoor }) {
   const { cachePage, configureCaches, withFrontDoor } = require('cachepage');

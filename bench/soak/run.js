@@ -6,9 +6,9 @@ const http = require('node:http');
 const path = require('node:path');
 const { setTimeout: sleep } = require('node:timers/promises');
 const zlib = require('node:zlib');
-const { firstMessage, tempDir, until } = require('../test/support/servers');
-const { pageFor } = require('./pages');
-const { OUTAGES, startStores } = require('./soak-stores');
+const { firstMessage, tempDir, until } = require('../../test/support/servers');
+const { pageFor } = require('../pages');
+const { OUTAGES, startStores } = require('./stores');
 
 const TOTAL = Number(process.argv[2] ?? 200_000);
 const GIVE_UP = performance.now() + 20 * 60_000;
@@ -178,7 +178,7 @@ async function main() {
     versions,
   });
   const sites = [0, 1].map(() =>
-    fork(path.join(__dirname, 'soak-site.js'), [setup], { execArgv: ['--expose-gc'] }),
+    fork(path.join(__dirname, 'site.js'), [setup], { execArgv: ['--expose-gc'] }),
   );
   try {
     const growth = await run(await Promise.all(sites.map(firstMessage)), stores, versions);

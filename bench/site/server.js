@@ -2,9 +2,9 @@
 const { createRequire } = require('node:module');
 const path = require('node:path');
 const { updateCache } = require('cachepage');
-const { createApp } = require('../examples/site/app');
-const { holes } = require('../examples/site/holes');
-const { POSTS } = require('./site-crowd');
+const { createApp } = require('../../examples/site/app');
+const { holes } = require('../../examples/site/holes');
+const { POSTS } = require('./crowd');
 
 const pass = (req, res, next) => next();
 
@@ -24,7 +24,7 @@ const released = (options) => ({
 });
 
 function apicache() {
-  const cache = createRequire(path.join(__dirname, 'peers/package.json'))('apicache')
+  const cache = createRequire(path.join(__dirname, '../peers/package.json'))('apicache')
     .options({ appendKey: (req, res) => res.locals.language })
     .middleware('1 hour');
   return withoutHoles((req, res, next) => (req.method === 'GET' ? cache(req, res, next) : next()));

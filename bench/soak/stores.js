@@ -4,7 +4,7 @@ const net = require('node:net');
 const { pipeline } = require('node:stream');
 const { setTimeout: sleep } = require('node:timers/promises');
 const Redis = require('ioredis');
-const { startMemcached, startRedis, until } = require('../test/support/servers');
+const { startMemcached, startRedis, until } = require('../../test/support/servers');
 
 /** One for each tenth of the soak. */
 const OUTAGES = [

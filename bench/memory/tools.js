@@ -3,7 +3,7 @@ const { fork } = require('node:child_process');
 const { once } = require('node:events');
 const http = require('node:http');
 const net = require('node:net');
-const { firstMessage } = require('../test/support/servers');
+const { firstMessage } = require('../../test/support/servers');
 
 /** Runs `script` as a server, whose heap is capped so that a leak ends it. */
 async function withServer(script, setup, work) {

@@ -3,8 +3,8 @@ const { createHash } = require('node:crypto');
 const { once } = require('node:events');
 const http = require('node:http');
 const { gunzipSync } = require('node:zlib');
-const { WORDS } = require('../examples/site/content');
-const { PASSWORD } = require('../examples/site/login');
+const { WORDS } = require('../../examples/site/content');
+const { PASSWORD } = require('../../examples/site/login');
 
 const VIEWS_EACH = 8;
 const LANGUAGES = ['en-US,en;q=0.9', 'en-GB,en;q=0.9', 'en-US,en;q=0.5', 'de-DE,de;q=0.9,en;q=0.8'];

@@ -3,9 +3,9 @@ const fs = require('node:fs');
 const http = require('node:http');
 const { once } = require('node:events');
 const { setTimeout: sleep } = require('node:timers/promises');
-const { startRedis, tempDir, until } = require('../test/support/servers');
-const { retained } = require('./gauge');
-const { flood, open, report, withServer } = require('./memory-tools');
+const { startRedis, tempDir, until } = require('../../test/support/servers');
+const { retained } = require('../gauge');
+const { flood, open, report, withServer } = require('./tools');
 
 const MIB = 2 ** 20;
 const count = (number) => number.toLocaleString('en');

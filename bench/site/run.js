@@ -5,10 +5,10 @@ const fs = require('node:fs');
 const os = require('node:os');
 const path = require('node:path');
 const { parseArgs } = require('node:util');
-const { installIn } = require('../test/support/install');
-const { firstMessage } = require('../test/support/servers');
-const { Crowd, PATHS } = require('./site-crowd');
-const { CONTENDERS } = require('./site-server');
+const { installIn } = require('../../test/support/install');
+const { firstMessage } = require('../../test/support/servers');
+const { Crowd, PATHS } = require('./crowd');
+const { CONTENDERS } = require('./server');
 
 const RENDER_MILLISECONDS = 10;
 const AT_ONCE = 8;
@@ -25,7 +25,7 @@ function readFlags() {
 }
 
 async function measure(name, { visitors, seconds, seed }) {
-  const child = fork(path.join(__dirname, 'site-server.js'), [name, RENDER_MILLISECONDS]);
+  const child = fork(path.join(__dirname, 'server.js'), [name, RENDER_MILLISECONDS]);
   try {
     const crowd = new Crowd(await firstMessage(child), seed);
     // One at a time and from an empty cache, so that these counts do not depend on the machine.
@@ -81,7 +81,7 @@ function markdown(results, { visitors, seconds, seed }) {
 }
 
 function writeDocs(report) {
-  const page = path.join(__dirname, '../docs/performance.md');
+  const page = path.join(__dirname, '../../docs/performance.md');
   const between = /(?<=<!-- site measured -->\n)[^]*?(?=<!-- site end -->)/;
   const text = fs.readFileSync(page, 'utf8');
   if (!between.test(text)) throw new Error(`${page} lacks the markers "site measured" and "site end".`);
@@ -90,7 +90,7 @@ function writeDocs(report) {
 
 async function main() {
   const flags = readFlags();
-  installIn(path.join(__dirname, 'peers'));
+  installIn(path.join(__dirname, '../peers'));
   const results = [];
   for (const name of Object.keys(CONTENDERS)) {
     console.error(`Measuring ${name}`);

@@ -7,8 +7,8 @@ const compression = require('compression');
 const cookieSession = require('cookie-session');
 const express = require('express');
 const cachepage = require('cachepage');
-const { retained } = require('./gauge');
-const { pageFor } = require('./pages');
+const { retained } = require('../gauge');
+const { pageFor } = require('../pages');
 
 const { stores, versions } = JSON.parse(process.argv[2]);
 const onError = () => {};
