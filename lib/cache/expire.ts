@@ -25,7 +25,7 @@ function coresFor(options: ExpireOptions | undefined, caller: string): CacheCore
   return options?.cache === undefined ? allCores() : [coreResolver(options.cache, `${caller}: cache`)()];
 }
 
-/** A typed "?" or "#" may start a query, or be a decoded part of the path. Both readings are expired. */
+/** Returns the paths to expire. A "?" or "#" may end the path or be a decoded part of it, so both are covered. */
 export function pathsIn(target: unknown, caller: string): string[] {
   const text = target instanceof URL ? target.href : target;
   if (typeof text !== 'string' || !/^(\/|https?:\/\/)/i.test(text)) {
@@ -82,7 +82,8 @@ async function expireTagNames(cores: readonly CacheCore[], names: readonly strin
   const suspendAll = (): Promise<boolean>[] => trackers.map((tracker) => tracker.suspend(names));
   let suspensions = suspendAll();
   const first = await Promise.allSettled(suspensions);
-  // A full store can only delete. If it finds room meanwhile, another round expires what it has stored since.
+  // A full store cannot record a suspension, and only deletes the tokens. It may have found room since, so a
+  // second attempt expires whatever it has stored in the meantime.
   if (first.some((result) => result.status === 'fulfilled' && !result.value)) {
     await Promise.allSettled((suspensions = suspendAll()));
   }

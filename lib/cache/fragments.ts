@@ -25,7 +25,7 @@ export type FragmentRenderer = () => string | PromiseLike<string>;
 
 const MAX_NESTING = 20;
 
-/** `7` and `'7'` are the same, as a template prints them. Nothing else that differs is. */
+/** Normalizes a `varyOn` value. `7` and `'7'` are equal, as they print alike. Other values stay distinct. */
 function canonical(value: unknown, depth: number): unknown {
   if (value === undefined || value === null) return null;
   if (['string', 'number', 'boolean', 'bigint'].includes(typeof value)) return (value as string).toString();
@@ -39,7 +39,7 @@ function canonical(value: unknown, depth: number): unknown {
     if (prototype === null || Object.getPrototypeOf(prototype) === null) {
       return { properties: inner(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1))) };
     }
-    // A template engine's safe string, for example.
+    // Accept an object with a `toString` of its own, such as a template engine's safe string.
     const text = (value as { toString(): string }).toString();
     if (!text.startsWith('[object ')) return text;
   }
@@ -55,7 +55,7 @@ export function makeTemplateFragmentKey(name: string, varyOn: readonly unknown[]
   return `template.cache.${label}.${digest(JSON.stringify([name, canonical(varyOn, 0)]))}`;
 }
 
-/** A piece of a page from the cache. `render` runs only on a miss, once however many ask. */
+/** A piece of a page from the cache. `render` runs only on a miss, and only once for concurrent callers. */
 export function cacheFragment(
   name: string,
   options: FragmentOptions,

@@ -29,7 +29,7 @@ function coreNamed(alias: string, caller = 'cachepage'): CacheCore {
   return core;
 }
 
-/** A handle follows its alias, so one that was taken before `configureCaches` stays right. */
+/** A handle resolves its alias on every call, so one obtained before `configureCaches` keeps working. */
 function handleFor(alias: string): ValueCache {
   const handle = handles.get(alias) ?? new ValueCache(() => coreNamed(alias));
   handles.set(alias, handle);
@@ -81,7 +81,7 @@ export function allCores(): CacheCore[] {
   return [...cores.values()];
 }
 
-/** Reads a `cache` option. Routes may be defined before `configureCaches` runs; an alias then waits for it. */
+/** Reads a `cache` option. An alias is resolved on use, because routes may be defined before `configureCaches` runs. */
 export function coreResolver(choice: unknown, what: string): () => CacheCore {
   watchRequests();
   if (choice instanceof ValueCache) return () => ValueCache.coreOf(choice);

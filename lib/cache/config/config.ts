@@ -41,7 +41,7 @@ export interface CacheConfig {
   cullFrequency?: number;
   /** The longest that one call to the store may take. Default 0.5 seconds; 1 for file and SQL. */
   deadline?: Duration;
-  /** Hears when the store fails. Default: one warning per outage. */
+  /** Called when the store fails. Default: one warning per outage. */
   onError?: (error: Error) => unknown;
   /** Passed to the store's client. */
   options?: Record<string, unknown>;

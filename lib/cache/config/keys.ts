@@ -5,7 +5,7 @@ import { invalid, show } from '../../common/errors';
 import { digest } from '../../common/hash';
 import type { CacheSettings } from './config';
 
-// memcached's limit, which every store gets so that a cache can move between them.
+// This is memcached's limit. It applies to every store, so that a cache can move between stores.
 const MAX_KEY_LENGTH = 250;
 const MAX_WARNINGS = 100;
 
@@ -14,7 +14,7 @@ export function namespaceOf(keyPrefix: string): string {
   return `cp:${/^[\w.-]{0,44}$/.test(keyPrefix) ? keyPrefix : `#${digest(keyPrefix)}`}:`;
 }
 
-/** `start` and then `name`, readable where every store can take that, and hashed where not. */
+/** Joins `start` and `name`. The name is hashed if some store could not take it as it is. */
 export function storeKey(start: string, name: string): string {
   const fits = start.length + name.length <= MAX_KEY_LENGTH && /^[!"$-~][!-~]*$/.test(name);
   return fits ? start + name : `${start}#${digest(name)}`;

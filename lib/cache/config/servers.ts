@@ -16,7 +16,7 @@ import { invalid } from '../../common/errors';
 import { POSTGRES_ARGUMENTS, type CacheSettings } from './config';
 import { CacheUrl } from './url';
 
-/** One place that entries are kept in. Only a memcached cache has several. */
+/** One server, directory or database that holds entries. Only a memcached cache has several. */
 export interface Server {
   backend: Backend;
   /** The name shown in errors and metrics. It holds no credential. */
@@ -96,7 +96,7 @@ function redis(url: CacheUrl, context: Context): Server[] {
     connectionName: url.query.get('connectionName') ?? undefined,
   };
   const connection = new RedisConnection(target, context.settings.options, limitsOf(url, context));
-  // Two databases must not share a name, which also stands for the store within this process.
+  // Two databases must not share a name, because the name also identifies the store within this process.
   const name = path === '' && db !== 0 ? `${url.location}?db=${db}` : url.location;
   return [server(new RedisBackend(connection), name, context)];
 }

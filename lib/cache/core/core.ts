@@ -30,7 +30,7 @@ function mix(value: number): number {
   return (hash ^ (hash >>> 16)) >>> 0;
 }
 
-/** What stands behind a `Cache`: its settings and its servers. Values and pages both build on it. */
+/** The settings and servers behind a `Cache`. Both the value cache and the page cache build on it. */
 export class CacheCore {
   readonly settings: CacheSettings;
   readonly namespace: string;
@@ -69,7 +69,7 @@ export class CacheCore {
       rootName: ALL_PAGES,
       lag: settings.near?.timeout ?? 0,
       isStoreCurrent: () => this.shards.every(({ tracker }) => tracker.backlog?.isEmpty ?? true),
-      // Its own reporter, so that a CDN's outage does not silence the warning about a store's.
+      // The CDN gets its own reporter, so that its outage does not silence the warning about a store's outage.
       report: createReporter(settings.onError),
     });
   }
@@ -81,7 +81,7 @@ export class CacheCore {
     return this.shards.reduce((best, next) => (mix(hash ^ next.seed) > mix(hash ^ best.seed) ? next : best));
   }
 
-  /** Voids every entry that depends on one of the names. Rejects unless every server has done so. */
+  /** Invalidates every entry that depends on one of the names. Rejects unless every server has done so. */
   expire(names: readonly string[]): Promise<void> {
     return this.#expireOnEach(names, ({ tracker }) => tracker.expire(names));
   }

@@ -4,12 +4,12 @@ import type { Cdn } from '../../cdn/cdn';
 
 type Caches = readonly { cdn: Cdn | undefined }[];
 
-/** A failure is reported by the queue, which also tries again. */
+/** Starts a purge without waiting for it. The purge queue reports a failure, and retries. */
 export function purgeInBackground(caches: Caches, names: readonly string[]): void {
   for (const { cdn } of caches) cdn?.purge(names).catch(noop);
 }
 
-/** The store comes first, or the CDN would fetch the old page from it again. */
+/** Purges the CDNs only after the store's expiry, or they would fetch the old page from the store again. */
 export async function expireThenPurge(
   expiry: Promise<void>,
   caches: Caches,

@@ -17,7 +17,7 @@ const SLOWEST_RETRY = 1000;
 
 const isPath = (item: string): boolean => item.startsWith('page:') || item.startsWith('tree:');
 
-/** Items, each with the number of its last failure. Too many are replaced by one that covers them all. */
+/** Maps each item to the number of its last failure. On overflow, one item that covers them all replaces them. */
 class BoundedList {
   readonly items = new Map<string, number>();
   readonly #cover: string;
@@ -53,8 +53,8 @@ interface Peer {
 }
 
 /**
- * Holds names, keys of values and `EVERYTHING`. Ask `has` before a read and not after it: an answer
- * from before the repeat may arrive when the item has already left the backlog.
+ * Holds names, keys of values and `EVERYTHING`. Call `has` before reading the store, not after: a read may
+ * return old data even though a retry has removed the item from the backlog in the meantime.
  */
 export class ExpiryBacklog {
   /** Counts the failures. Work that began at a given count repairs all failures up to that count. */
@@ -82,19 +82,22 @@ export class ExpiryBacklog {
     for (const item of items) this.#listOf(item).add(item, this.failures);
   }
 
-  /** Takes out what has been done by work that began when `failures` was `upTo`. */
+  /** Removes items that have now been carried out. `upTo` is the value of `failures` when that work began. */
   remove(items: readonly string[], upTo: number): void {
     if (this.isEmpty) return;
     for (const item of items.includes(EVERYTHING) ? this.items() : items)
       this.#listOf(item).remove(item, upTo);
   }
 
-  /** Until the repeat, another process can build entries in these caches from the ones that were missed. */
+  /**
+   * Registers caches to expire again after the retry. Until then, another process can fill them from entries
+   * that the failed expiry missed.
+   */
   addPeers(peers: readonly Peer[]): void {
     for (const peer of peers) this.#peers.add(peer);
   }
 
-  /** Passes tags that have been repeated on to the peers. A peer that fails has a backlog of its own. */
+  /** After a retry, expires the same tags in the peer caches. A peer that fails has a backlog of its own. */
   async tellPeers(items: readonly string[]): Promise<void> {
     const names = items.includes(EVERYTHING) ? [ALL_PAGES] : tagsAmong(items).map(tagName);
     if (names.length > 0) await Promise.allSettled([...this.#peers].map((peer) => peer.expire(names)));

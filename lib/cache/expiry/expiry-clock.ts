@@ -11,7 +11,7 @@ export const currentTick = (): number => counter.ticks;
 
 /** Remembers when this process last expired each name of one cache, without any I/O. */
 export class ExpiryClock {
-  /** Ticks by the hash of a name, oldest first. */
+  /** The tick of each name's last expiry, keyed by the name's hash, oldest first. */
   readonly #expired = new Map<number, number>();
   /** How many expiries of a name are between their two rounds. */
   readonly #suspended = new Map<string, number>();
@@ -48,7 +48,7 @@ export class ExpiryClock {
     return () => count(-1);
   }
 
-  /** Whether nothing at all has been expired since `tick`, which spares a hit from working out its names. */
+  /** Whether nothing has been expired since `tick`. If so, a hit need not compute the names that it depends on. */
   isQuietSince(tick: number): boolean {
     return this.#latest <= tick && this.#suspended.size === 0;
   }

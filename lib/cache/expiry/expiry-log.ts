@@ -7,15 +7,15 @@ import { metaOf, orIfDown, type Store, type Stored } from '../store/store';
 
 /** The latest expiries in a store, by any process. */
 export interface ExpiryLog {
-  /** New whenever the log has been lost. */
+  /** A random id, which changes whenever the log is lost and created again. */
   id: string;
-  /** How many names it has ever taken. */
+  /** How many names have ever been appended. */
   count: number;
-  /** The hashes of the last of them, four bytes each, oldest first. */
+  /** The hashes of the most recent names, four bytes each, oldest first. */
   recent: Buffer;
 }
 
-// Five seconds' worth at 200 names a second. Every look-up reads the log, so it cannot be much longer.
+// This covers five seconds at 200 names a second. Every look-up reads the log, so it cannot be much longer.
 const KEPT = 1024;
 // How long an append keeps retrying against other processes' writes before it deletes the log.
 const MAX_CONTENTION = 2000;
@@ -32,7 +32,7 @@ export function logIn(stored: Stored | undefined): ExpiryLog | undefined {
   return meta && stored?.record && { id: meta.id, count: meta.count, recent: stored.record.payload };
 }
 
-/** The log's count after the last expiry of any of the names that it still holds, or 0. */
+/** The position in the log of the latest expiry of any of the names, or 0 if the log holds none of them. */
 export function lastLogged({ count, recent }: ExpiryLog, names: readonly string[]): number {
   if (recent.length === 0) return 0;
   const hashes = new Set(names.map(quickHash));
@@ -93,7 +93,10 @@ export class LogKeeper {
       this.#sightings = this.#sightings.slice(KEPT / 2);
   }
 
-  /** The log in `stored`, or else a new one: a render cannot tell "never there" from "lost in between". */
+  /**
+   * Returns the log in `stored`, or creates one. Without a log at its start, a render could not tell whether
+   * one was created and lost while it ran.
+   */
   async ensure(stored: Stored | undefined): Promise<ExpiryLog | undefined> {
     return (
       logIn(stored) ?? (this.#creating ??= this.#create(stored).finally(() => (this.#creating = undefined)))
@@ -105,7 +108,7 @@ export class LogKeeper {
     return performance.now() - this.#refusedAt < RETRY_CREATION_AFTER;
   }
 
-  /** Appends that come while one is under way go together in the next, so they never compete. */
+  /** Appends names to the log. Calls made during a write are batched into the next, so they never compete. */
   append(names: readonly string[]): Promise<void> {
     const { hashes, done } = (this.#next ??= this.#nextAppend());
     for (const name of names) hashes.push(quickHash(name));
@@ -127,7 +130,7 @@ export class LogKeeper {
     return { hashes, done };
   }
 
-  /** A log that cannot be written is deleted. That warns every render under way, and needs no room. */
+  /** Deletes the log if it cannot be written. That needs no space, and keeps every running render from being saved. */
   async #write(hashes: readonly number[]): Promise<void> {
     const added = Buffer.alloc(hashes.length * 4);
     hashes.forEach((hash, index) => added.writeUInt32BE(hash, index * 4));
@@ -136,7 +139,7 @@ export class LogKeeper {
     for (let attempt = 1; performance.now() < giveUp; attempt++) {
       const stored = await this.read();
       const log = logIn(stored);
-      // Whoever has read a log that is now gone will find another id.
+      // There is nothing to append to. A render that read the lost log will see that its id has changed.
       if (!log) return;
       // No other process has changed the log, so the store itself declined the last swap.
       if (sameBytes(stored?.raw, previous)) break;

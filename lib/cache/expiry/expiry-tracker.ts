@@ -6,7 +6,7 @@ import type { ExpiryLog } from './expiry-log';
 /** The token that each of an entry's names had when it was stored. The entry is valid until one of them changes. */
 export type TokenSet = Readonly<Record<string, string>>;
 
-/** An object without a prototype is a hash table. An ordinary one takes quadratic time to get many names. */
+/** V8 keeps an object without a prototype as a hash table. Adding many names to an ordinary one is quadratic. */
 export const emptySeal = (): Record<string, string> => Object.create(null) as Record<string, string>;
 
 /** Where two token sets have the same name, the later one counts. */
@@ -46,21 +46,21 @@ export interface ExpiryTracker {
     ttl: number,
     snapshot?: ExpirySnapshot,
   ): Promise<TokenSet | undefined>;
-  /** `current` holds tokens that have just been read. */
+  /** Whether every token in the set is still valid. `current` has tokens that were just read, to save a read. */
   holds(tokenSet: TokenSet, current?: TokenSet): Promise<boolean>;
   /** Whether another process may have expired one of the names since a snapshot, or a `performance.now()` time. */
   mayHaveExpired(names: readonly string[], since: ExpirySnapshot | number): Promise<boolean>;
   /** The tokens that the names have now. */
   tokens(names: readonly string[]): Promise<TokenSet>;
-  /** Changes when one of the names is expired, so that work begun before that is not waited for. */
+  /** A number that changes when one of the names is expired, so that callers do not wait for older work. */
   generation(names: readonly string[], snapshot: ExpirySnapshot): number;
   /**
-   * Invalidates the names' entries, and gives no tokens to new ones until `expire`. Gives `false` if the store
-   * refuses writes, so that only the first could be done.
+   * Invalidates the names' entries, and issues no tokens for new ones until `expire` is called. Returns `false` if the
+   * store refuses writes, in which case the entries are invalidated but new ones are not blocked.
    */
   suspend(names: readonly string[]): Promise<boolean>;
   expire(names: readonly string[]): Promise<void>;
-  /** Runs work that removes these items of a backlog. If it fails, they are repeated later. */
+  /** Runs `work`, which expires or deletes `items`. If it fails, they go into the backlog to be retried. */
   remember<T>(items: readonly string[], work: () => Promise<T>): Promise<T>;
   /** Whether an expiry of any of these names or keys has failed, and has not been repeated yet. */
   isPending(items: readonly string[]): boolean;
@@ -68,7 +68,7 @@ export interface ExpiryTracker {
   close(): void;
 }
 
-/** For a store in this process, whose cache's clock already knows everything. A token is a tick. */
+/** The tracker for an in-process store. The cache's clock sees every expiry, so a token is just a tick. */
 export class LocalExpiryTracker implements ExpiryTracker {
   readonly #clock: ExpiryClock;
 

@@ -1,9 +1,9 @@
 // The names that entries depend on, such as paths, prefixes and tags.
 import { pathSegments } from '../../http/url';
 
-// Every entry depends on some names, and an expiry voids the entries that depend on the names it is given.
+// Every entry depends on some names. Expiring a name invalidates the entries that depend on it.
 
-/** What all values depend on, in a store that cannot list its keys. */
+/** The name that all values depend on in a store that cannot list its keys, so that `clear()` can expire them. */
 export const ALL_VALUES = 'values';
 
 const TAG = 'tag:';

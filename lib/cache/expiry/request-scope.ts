@@ -9,7 +9,7 @@ import { OWN_SUBSCRIBER } from '../../observe/events';
 
 const START = processWide('request start', () => Symbol('cachepage start'));
 
-/** Until tags are in use, the tick alone is kept, which spares each request an object. */
+/** Until tags are in use, only the starting tick is kept, which saves allocating a scope for each request. */
 type Started = ServerResponse & Record<symbol, TagScope | number | undefined>;
 
 function onRequest(message: unknown): void {

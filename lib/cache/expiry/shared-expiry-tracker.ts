@@ -23,7 +23,7 @@ const CALLS_AT_ONCE = 16;
 const CLAIM_ATTEMPTS = 3;
 const REPEATS_AT_ONCE = 256;
 
-/** For a shared store: each name has a random token there, and dropping it voids the name's entries. */
+/** The tracker for a shared store. Each name has a random token there, and deleting it invalidates its entries. */
 export class SharedExpiryTracker implements ExpiryTracker {
   readonly log: LogKeeper;
   readonly backlog: ExpiryBacklog;
@@ -43,12 +43,12 @@ export class SharedExpiryTracker implements ExpiryTracker {
     return storeKey(this.#start, name);
   }
 
-  /** The tokens among records that were read for these names, from the place `offset` on. */
+  /** Extracts the tokens of `names` from the records in `found`, starting at index `offset`. */
   tokensIn(names: readonly string[], found: readonly (Stored | undefined)[], offset = 0): TokenSet {
     return tokenSetOf(names, (index) => metaOf<Token>(found[offset + index], Kind.token)?.id);
   }
 
-  /** A token that should have been dropped counts as gone. */
+  /** Reads the names' tokens. A token whose deletion is still in the backlog counts as missing. */
   async tokens(names: readonly string[]): Promise<TokenSet> {
     const valid = this.isPending(names) ? names.filter((name) => !this.backlog.has(name)) : names;
     return this.tokensIn(valid, await this.#read(valid));
@@ -119,7 +119,7 @@ export class SharedExpiryTracker implements ExpiryTracker {
 
   isPending(items: readonly string[]): boolean {
     if (this.backlog.isEmpty) return false;
-    // The cache that failed may have been closed since.
+    // Restart the retries if necessary, because the cache that was making them may have been closed.
     this.backlog.retryWith(this.#repeat);
     return items.some((item) => this.backlog.has(item));
   }
@@ -133,12 +133,12 @@ export class SharedExpiryTracker implements ExpiryTracker {
     this.backlog.retryWith(this.#repeat);
   }
 
-  /** Works the backlog off in parts, so that a store which fails again does not undo the progress. */
+  /** Retries the backlog in batches, so that another failure does not lose the progress made so far. */
   readonly #repeat = async (): Promise<void> => {
     const { backlog } = this;
     const { failures } = backlog;
     const items = backlog.has(EVERYTHING) ? [EVERYTHING] : backlog.items();
-    // A store that is known to be down refuses a read without troubling `onError`.
+    // Read first: while the store is known to be down, a read fails without calling `onError`, unlike a write.
     await this.log.read();
     for (let start = 0; start < items.length; start += REPEATS_AT_ONCE) {
       const part = items.slice(start, start + REPEATS_AT_ONCE);
@@ -166,7 +166,10 @@ export class SharedExpiryTracker implements ExpiryTracker {
     );
   }
 
-  /** Writes the log first. A render that reads the log too early then already holds the token that is dropped. */
+  /**
+   * Appends to the log before deleting the tokens. A render that reads the log too early to see the expiry
+   * then already holds a token that is about to be deleted.
+   */
   async #expire(names: readonly string[]): Promise<void> {
     await this.log.append(names);
     await mapLimit(names, CALLS_AT_ONCE, (name) => this.#store.remove(this.keyOf(name)));
@@ -192,7 +195,10 @@ export class SharedExpiryTracker implements ExpiryTracker {
     return names.length === 0 ? [] : this.#store.read(names.map((name) => this.keyOf(name)));
   }
 
-  /** The name's token, made or renewed so that it outlives the entry. A swap cannot bring a dropped one back. */
+  /**
+   * Returns the name's token, created or renewed to outlive the entry. The write is a compare-and-swap, so it
+   * cannot restore a token that was just deleted.
+   */
   async #claim(name: string, first: Stored | undefined, ttl: number): Promise<string | undefined> {
     const key = this.keyOf(name);
     let stored = first;

@@ -22,8 +22,8 @@ const MAX_SOURCES = 100;
 
 const state = processWide('scopes', () => ({
   storage: new AsyncLocalStorage<TagScope>(),
-  // Following async calls slows every promise in the process, so it starts with the first tagged value.
-  // An older scope cannot tell which tags were used in it, so it takes every tag that the process has used.
+  // AsyncLocalStorage slows every promise in the process, so it is enabled only when the first tagged value is used. A
+  // scope that began earlier cannot tell which tags it used, so it takes all the tags collected here.
   usedAnywhere: undefined as TagScope | undefined,
   /** The renders under way that began before the first tagged value, oldest first. */
   unfollowed: new Set<TagScope>(),
@@ -33,7 +33,7 @@ export const isFollowing = (): boolean => state.usedAnywhere !== undefined;
 
 /** Collects the tags of the values and fragments that one page or value is made from. */
 export class TagScope {
-  /** An expiry after this point may have come after the data was read. */
+  /** The tick at which the scope began. A later expiry may have made the data that it read out of date. */
   readonly tick: number;
   /** The scope in which a computation was started. */
   parent: TagScope | undefined;
@@ -43,10 +43,10 @@ export class TagScope {
   readonly #began = performance.now();
   #tags: Set<string> | undefined;
   #check: ExpiryCheck | undefined;
-  /** Whether each value that was read from a shared store before `watch` is still there. */
+  /** For each value read from a shared store before `watch`, a function that checks that it is still valid. */
   #sources: (() => Promise<boolean>)[] | undefined;
   #isWatched = false;
-  /** The ticks of the expiries that the scope made itself. What it stores after one is meant to be new. */
+  /** The ticks of the scope's own expiries. What it stores after one of them is assumed to be up to date. */
   #ownExpiries: Map<string, number> | undefined;
 
   constructor(tick = currentTick(), followed = isFollowing()) {
@@ -70,7 +70,7 @@ export class TagScope {
     state.storage.enterWith(this);
   }
 
-  /** More than `MAX_TAGS` means that some are missing, and that the result must not be stored. */
+  /** Returns the tags. If there are more than `MAX_TAGS`, some were dropped, and the result must not be stored. */
   collect(): string[] {
     if (!this.#followed && state.usedAnywhere) this.add(state.usedAnywhere.list());
     return this.list();
@@ -122,7 +122,7 @@ export class TagScope {
   }
 }
 
-/** The scope that the caller is part of. Where that cannot be told, the oldest that it may be part of. */
+/** The caller's scope. If that is unknown, the oldest running scope that the caller could belong to. */
 export function currentScope(): TagScope | undefined {
   return state.storage.getStore() ?? state.unfollowed.values().next().value;
 }
@@ -145,8 +145,8 @@ export function noteSource(isCurrent: () => Promise<boolean>): void {
 }
 
 /**
- * Whether a value with these tags must not be kept. It may be made of anything that its request has loaded,
- * so it is as old as that request. Ask after its tokens have been taken.
+ * Whether a value must not be stored, because one of its tags was expired after its request began. It may be
+ * built from anything that the request has loaded. Call this after acquiring the value's tokens.
  */
 export async function isOutdated(place: Place, tags: readonly string[]): Promise<boolean> {
   return tags.length > 0 && ((await currentScope()?.predates(place, tags.map(tagName))) ?? false);

@@ -5,7 +5,7 @@ import { clearTimeout, setImmediate, setTimeout } from '../../common/real-timers
 export const MAX_KEYS = 500;
 // A call's deadline starts when it is sent, so it must not be sent to wait behind many others.
 const MAX_KEYS_UNDER_WAY = 2 * MAX_KEYS;
-// A store with this many calls under way gets the next when one of them ends, or after so many milliseconds.
+// Once `BUSY` calls are in flight, the next batch waits until one ends, or for `MAX_DELAY` milliseconds.
 const BUSY = 2;
 const MAX_DELAY = 10;
 
@@ -22,8 +22,8 @@ interface Ticket<T> {
 }
 
 /**
- * Joins the reads of one event loop iteration into one call, with each key once. A read never joins a
- * call that is under way: that one may have left before an expiry which the reader has to see.
+ * Joins the reads of one event loop iteration into one call, without duplicate keys. A read never joins a
+ * call that is in flight, because that call may have been sent before an expiry that the reader has to see.
  */
 export class Batcher<T> {
   readonly #load: (keys: string[]) => Promise<T[]>;

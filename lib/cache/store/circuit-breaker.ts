@@ -18,7 +18,7 @@ const WRITE_PROBE_KEY = `${LOCK_PREFIX}probe`;
  * refuses writes is not skipped: reads and deletes may still work, and expiry needs them.
  */
 export class CircuitBreaker {
-  /** The latest failure. A new one is a new object. */
+  /** The latest failure. Each failure is a new object, so callers can detect one by identity. */
   lastFailure: CacheError | undefined;
   readonly #server: Server;
   readonly #report: (error: unknown) => void;
@@ -35,7 +35,7 @@ export class CircuitBreaker {
     this.#stats = backendStats(server.name);
   }
 
-  /** A skipped read is only a miss, so `onError` does not hear of each. */
+  /** While the breaker is open, a read fails without calling `onError`, because it only causes a miss. */
   read<T>(work: () => Promise<T>): Promise<T> {
     if (this.#probe) return Promise.reject(this.lastFailure as CacheError);
     return this.#attempt(work, this.#server.deadline, this.#report);
@@ -100,7 +100,8 @@ export class CircuitBreaker {
         fail(new Error(`no answer within the deadline of ${deadline} ms`));
         new Promise((done) => done(this.#server.backend.abandon?.())).catch(noop);
       };
-      // After a stall of our own event loop, timers run before the answer that is waiting is read.
+      // After an event loop stall, timers run before pending I/O. `setImmediate` lets a reply that has
+      // already arrived be read first.
       const timer = setTimeout(() => setImmediate(giveUp), deadline);
       new Promise<T>((done) => done(work())).then((value) => {
         if (!settle()) return;

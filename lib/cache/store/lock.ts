@@ -22,7 +22,7 @@ export async function tryLock(store: Store, key: string, ttl: number): Promise<R
   return () => orIfDown(store.swap(key, claim, undefined, ttl), false);
 }
 
-/** Keeps trying for `patience` milliseconds. */
+/** Tries to take a lock for up to `patience` milliseconds. */
 export async function acquireLock(
   store: Store,
   key: string,

@@ -16,7 +16,7 @@ function warnOncePerOutage(): (error: Error) => void {
   };
 }
 
-/** Makes the function through which a cache tells of its failures. It never throws. */
+/** Creates the function that reports a cache's failures. That function never throws. */
 export function createReporter(
   onError: (error: Error) => unknown = warnOncePerOutage(),
 ): (error: unknown) => void {

@@ -12,7 +12,7 @@ import type { Server } from '../config/servers';
 
 /** What is stored under a key. */
 export interface Stored {
-  /** The bytes that a swap has to expect. */
+  /** The raw bytes, to pass to `swap` as the expected value. */
   raw: Buffer;
   /** Absent when the bytes are damaged, or a piece of them is lost. */
   record: StoredRecord | undefined;
@@ -29,7 +29,7 @@ interface Pieces {
 const PIECES_AT_ONCE = 4;
 // A write's deadline starts when it is sent, so it must not be sent to wait behind many others.
 const WRITES_AT_ONCE = 64;
-// Bytes. A write that would have to wait behind more is refused.
+// The most bytes that may be queued for writing. Further writes are refused.
 const MAX_QUEUED = 64 * 1024 * 1024;
 const WRITE_OVERHEAD = 2000;
 const MAX_KEYS_WAITING = 8000;
@@ -38,7 +38,7 @@ export function metaOf<M>(stored: Stored | undefined, kind: Kind): M | undefined
   return stored?.record?.kind === kind ? (stored.record.meta as M) : undefined;
 }
 
-/** Gives `fallback` if the store fails. `onError` has heard of the failure by then. */
+/** Returns `fallback` if the store fails. The failure has already been reported to `onError`. */
 export async function orIfDown<T, F>(call: Promise<T>, fallback: F): Promise<T | F> {
   try {
     return await call;
@@ -51,7 +51,10 @@ export async function orIfDown<T, F>(call: Promise<T>, fallback: F): Promise<T |
 /** Backends take whole milliseconds. */
 const whole = (ttl: number): number => Math.max(1, Math.ceil(ttl));
 
-/** Records on one server. A call rejects with a store failure, within the deadline from when it is sent. */
+/**
+ * Reads and writes records on one server. A call that fails, or misses its deadline, rejects with a store
+ * failure. The deadline runs from when the call is sent.
+ */
 export class Store {
   readonly name: string;
   readonly backend: Backend;
@@ -100,7 +103,7 @@ export class Store {
     return failure;
   }
 
-  /** If the store declines the record, the old one goes too: it was meant to be replaced. */
+  /** Writes a record. If the store declines it, the old record is deleted, since it was meant to be replaced. */
   async write(key: string, record: Buffer, ttl: number): Promise<boolean> {
     const bytes = await this.#fit(key, record, ttl);
     if (bytes && (await this.#set(key, bytes, ttl))) return true;
@@ -178,7 +181,7 @@ export class Store {
     return Array.from({ length: count }, (_, index) => `${this.#namespace}c:${id}:${index}`);
   }
 
-  /** Stores a record that is too large in pieces, under names of their own, so two writes cannot mix. */
+  /** Splits an oversized record into pieces. Their keys are unique to this write, so two writes cannot mix. */
   async #fit(key: string, record: Buffer, ttl: number): Promise<Buffer | undefined> {
     const size = this.backend.maxValueSize ?? Infinity;
     if (record.length <= size) return record;

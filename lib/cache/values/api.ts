@@ -30,7 +30,7 @@ export interface LockOptions extends VersionOptions {
   blockingTimeout?: Duration;
 }
 
-/** A value with the times of its life. */
+/** A value with its creation and expiry times. */
 export interface CacheEntry<T = unknown> {
   value: T;
   createdAt: Date;
@@ -39,9 +39,9 @@ export interface CacheEntry<T = unknown> {
 }
 
 /**
- * A cache of values. They keep what `structuredClone` keeps, and what comes back is a copy.
+ * A cache of values. It preserves what `structuredClone` preserves, and each read returns a copy.
  *
- * When the store fails, reads are misses and writes give `false`. Calls that must not fail unnoticed
+ * When the store fails, reads are misses and writes return `false`. Calls that must not fail unnoticed
  * reject instead: `delete`, `deleteMany`, `clear`, `incr`, `decr`, the version calls and `lock`.
  */
 export interface Cache {
@@ -49,45 +49,48 @@ export interface Cache {
   get<T = unknown>(key: string, options: VersionOptions & { default: T }): Promise<T>;
   /** The value, or `undefined`. */
   get<T = unknown>(key: string, options?: VersionOptions): Promise<T | undefined>;
-  /** The value with when it was made and when it ends, or `undefined`. */
+  /** The value with its creation and expiry times, or `undefined`. */
   getEntry<T = unknown>(key: string, options?: VersionOptions): Promise<CacheEntry<T> | undefined>;
   /** Whether there is a value. */
   has(key: string, options?: VersionOptions): Promise<boolean>;
   /** The values that were found, by key. */
   getMany<T = unknown>(keys: Iterable<string>, options?: VersionOptions): Promise<Map<string, T>>;
-  /** The value, or else the one given or computed, which is stored. It is computed once however many ask. */
+  /**
+   * Returns the cached value, or stores and returns the given or computed one. Concurrent callers share one
+   * computation.
+   */
   getOrSet<T>(
     key: string,
     value: T | (() => T | PromiseLike<T>),
     timeout?: Duration | GetOrSetOptions,
   ): Promise<T>;
 
-  /** Stores a value, and gives whether that took effect. A timeout of zero removes the old value. */
+  /** Stores a value, and returns whether that took effect. A timeout of zero removes the old value. */
   set(key: string, value: unknown, timeout?: Duration | WriteOptions): Promise<boolean>;
-  /** Stores a value unless the key has one. Of many such calls, in any process, one gives `true`. */
+  /** Stores a value unless the key has one. Of concurrent calls from any process, only one returns `true`. */
   add(key: string, value: unknown, timeout?: Duration | WriteOptions): Promise<boolean>;
-  /** Stores an object's properties, a `Map` or a list of pairs, and gives the keys that failed. */
+  /** Stores an object's properties, a `Map` or a list of pairs, and returns the keys that failed. */
   setMany(
     entries: Readonly<Record<string, unknown>> | Iterable<readonly [string, unknown]>,
     timeout?: Duration | WriteOptions,
   ): Promise<string[]>;
-  /** Gives a value a new timeout, and gives whether there was one. */
+  /** Gives a value a new timeout, and returns whether there was one. */
   touch(key: string, timeout?: Duration | WriteOptions): Promise<boolean>;
 
-  /** Removes a value, and gives whether there was one. */
+  /** Removes a value, and returns whether there was one. */
   delete(key: string, options?: VersionOptions): Promise<boolean>;
   /** Removes several values. */
   deleteMany(keys: Iterable<string>, options?: VersionOptions): Promise<void>;
   /** Removes this cache's values and pages, and spares other prefixes on the same store. */
   clear(): Promise<void>;
 
-  /** Adds to a number in one step for all processes, and keeps its expiry. Rejects on a missing key. */
+  /** Adds to a number atomically across processes, and keeps its expiry. Rejects on a missing key. */
   incr(key: string, delta?: number, options?: VersionOptions): Promise<number>;
   /** Subtracts from a number, as `incr` adds. It may go below zero. */
   decr(key: string, delta?: number, options?: VersionOptions): Promise<number>;
-  /** Moves a value to the next version, and gives that version. Rejects on a missing key. */
+  /** Moves a value to the next version, and returns that version. Rejects on a missing key. */
   incrVersion(key: string, options?: VersionOptions): Promise<number>;
-  /** Moves a value to the previous version, and gives that version. Rejects on a missing key. */
+  /** Moves a value to the previous version, and returns that version. Rejects on a missing key. */
   decrVersion(key: string, options?: VersionOptions): Promise<number>;
 
   /** Runs `work` under a lock that only its holder can release. Rejects if the lock cannot be had. */
@@ -95,6 +98,6 @@ export interface Cache {
   /** Runs `work` under a lock, with the default options. */
   lock<T>(key: string, work: () => T | PromiseLike<T>): Promise<T>;
 
-  /** Lets go of the connections that the cache opened. A later call opens them again. */
+  /** Closes the connections that the cache opened. A later call opens them again. */
   close(): Promise<void>;
 }

@@ -46,7 +46,7 @@ async function put(call: Call, slot: ValueSlot, bytes: Buffer): Promise<boolean>
 
 async function putOneOfMany(call: Call, slot: ValueSlot, bytes: Buffer, count: number): Promise<boolean> {
   const isStored = await orIfDown(put(call, slot, bytes), false);
-  // A full memory store drops unread entries first, and would drop this one for the rest of its own batch.
+  // A full memory store evicts unread entries first. Read this one, or the rest of its batch would evict it.
   if (slot.shard.store.isLocal && count > MIN_PROBATION) await slot.shard.store.backend.getMany([slot.key]);
   return isStored;
 }
@@ -63,7 +63,7 @@ async function putIfAbsent(call: Call, slot: ValueSlot, bytes: Buffer): Promise<
   if (!tokenSet || (await isOutdated(slot, tags))) return false;
   const entry = { bytes, createdAt, expiresAt, tokenSet };
   if (await slot.replace(reading, entry)) return true;
-  // A dead entry that was in the way may have left the store since it was read.
+  // The swap also fails if an invalid entry was evicted after it was read, so retry against an empty key.
   return reading.raw !== undefined && slot.replace({ raw: undefined, live: undefined }, entry);
 }
 
@@ -73,7 +73,8 @@ async function prolong(call: Call, slot: ValueSlot): Promise<boolean> {
   if (expiresAt <= Date.now()) return slot.removeLive();
   let hasTokens = true;
   const touched = await slot.update(async (live) => {
-    // Taking tokens extends their life. The entry keeps its old ones, in case one has just been dropped.
+    // Acquiring the tokens extends their lifetime. The entry keeps its old tokens, so that this cannot undo
+    // an expiry that has just happened.
     const tokenSet = await slot.acquireTokens(
       [...new Set([...tagsAmong(Object.keys(live.tokenSet)), ...tags])],
       expiresAt,
@@ -86,7 +87,7 @@ async function prolong(call: Call, slot: ValueSlot): Promise<boolean> {
 
 const resolvers = processWide('cache resolvers', () => new WeakMap<object, () => CacheCore>());
 
-/** The low-level API, over whichever core `resolve` gives at the time of a call. */
+/** The low-level API. It calls `resolve` on every call, so it follows a cache that is reconfigured. */
 export class ValueCache implements Cache {
   readonly #resolve: () => CacheCore;
 

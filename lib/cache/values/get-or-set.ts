@@ -25,7 +25,7 @@ interface Outcome {
   bytes: Buffer;
   tags: readonly string[];
   createdAt: number;
-  /** It may be made of data from before an expiry, or hold a visitor's token, so only the call that computed it can have it. */
+  /** Only the call that computed the value may use it: it may predate an expiry, or hold a visitor's token. */
   isOwnersOnly?: boolean;
 }
 
@@ -38,7 +38,8 @@ interface Computation {
   began: number;
 }
 
-// How long to wait for another process, and how long new callers may join a computation in this one.
+// `LEASE` is how long to wait for another process's computation. `JOINABLE` is how long new callers may join
+// one in this process.
 const LEASE = 5000;
 const JOINABLE = 30_000;
 
@@ -172,7 +173,7 @@ class Getter {
   }
 }
 
-/** The stored value, or else one that is computed once for all who ask. */
+/** Returns the stored value, or computes it once for all concurrent callers. */
 export function getOrSet(slot: ValueSlot, options: ComputeOptions): Promise<unknown> {
   return new Getter(slot, options).get();
 }

@@ -3,14 +3,14 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { processWide } from '../../common/process-wide';
 
-/** Fixed text, and between it a hole's name with its arguments. */
+/** A text split into fixed strings and holes. A hole is its name and its arguments. */
 export type TextParts = (string | readonly [name: string, args: string])[];
 
 /** The holes of the response that is being rendered. */
 export interface MarkerSource {
   /** Whether the bytes hold one of this render's markers. */
   hasMarkerIn(bytes: Buffer): boolean;
-  /** Whether the bytes hold a token of this visitor's that a hole should have stood in for. */
+  /** Whether the bytes contain one of this visitor's tokens, which should have been printed through a hole. */
   hasTokenIn(bytes: Buffer): boolean;
   split(text: string): TextParts;
   /** Throws if this response does not know one of the holes. */

@@ -4,7 +4,7 @@ import { ownCopy } from '../../common/bytes';
 import { messageOf } from '../../common/errors';
 import { markerSource, type TextParts } from './markers';
 
-// No serialised value starts with this, so a release that knows no holes takes such a text for a miss.
+// No serialised value starts with this byte, so a release without holes treats such a text as a miss.
 const WITH_HOLES = 0;
 
 export function pack(value: unknown, caller: string): Buffer {

@@ -21,7 +21,7 @@ export interface Entry {
 
 /** What a key holds. */
 export interface Reading {
-  /** The bytes that a swap has to expect, which may be there even when no live entry is. */
+  /** The raw bytes, to pass to `swap` as the expected value. They may be present even if the entry is invalid. */
   raw: Buffer | undefined;
   live: (Entry & { value: unknown }) | undefined;
 }
@@ -73,7 +73,7 @@ export class ValueSlot {
     try {
       value = unpack(bytes);
     } catch {
-      // Written by a later Node, whose serialisation this one does not know, or with a hole that is unknown here.
+      // The value was serialised by a newer version of Node, or has a hole that this request does not define.
       return missing;
     }
     const tags = tagsAmong(Object.keys(meta.seal));
@@ -108,7 +108,7 @@ export class ValueSlot {
     return this.shard.tracker.remember([this.key], () => this.shard.store.remove(this.key));
   }
 
-  /** Like `remove`, but an entry that a tag or `clear()` has voided does not count as having been there. */
+  /** Like `remove`, but returns `false` for an entry that a tag or `clear()` had already invalidated. */
   removeLive(): Promise<boolean> {
     return this.shard.tracker.remember([this.key], async () => {
       const { live } = await this.read();
@@ -116,12 +116,12 @@ export class ValueSlot {
     });
   }
 
-  /** Changes the live entry in one step for all processes. Gives the new entry, if there was an old one. */
+  /** Updates the entry atomically across processes. Returns the new entry, or `undefined` if there was none. */
   update(change: (live: NonNullable<Reading['live']>) => Entry | Promise<Entry>): Promise<Entry | undefined> {
     const { breaker, name } = this.shard.store;
     const failureBefore = breaker.lastFailure;
     return updates.run(name + this.key, async () => {
-      // Otherwise each call in the queue would wait out a deadline of its own, one after another.
+      // Fail at once if the store failed while this call was queued, or each queued call would time out in turn.
       if (breaker.lastFailure && breaker.lastFailure !== failureBefore) throw breaker.lastFailure;
       const giveUp = performance.now() + MAX_CONTENTION;
       for (let attempt = 0; performance.now() < giveUp; attempt++) {
@@ -137,7 +137,7 @@ export class ValueSlot {
     });
   }
 
-  /** A new value makes up for a delete of the old one that has failed. */
+  /** Writes the entry. On success, a failed delete of the old value no longer needs to be retried. */
   async #overwrite(entry: Entry, write: (record: Buffer, ttl: number) => Promise<boolean>): Promise<boolean> {
     const { backlog } = this.shard.tracker;
     const failures = backlog?.failures ?? 0;
