@@ -4,8 +4,8 @@ import { invalid, show } from '../common/errors';
 import { RequestState } from './response/request-state';
 
 /**
- * Gives a marker to print where a hole goes. Each response has it replaced by what the function of that name
- * in the `holes` option gives for its own visitor. `args` must be plain data, and are stored with the page.
+ * Returns a marker to print where a hole goes. In each response, the marker is replaced by the result of the
+ * function called `name` in the `holes` option. `args` must be plain data, and are stored with the page.
  */
 export function hole(res: ServerResponse, name: string, ...args: unknown[]): string {
   if (typeof (res as Partial<ServerResponse> | undefined)?.setHeader !== 'function') {

@@ -4,7 +4,7 @@ import { quickHash } from '../../common/hash';
 
 const MAX_ENTRIES = 10_000;
 
-/** Pauses by name, each twice as long as the one before. Times are milliseconds. */
+/** Exponential back-off for each name. Times are in milliseconds. */
 export class BackOff {
   readonly #first: number;
   readonly #longest: number;

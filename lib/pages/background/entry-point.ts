@@ -1,5 +1,5 @@
-// Finds where a background request enters the app: at the visitor's server, or, on a serverless host, which has
-// none, at the Express app itself.
+// Finds where a background request enters the app: at the server that the visitor's request came through, or
+// at the Express app itself on a serverless host, which has no server.
 import type { IncomingMessage, RequestListener } from 'node:http';
 import { processWide } from '../../common/process-wide';
 import { serverOf } from '../../internals/hooks';
@@ -14,12 +14,12 @@ interface Arrival {
   properties: string[];
 }
 
-// Node's private state, and what serverless-http adds. A background request has no event of the platform.
+// Properties that Node and serverless-http add. A background request has no platform event, so it lacks them.
 const OF_THE_HOST = /^(_.*|apiGateway|requestContext|ip|body|headers)$/;
-// A background request may be a stranger's, and rightly lack these.
+// Properties that identify the visitor. A background request may be anonymous, and then rightly lacks them.
 const OF_THE_VISITOR = /^(user|auth|authInfo|session.*|cookies|signedCookies|secret)$/;
 
-/** The last arrival of each visitor's request, and the one that each background request has to repeat. */
+/** How each visitor's request reached its last look-up, and how each background request is expected to. */
 const arrivals = processWide('arrivals', () => ({
   seen: new WeakMap<IncomingMessage, Arrival>(),
   expected: new WeakMap<IncomingMessage, Arrival>(),
@@ -31,7 +31,7 @@ function outermostApp(req: IncomingMessage): ExpressApp | undefined {
   return typeof app === 'function' ? app : undefined;
 }
 
-/** Absent if the app cannot be reached, as with Connect or Koa on a serverless host. */
+/** Returns `undefined` if the app cannot be reached, as with Connect or Koa on a serverless host. */
 export function entryPointOf(req: IncomingMessage): RequestListener | undefined {
   const server = serverOf(req);
   if (server) return (request, response) => void server.emit('request', request, response);
@@ -44,8 +44,8 @@ export function entryPointOf(req: IncomingMessage): RequestListener | undefined 
 }
 
 /**
- * Call it at each look-up. It gives `false` for a background request that has come another way than its visitor.
- * That happens if the app is wrapped in something that Express does not know of, and the page might then differ.
+ * Call this at each look-up. Returns `false` if a background request took a different path than the visitor's request.
+ * That happens if the app is wrapped in something unknown to Express, and the page might then differ.
  */
 export function checkArrival(req: IncomingMessage & { baseUrl?: string }, layer: number): boolean {
   if (serverOf(req)) return true;

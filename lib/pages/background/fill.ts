@@ -1,5 +1,6 @@
-// Fills a page that only known visitors ask for. Their own renders are never shared, so once two of them have
-// shown that a stranger's would do, one request is made as a stranger. A one-time link is never asked for by two.
+// Caches a page that only identified visitors request. Their renders are never shared, so once two of them
+// have shown that the page is not personal, it is requested anonymously. Waiting for a second visitor means
+// that a one-time link is never requested again.
 import { LRUCache } from 'lru-cache';
 import { digest } from '../../common/hash';
 import { parseVary } from '../../http/vary';
@@ -14,14 +15,14 @@ const MAX_PAGES = 10_000;
 const MAX_AT_ONCE = 16;
 
 interface Fills {
-  /** By page and variant: the last known visitor who has had it rendered. */
+  /** The last identified visitor that each page variant was rendered for. */
   visitors: LRUCache<string, Traits>;
   underWay: Set<string>;
 }
 
 const bySettings = new WeakMap<PageSettings, Fills>();
 
-/** Notes a known visitor's render that could have been a stranger's, and fills the page after the second. */
+/** Records an identified visitor's render that read nothing personal. A second visitor's triggers the fill. */
 export function noteShareable(request: PageRequest, reads: Reads, route: string): void {
   const { settings, key } = request;
   const fills = bySettings.get(settings) ?? {
@@ -48,6 +49,6 @@ export function noteShareable(request: PageRequest, reads: Reads, route: string)
     fills.underWay.delete(page);
     fills.visitors.delete(page);
   };
-  // Not in the middle of the visitor's own response, which is passing just now.
+  // Deferred, because the visitor's own response is being written right now.
   void Promise.resolve().then(fill).catch(key.core.report).finally(ended);
 }

@@ -13,13 +13,13 @@ const CONNECTION_FACTS = [
   ...['encrypted', 'servername', 'server'],
 ] as const;
 
-/** What the app can read of a socket. A client certificate is a credential, and is not among it. */
+/** The socket properties that the app can read. The client certificate is left out, as it is a credential. */
 export type Connection = Partial<Record<(typeof CONNECTION_FACTS)[number], unknown>>;
 
 export const connectionOf = (socket: object): Connection =>
   Object.fromEntries(CONNECTION_FACTS.map((name) => [name, (socket as Connection)[name]]));
 
-/** A GET that no visitor makes. */
+/** A GET request that the cache makes itself. */
 export interface InternalRequest {
   app: RequestListener;
   url: string;
@@ -81,7 +81,7 @@ const server = createServer({ maxHeaderSize: 1024 * 1024 }, (req, res) => {
   (req.socket as unknown as LoopbackSocket).onRequest(req, res);
 });
 
-// Made outside any request, so that the app's AsyncLocalStorage does not hand a visitor's state on.
+// Created outside any request, so that the app's AsyncLocalStorage cannot leak a visitor's state into this one.
 const nobody = new AsyncResource('cachepage');
 
 /** Whether this is an internal request, which always renders. A client cannot fake that with a header. */

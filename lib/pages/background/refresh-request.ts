@@ -11,13 +11,13 @@ import type { PageSettings } from '../model/settings';
 import type { Visitor } from '../model/visitor';
 
 const TIMEOUT = 60_000;
-// These are about the visitor's own copy of the page.
+// These headers concern the visitor's own cached copy or request body, so they are not forwarded.
 const OF_THIS_REQUEST = /^(if-.*|range|cache-control|pragma|content-length|expect)$/;
-// Not all of `x-forwarded-*`: a proxy that logs users in sends `x-forwarded-user`.
+// Headers that identify nobody. Not every `x-forwarded-*` is safe: a login proxy sends `x-forwarded-user`.
 const IMPERSONAL =
   /^(host|forwarded|x-forwarded-(for|host|proto|port|prefix|scheme|ssl)|x-real-ip|accept(-language|-encoding|-charset)?)$/;
 
-/** The raw headers, because middleware will make its changes again. A serverless adapter keeps only the parsed ones. */
+/** Returns the raw headers, because middleware will repeat its changes. A serverless adapter has only parsed ones. */
 function sentHeaders({ rawHeaders, headers }: IncomingMessage): (readonly [string, string])[] {
   const flat =
     rawHeaders.length > 0
@@ -33,8 +33,8 @@ function sentHeaders({ rawHeaders, headers }: IncomingMessage): (readonly [strin
 }
 
 /**
- * A visitor's request as it is made again to refresh a page. It keeps only the credentials that pick this
- * copy of the page, so none for a shared one.
+ * Copies a visitor's request to refresh a page. It keeps only the credentials that select this copy of the
+ * page, so it keeps none for a shared page.
  */
 export function refreshRequest(
   req: AppRequest,
@@ -67,7 +67,7 @@ export function refreshRequest(
     },
     url: settings.filterUrl?.(urlOf(req)) ?? urlOf(req),
     headers,
-    // Forwarded headers count only from the proxy that sent them, and an app may tell its ports apart.
+    // Copied because forwarded headers are trusted by the proxy's address, and an app may treat ports differently.
     connection: connectionOf(req.socket),
     timeout: TIMEOUT,
     unattended: true,

@@ -1,4 +1,4 @@
-// Renders a stale page again in the background (RFC 5861 §3), and backs off where the app turns that away.
+// Renders a stale page again in the background (RFC 5861 §3), and backs off if the app refuses such requests.
 import type { CacheCore } from '../../cache/core/core';
 import { processWide } from '../../common/process-wide';
 import type { Fields } from '../../http/fields';
@@ -14,10 +14,10 @@ import { sendInternalRequest } from './internal-request';
 import { refreshRequest } from './refresh-request';
 
 const MINUTE = 60_000;
-// These say nothing of how the app takes a background request.
+// These outcomes are transient, and do not mean that the app refuses background requests.
 const PASSING_FAULTS: readonly unknown[] = ['expired', 'incomplete', 'busy', 'store-error'];
 
-/** The background requests that the app has turned away, and those that it has failed to answer. */
+/** Back-offs for the background requests that the app has refused, and for those that it failed to answer. */
 const byCore = processWide(
   'background pauses',
   () => new WeakMap<CacheCore, { refused: BackOff; failed: BackOff }>(),
@@ -32,7 +32,7 @@ function pausesOf(core: CacheCore): { refused: BackOff; failed: BackOff } {
   return pauses;
 }
 
-/** An app that turns a request away for want of a credential is likely to do so on the whole route. */
+/** An app that refuses a request for lack of a credential is likely to do so on the whole route. */
 const routeName = (route: string): string => `route ${route}`;
 
 /** Whether background requests can be made for this page. If not, a stale one is rendered for the visitor who finds it. */
@@ -53,8 +53,8 @@ function isTheirs(request: PageRequest, headers: Fields, { key, page, request: o
 }
 
 /**
- * Gives the refresh, which tells whether it stored the page, unless the last one has only just failed.
- * Call it while the visitor's connection can still be read.
+ * Returns a function that refreshes the page and resolves to whether it was stored, or `undefined` if a
+ * refresh has just failed. Call this while the visitor's socket is still open.
  */
 export function prepareRefresh(
   request: PageRequest,

@@ -21,7 +21,7 @@ export interface WarmOptions {
   timeout?: Duration;
   /** Stops the warming, as `stop()` does. */
   signal?: AbortSignal;
-  /** Hears the results of each round. */
+  /** Called with the results of each round. */
   onRound?: (results: WarmResult[]) => void;
 }
 
@@ -32,7 +32,7 @@ export interface WarmResult {
   status: number | undefined;
   /** Whether the page is now in the cache. */
   stored: boolean;
-  /** Why it is not. */
+  /** Why the page was not stored. */
   reason?: Reason | 'timeout' | 'error' | 'stopped';
   /** What the app threw. */
   error?: string;

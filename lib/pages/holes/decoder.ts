@@ -1,4 +1,4 @@
-// Undoes the compression of middleware behind the look-up, so that the markers in a stream can be found.
+// Decompresses the output of middleware that runs after the look-up, so that markers can be found in a stream.
 import { once } from 'node:events';
 import type { Transform } from 'node:stream';
 import { createBrotliDecompress, createUnzip } from 'node:zlib';
@@ -24,7 +24,7 @@ export class Decoder {
     this.#ended.catch(() => undefined);
   }
 
-  /** The plain bytes that this chunk completes. */
+  /** Decompresses a chunk, and returns the bytes that are available so far. */
   async decode(chunk: Buffer, last: boolean): Promise<Buffer> {
     await new Promise<unknown>((resolve, reject) => {
       this.#stream.once('error', reject);

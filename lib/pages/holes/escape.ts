@@ -1,7 +1,7 @@
 // Escapes a hole's text for the place that it goes to.
 import { memoize } from '../../common/memoize';
 
-/** What a hole's function gave. */
+/** The result of a hole's function. */
 export interface HoleValue {
   text: string;
   isHtml: boolean;
@@ -25,7 +25,7 @@ const forLegacyMarkup: Escape = (value) =>
 const forJson: Escape = ({ text }) => JSON.stringify(text).slice(1, -1);
 const forScript: Escape = (value) =>
   forJson(value).replace(/['`$]/g, (character) => `\\u00${character.charCodeAt(0).toString(16)}`);
-// A line break would start a field of its own.
+// In an event stream, a line break would start a new field, so it is escaped as in JSON.
 const forEvents: Escape = forJson;
 
 /** A response with no type counts as HTML, since a browser may take it for that. */

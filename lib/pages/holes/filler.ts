@@ -1,4 +1,4 @@
-// Fills the holes in what the app sends, as it passes. The cache records further in, where the markers still are.
+// Fills the holes in the app's output as it is written. The cache records the output earlier, with its markers.
 import type { ServerResponse } from 'node:http';
 import compressible from 'compressible';
 import { andThen, type MaybePromise } from '../../common/async';
@@ -27,7 +27,7 @@ function bytesIn(args: unknown[]): Buffer {
   return typeof chunk === 'string' ? Buffer.from(chunk, encoding) : chunk ? Buffer.from(chunk) : EMPTY;
 }
 
-// HTTP/2 has none, and warns whoever asks.
+// HTTP/2 has no status message, and Node prints a warning if it is read.
 const messageOf = (res: ServerResponse): string => (isHttp2(res) ? '' : (res.statusMessage ?? ''));
 
 /** Ends a response whose hole has failed, where no error handler can be reached any more. */
@@ -72,12 +72,12 @@ export class Filler {
     target.write = (...args) => holes.observation.pause(() => this.#onChunk(args, false));
     target.end = (...args) => holes.observation.pause(() => this.#onChunk(args, true));
     target.flushHeaders = () => {
-      // Inner middleware has its turn at the head first, and may decide to compress.
+      // Let inner middleware see the headers first, because it may decide to compress.
       if (this.#state === 'waiting' && !this.#release) res.writeHead(res.statusCode);
       if (this.#state === 'waiting') holes.observation.pause(() => this.#start(false));
       this.#queue.add(0, () => void this.#pass(flushHeaders, []));
     };
-    // `compression` has this, and it has to come after the chunks that were written before it.
+    // `compression` adds `flush`, which must be queued behind the chunks that were written before it.
     if (flush) target.flush = () => void this.#queue.add(0, () => void this.#pass(flush, []));
   }
 
@@ -85,7 +85,7 @@ export class Filler {
     if (this.#state === 'waiting') this.#state = 'through';
   }
 
-  /** The head waits for the first chunk, as only that shows whether the body comes in one piece. */
+  /** Holds the headers until the first chunk, because only that shows whether the body comes in one piece. */
   #onHead(args: unknown[]): unknown {
     if (this.#isPassing || this.#state === 'through' || (this.#state !== 'waiting' && !this.#release)) {
       return this.#outer.writeHead.apply(this.#res, args);
@@ -120,7 +120,7 @@ export class Filler {
     const res = this.#res;
     const parts = this.#holes.markers?.splitBytes(bytesIn(args)) ?? [];
     const inHeaders = this.#callsInHeaders();
-    // The body of a HEAD has been left out, but its length counts the markers.
+    // A HEAD response has no body to fill, and its Content-Length would count the unfilled markers.
     const isUnknown = this.#holes.req.method === 'HEAD' && res.hasHeader('content-length');
     if (parts.length === 1 && inHeaders.length === 0 && !isUnknown) {
       this.#state = 'through';
@@ -240,7 +240,7 @@ export class Filler {
     }
   }
 
-  /** While the output waits, the app has to see it as sent. Else an error handler would answer a second time. */
+  /** Makes the response look ended while its output is queued, or an error handler would answer a second time. */
   #lookEnded(): void {
     if (!this.#queue.isWaiting) return;
     this.#holdHead(true);

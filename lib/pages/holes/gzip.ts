@@ -1,5 +1,5 @@
-// Builds a gzip stream (RFC 1952) from parts that were compressed beforehand, and holes that are not compressed.
-// No secret shares a compressor's window with other text, which is what the BREACH attack needs.
+// Builds a gzip stream (RFC 1952) from parts that were compressed beforehand, and holes that are not compressed. This
+// prevents the BREACH attack, which needs a secret to be compressed together with other text.
 import { promisify } from 'node:util';
 import { constants, crc32, deflateRaw, deflateRawSync } from 'node:zlib';
 import { mapLimit } from '../../common/async';

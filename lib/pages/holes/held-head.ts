@@ -1,4 +1,4 @@
-// Makes a head that waits for holes look sent to the app, so that a second answer fails as it would without us.
+// Makes headers that are waiting for holes look sent, so that a second answer fails as it would without the cache.
 import type { ServerResponse } from 'node:http';
 import { override } from '../../internals/held-output';
 import type { Observation } from '../model/observation';

@@ -16,7 +16,7 @@ import type { HoleValue } from './escape';
 import { Filler } from './filler';
 import { isHole, Markers } from './markers';
 
-// The name of the hole that stands in for the local which holds a nonce starts with this.
+// The name prefix of the automatic holes that replace locals which hold a CSP nonce.
 const NONCE = 'nonce:';
 const MAX_NESTING = 20;
 const TOKEN = /^\S{16,}$/;
@@ -39,7 +39,7 @@ function withoutOptions(args: unknown[]): unknown[] {
 function textOf(result: unknown, name: string): string {
   if (result === undefined || result === null || result === false) return '';
   if (typeof result === 'string' || typeof result === 'number') return String(result);
-  // A template engine's safe string, for example.
+  // Accept an object with a `toString` of its own, such as a template engine's safe string.
   const text = isObject(result) ? (result as { toString?(): string }).toString?.() : undefined;
   if (text === undefined || text.startsWith('[object '))
     throw invalid(`holes.${name}: its result`, 'text', result);
@@ -53,7 +53,7 @@ export class Holes implements MarkerSource {
   isPersonal = false;
   hasFailed = false;
   markers: Markers | undefined;
-  /** Called before a hole runs beside the handler. What it gives is called when the hole has ended. */
+  /** Called before a hole runs during a render. The function that it returns is called when the hole has ended. */
   onRun: (() => () => void) | undefined;
   readonly req: AppRequest;
   readonly res: ServerResponse;
@@ -71,7 +71,7 @@ export class Holes implements MarkerSource {
     this.observation = observation;
   }
 
-  /** Takes on the holes of a cache layer, and gives views the function `hole`. */
+  /** Adds a cache layer's holes, and exposes `hole` to views through `res.locals`. */
   define(settings: PageSettings): void {
     const { holes, autoVary } = (this.settings = settings);
     if (autoVary) this.#nonces = noncesIn((name) => this.res.getHeader(name));
@@ -91,7 +91,7 @@ export class Holes implements MarkerSource {
     return (this.#filler ??= new Filler(this));
   }
 
-  /** For a response that has been filled already. */
+  /** Lets the output pass unchanged, because its holes have been filled already. */
   stopFilling(): void {
     this.#filler?.letThrough();
   }
@@ -115,21 +115,24 @@ export class Holes implements MarkerSource {
     return (this.markers ??= new Markers()).markerFor([name, json]);
   }
 
-  /** The hole that stands in for a local with this value. A marker is truthy, so the value has to be too. */
+  /**
+   * The name of the hole that replaces this local, if any. Only a non-empty string is replaced, because a
+   * marker is truthy and would change the result of a template's `if`.
+   */
   standInFor(local: string, value: unknown): string | undefined {
     if (typeof value !== 'string' || value === '') return undefined;
     if (this.#definitions.has(local)) return local;
     return this.#nonces.includes(value) ? NONCE + local : undefined;
   }
 
-  /** The value of the local that a hole stands in for, if it does. */
+  /** The real value of the local that this hole replaces, if there is one. */
   valueStoodFor(name: string): string | undefined {
     const local = name.startsWith(NONCE) ? name.slice(NONCE.length) : name;
     const value = this.observation.pause(() => localsOf(this.res)?.[local]);
     return this.standInFor(local, value) === name ? (value as string) : undefined;
   }
 
-  /** This visitor's nonces, and the tokens that holes stand in for. */
+  /** This visitor's nonces, and the values of the replaced locals that look like tokens. */
   tokens(): string[] {
     const locals = localsOf(this.res) ?? {};
     const values = this.observation.pause(() => [...this.#definitions.keys()].map((name) => locals[name]));
@@ -139,7 +142,7 @@ export class Holes implements MarkerSource {
     ] as string[];
   }
 
-  /** The holes' texts, in their order. They run side by side, and each once in a response. */
+  /** Returns the holes' texts in order. The holes run concurrently, and each at most once per response. */
   fill(calls: readonly HoleCall[], duringRender: boolean): MaybePromise<HoleValue[]> {
     const results = (this.#results ??= new Map<string, MaybePromise<HoleValue>>());
     const values = calls.map((call) => {
@@ -163,7 +166,7 @@ export class Holes implements MarkerSource {
     return () => void this.cookies.push(...lines().filter((line) => !before.includes(line)));
   }
 
-  /** No other cache may keep a filled response, and no validator or range fits it. */
+  /** Marks a filled response private, and removes the validator and range headers, which no longer match its body. */
   finalizeHeaders(): void {
     if (!this.isPersonal) return;
     const { res } = this;
@@ -179,7 +182,7 @@ export class Holes implements MarkerSource {
   }
 
   hasTokenIn(bytes: Buffer): boolean {
-    // The longest part that no escaping would change.
+    // Search for each token's longest run of characters that escaping cannot change.
     const cores = this.tokens().map((token) =>
       token.split(/[^\w-]/).reduce((a, b) => (b.length > a.length ? b : a)),
     );
@@ -213,7 +216,7 @@ export class Holes implements MarkerSource {
     return result;
   }
 
-  /** It rejects and does not throw, so that no hole which is already running is left without a listener. */
+  /** Rejects instead of throwing, so that the holes that are already running cannot cause unhandled rejections. */
   #call([name, args]: HoleCall): MaybePromise<HoleValue> {
     try {
       const { fill, isHtml } = this.#definitionOf(name) as HoleDefinition;

@@ -13,7 +13,7 @@ const randomDigits = (): string =>
     .padStart(PREFIX_DIGITS, '0')
     .slice(-PREFIX_DIGITS);
 
-/** A body's fixed bytes, and between them the holes. */
+/** A body split into fixed bytes and holes. */
 export type BodyParts = (Buffer | HoleCall)[];
 
 export const isHole = (part: BodyParts[number] | TextParts[number]): part is HoleCall => Array.isArray(part);
@@ -59,7 +59,7 @@ export class Markers {
     return [...parts, bytes.subarray(start)];
   }
 
-  /** Splits a stream's bytes, and keeps back an end that the next chunk could make a marker of. */
+  /** Splits a chunk of a stream, and holds back any trailing bytes that could be the start of a marker. */
   splitChunk(bytes: Buffer, last: boolean): { whole: BodyParts; unfinished: Buffer } {
     const lastMarker = bytes.lastIndexOf(this.#prefix);
     const afterMarkers =

@@ -7,7 +7,7 @@ import { drainer } from '../../internals/held-output';
 const HIGH_WATER = 64 * 1024;
 
 export class OutputQueue {
-  /** What the last write to the response gave: whether it takes more. */
+  /** The result of the last `res.write`: `false` means backpressure. */
   isFlowing = true;
   readonly #drain: () => void;
   readonly #onError: (error: unknown) => void;
@@ -30,7 +30,7 @@ export class OutputQueue {
     void this.#tail?.then(listener);
   }
 
-  /** Gives whether the app may go on writing. After a task has failed, no other runs. */
+  /** Returns whether the app may go on writing. After a task has failed, no other runs. */
   add(size: number, task: () => MaybePromise<void>): boolean {
     const run = (): MaybePromise<void> => (this.#hasFailed ? undefined : task());
     const pending = this.#tail ? this.#tail.then(run) : run();

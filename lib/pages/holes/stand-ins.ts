@@ -1,10 +1,10 @@
-// Shows the handler a marker in place of a local that has a hole of its name, or that holds the nonce.
+// Replaces a local with a marker while the handler runs, if a hole has its name or if it holds the CSP nonce.
 import { standingFor } from '../model/properties';
 import { localsOf } from '../model/request';
 import type { Holes } from './holes';
 import { isHole } from './markers';
 
-/** Gives the function that puts the real values back. */
+/** Installs the markers, and returns a function that restores the real values. */
 export function installStandIns(holes: Holes): () => void {
   const locals = localsOf(holes.res) ?? {};
   const undos = Object.keys(locals).flatMap((local) => {
@@ -14,7 +14,7 @@ export function installStandIns(holes: Holes): () => void {
     const get = (): unknown => (holes.observation.isPaused ? original.value : holes.marker(name, []));
     const set = (value: unknown): void => void Object.defineProperty(locals, local, { ...original, value });
     Object.defineProperty(locals, local, { get: standingFor(get, original), set });
-    // Unless the handler has set a value of its own.
+    // Restore the value, unless the handler has set one of its own.
     return () => Object.getOwnPropertyDescriptor(locals, local)?.get === get && set(original.value);
   });
   return () => undos.splice(0).forEach((undo) => undo());
@@ -22,7 +22,10 @@ export function installStandIns(holes: Holes): () => void {
 
 const MAX_DEPTH = 12;
 
-/** Gives the session the real value wherever the handler has saved a stand-in, as its marker ends with this response. */
+/**
+ * Replaces markers that the handler saved in the session with the real values. A marker is valid only in its
+ * own response.
+ */
 export function restoreStandIns(holes: Holes): void {
   const { markers, req } = holes;
   if (!markers || !('session' in req)) return;

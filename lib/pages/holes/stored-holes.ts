@@ -15,7 +15,10 @@ export interface Template {
   holes: PageHoles;
 }
 
-/** Takes the markers out of a recorded body. Gives nothing if it has none, and `undecodable` if that cannot be told. */
+/**
+ * Removes the markers from a recorded body. Returns `undefined` if it has none, and `undecodable` if it
+ * cannot be decompressed.
+ */
 export function templateOf(
   markers: Markers,
   body: Buffer,
