@@ -27,7 +27,7 @@ function changedPaths(req: AppRequest, res: ServerResponse): string[] {
   return paths;
 }
 
-/** The paths that the `expireOnWrite` function gives. If it fails, the write and its usual expiry go on. */
+/** The paths that the `expireOnWrite` function returns. If it fails, the write and its usual expiry go on. */
 function furtherPaths(req: AppRequest, res: ServerResponse, settings: PageSettings): string[] {
   const { expireOnWrite, caller } = settings;
   if (typeof expireOnWrite !== 'function') return [];
@@ -50,11 +50,11 @@ function furtherPaths(req: AppRequest, res: ServerResponse, settings: PageSettin
   return given.flatMap((path) => attempt(() => pathsIn(path, `${caller}: expireOnWrite()`)));
 }
 
-/** Expires what a successful write has changed, before its client hears of the success. */
+/** Expires what a successful write has changed, before the client receives the response. */
 export function expireOnSuccess(req: AppRequest, res: ServerResponse, settings: PageSettings): void {
   if (!settings.expireOnWrite || !isWrite(req)) return;
   const core = settings.core();
-  // Only so that a Location which is passed to `writeHead` can be read.
+  // This empty hook makes a Location that is passed to `writeHead` visible to `getHeader`.
   beforeHead(res, () => undefined);
   gateOutput(res, () => {
     if (res.statusCode >= 400) return undefined;

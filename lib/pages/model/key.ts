@@ -9,7 +9,7 @@ import { claimedOrigin, hostOf, schemeOf, urlOf, type AppRequest } from './reque
 import type { PageSettings } from './settings';
 import type { Visitor } from './visitor';
 
-/** Where a page is kept, apart from its Vary. */
+/** A page's primary cache key. Vary then selects among the variants under it. */
 export interface PageKey {
   /** The same for two requests only if they may have the same page. */
   id: string;
@@ -55,7 +55,7 @@ export function pageKey(
   return { id, url, core, language };
 }
 
-/** The names whose expiry voids a page. */
+/** The names whose expiry invalidates a page. */
 export function namesOf(url: string, tags: readonly string[]): string[] {
   return [...namesOfPath(pathOf(url)), ...tags.map(tagName)];
 }

@@ -5,7 +5,7 @@ import type { AppRequest } from './request';
 
 export interface Language {
   name: string;
-  /** The request headers that it may have come from, for other caches. */
+  /** The request headers that it may have come from. They are added to Vary for downstream caches. */
   headers: readonly string[];
 }
 

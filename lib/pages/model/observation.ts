@@ -1,5 +1,5 @@
-// Tells the handler's own work from all else that touches a request while it runs: the cache itself, outer
-// middleware as the response passes it, and the functions that fill holes.
+// Distinguishes the handler's code from the other code that touches a request while it runs: the cache
+// itself, outer middleware that processes the response, and the functions that fill holes.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { processWide } from '../../common/process-wide';
 
@@ -23,7 +23,7 @@ export class Observation {
     }
   };
 
-  /** Wraps a callback of the handler's that paused code may call at once. */
+  /** Wraps a handler's callback so that it counts as the handler's code, even if paused code calls it synchronously. */
   resuming(callback: (...args: unknown[]) => unknown): (...args: unknown[]) => unknown {
     return (...args) => {
       const depth = this.#depth;
@@ -36,7 +36,7 @@ export class Observation {
     };
   }
 
-  /** Like `pause`, and for all that `work` goes on to do after an `await` too. */
+  /** Like `pause`, but also covers the asynchronous work that `work` starts. */
   pauseThroughout<T>(work: () => T): T {
     this.#hasAsyncWork = true;
     return pausedFor.run(this, work);

@@ -6,12 +6,12 @@ import type { Duration } from '../../common/duration';
 /** Part of a key. `undefined` and `null` differ from every string, the empty one too. */
 export type KeyPart = string | number | boolean | null | undefined;
 
-/** What a hole's function may give. Nothing is the empty text. */
+/** What a hole's function may return. `null`, `undefined` and `false` print nothing. */
 export type HoleText = string | number | null | undefined | false;
 
 /**
- * Gives one visitor's text for a hole. `args` are those that the page gave to `hole`. It is a method's type,
- * so that a function may name the types of its own arguments.
+ * Returns one visitor's text for a hole. `args` are those that the page passed to `hole`. It is declared as a
+ * method, so that a function may narrow the types of its arguments.
  */
 export type HoleFunction<Req = IncomingMessage, Res = ServerResponse> = {
   fill(req: Req, res: Res, ...args: unknown[]): HoleText | PromiseLike<HoleText>;
@@ -53,7 +53,7 @@ export interface PageOptions<Req = IncomingMessage, Res = ServerResponse> {
   tags?: readonly string[] | ((req: Req) => readonly string[]);
   /** How long past its lifetime a page is sent at once, while a new one renders in the background. */
   staleWhileRevalidate?: Duration;
-  /** How long past its lifetime a page stands in for a 5xx. */
+  /** How long past its lifetime a page may be sent in place of a 5xx. */
   staleIfError?: Duration;
   /** The longest that a request waits for another's render of the same page. Default 5 seconds. */
   maxWait?: Duration;
@@ -69,11 +69,11 @@ export interface PageOptions<Req = IncomingMessage, Res = ServerResponse> {
   perRequestHeaders?: readonly string[];
   /** Whether a successful write expires its path and its Location. A function gives more paths to expire. */
   expireOnWrite?: boolean | ((req: Req, res: Res) => string | readonly string[] | null | undefined);
-  /** Keeps a page by what its handler read of the request, and shares it with all who have the same. */
+  /** Varies a page on what its handler read from the request, and shares it among requests with the same values. */
   autoVary?: boolean | { ignore?: readonly string[] };
   /** The personal parts of a shared page, by name: text that is escaped, or `{ html }` for markup. */
   holes?: Readonly<Record<string, HoleFunction<Req, Res> | { html: HoleFunction<Req, Res> }>>;
-  /** The share of hits, from 0 to 1, that is rendered instead and compared. At 1 nothing is served. */
+  /** The fraction of hits, from 0 to 1, that are rendered again and compared. At 1, no stored page is served. */
   verify?: number;
   /** Lets `withFrontDoor` answer hits on these pages before any middleware runs. */
   frontDoor?: boolean;

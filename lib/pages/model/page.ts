@@ -21,20 +21,20 @@ export interface CachePolicy {
   isPublic: boolean;
   /** `s-maxage` lets requests with an Authorization header share it (RFC 9111 §3.5), but no other known visitor. */
   allowsAuthorization?: boolean;
-  /** One user's copy. */
+  /** The page is one user's own copy, kept under the `user` option. */
   isPersonal: boolean;
   /** The request headers that the app made it vary on. */
   vary: readonly string[];
   /**
-   * Set if `autoVary` has seen all that a stranger's render read, so that the page may go to known visitors.
-   * Its inputs are among `vary`. This lists the properties that middleware had put on `req` and `res`.
+   * Set if `autoVary` saw everything that an anonymous render read, so the page may be served to identified
+   * visitors. Its inputs are in `vary`. This lists the properties that middleware had put on `req` and `res`.
    */
   sharedByInputs?: readonly string[];
-  /** It is chosen by something that no Vary can name, so other caches must not share it. */
+  /** The page depends on something that Vary cannot express, so downstream caches must not share it. */
   isPrivate?: boolean;
   /** Names that we add to Vary for other caches. The app did not set them. */
   addedVary: string;
-  /** When its age was zero. */
+  /** The time from which the page's Age is counted. */
   born: number;
   freshUntil: number;
   /** The end of `staleWhileRevalidate`. */
@@ -43,11 +43,11 @@ export interface CachePolicy {
   rescueUntil: number;
   /** Whether a request's `max-stale` may have it past its lifetime. */
   allowsStale: boolean;
-  /** Fresh at no time, so only ever reused after a 304. */
+  /** The page is never fresh, so it is reused only after the handler has answered 304. */
   mustValidate: boolean;
   /** Absent when the response states its own lifetime. */
   browser: BrowserLifetime | undefined;
-  /** Whether it gets encoded copies. */
+  /** Whether gzip and Brotli copies are stored. */
   compress: boolean;
 }
 
@@ -79,7 +79,7 @@ export interface Page extends Required<Validators> {
   lastModified: string;
   /** Another page at this URL had the same Last-Modified, so that date cannot tell the two apart. */
   sharesDate?: boolean;
-  /** The validators that the handler gave, and so can check. */
+  /** The validators that the handler set itself. Only these can be used to revalidate the page. */
   checkable: Validators;
   policy: CachePolicy;
   /** A digest of the `req.user` that it was rendered for, or empty. */
@@ -114,9 +114,9 @@ export function sizeOf({ body, copies, edits, tags, policy, holes, observed }: P
   return size + 160 * (holes?.places.length ?? 0);
 }
 
-/** No header's name has a colon in it. */
+/** Distinguishes an input such as `session:user` from a header name, which cannot contain a colon. */
 export const isInputName = (name: string): boolean => name.includes(':');
 
-/** Whether a release that knows neither inputs nor holes would send the page wrongly. */
+/** Whether the page uses `autoVary` or holes, so that a release without them would serve it wrongly. */
 export const isDynamic = ({ holes, policy }: Page): boolean =>
   holes !== undefined || policy.sharedByInputs !== undefined || policy.vary.some(isInputName);

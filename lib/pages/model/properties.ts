@@ -2,7 +2,7 @@
 import { processWide } from '../../common/process-wide';
 
 export interface PropertyHooks {
-  /** Gives what the reader gets. `read` gives the real value. */
+  /** Returns the value that the reading code sees. `read` returns the real value. */
   get(read: () => unknown, isGetter: boolean): unknown;
   /** Called before the value changes. */
   set?(): void;
@@ -58,7 +58,7 @@ const ORIGINAL = processWide('original property', () => Symbol('original'));
 
 type Getter = (() => unknown) & Record<symbol, PropertyDescriptor | undefined>;
 
-/** Marks a getter of ours as standing for this property. */
+/** Records the property that one of our getters replaces, for `originalDescriptor`. */
 export function standingFor<G extends () => unknown>(get: G, original: PropertyDescriptor): G {
   (get as unknown as Getter)[ORIGINAL] = original;
   return get;
@@ -82,7 +82,7 @@ function inheritedDescriptor(target: object, key: string): PropertyDescriptor | 
   return undefined;
 }
 
-/** Gives whether the property could be replaced. */
+/** Returns whether the property could be replaced. */
 export function interceptProperty(target: object, key: string, hooks: PropertyHooks): boolean {
   const own = Object.getOwnPropertyDescriptor(target, key);
   const property = own ?? inheritedDescriptor(target, key);

@@ -16,7 +16,7 @@ export interface AppRequest extends IncomingMessage {
 export const readsCookies = (req: AppRequest): boolean =>
   'session' in req || 'cookies' in req || 'signedCookies' in req || 'user' in req || 'auth' in req;
 
-/** Mounting strips `req.url`. */
+/** The full URL. Express strips the mount path from `req.url`. */
 export const urlOf = (req: AppRequest): string => req.originalUrl ?? req.url ?? '/';
 
 export const isEncrypted = (req: IncomingMessage): boolean =>
@@ -36,7 +36,10 @@ export const schemeOf = (req: AppRequest): string =>
 export const hostOf = (req: AppRequest): string =>
   forwarded(req, 'x-forwarded-host') ?? req.headers.host ?? fieldText(req.headers[':authority']) ?? '';
 
-/** An HTTP/2 client's own words for the scheme and the host, if they differ from the above. An app may read either. */
+/**
+ * The origin in an HTTP/2 request's `:scheme` and `:authority`, if it differs from the connection's scheme or
+ * from Host. An app may read either.
+ */
 export function claimedOrigin(req: AppRequest): string {
   if (req.headers[':method'] === undefined) return '';
   const { host, ':authority': authority = host, ':scheme': scheme } = req.headers;

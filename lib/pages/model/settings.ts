@@ -33,7 +33,7 @@ const CREDENTIAL_HEADERS = [
   'x-access-token',
 ];
 
-/** These answer one request's range or precondition, and never stand for the page. */
+/** These statuses answer one request's range or precondition, so they are never stored as the page. */
 export const PARTIAL_STATUSES = [206, 304, 412, 416];
 
 function statusesOf(value: unknown, what: string): readonly number[] | 'any' {
@@ -53,7 +53,7 @@ function headerNames(value: unknown, what: string): string[] {
   return value.map((name) => name.toLowerCase());
 }
 
-/** What of a URL goes into the key. */
+/** Returns a function that removes the query parameters that are not part of the key. */
 function urlFilter(query: unknown, what: string): ((url: string) => string) | undefined {
   if (query === undefined || query === 'bypass') return undefined;
   const [kind, ...others] = isObject(query) ? Object.keys(query) : [];
@@ -93,7 +93,10 @@ function cookieRules(cookies: unknown, what: string): CookieRules {
   };
 }
 
-/** A promise is truthy and looks like every other, so an async callback would decide wrongly in silence. */
+/**
+ * Wraps a callback to reject promises. They are truthy and all look alike, so an async callback would
+ * silently decide wrongly.
+ */
 function callback(
   given: ((req: IncomingMessage) => unknown) | undefined,
   what: string,
@@ -196,7 +199,7 @@ export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: 
     autoVary,
     holes: holesOf(options.holes, what('holes')),
     verify,
-    /** In a trial, nobody gets a stored page, waits for one or is told a lifetime. */
+    /** With `verify: 1`, no request is served a stored page, waits for one, or is sent a cache lifetime. */
     isTrial: verify === 1,
     compress,
     maxBodySize: bodyLimit,

@@ -1,11 +1,11 @@
-// Last-Modified counts whole seconds, so two pages that follow each other at one URL can have the same.
+// Detects successive pages at one URL that have the same Last-Modified, which has a resolution of one second.
 import type { Validators } from '../../http/conditional';
 import { formatHttpDate, parseHttpDate } from '../../http/date';
 import type { Page } from './page';
 
 export type Version = Pick<Page, 'etag' | 'lastModified' | 'sharesDate'>;
 
-// A store that was cleared has forgotten the page before, so this second's pages are remembered here.
+// A cleared store no longer has the previous page, so the pages of the current second are remembered here.
 const MAX_RECENT = 10_000;
 let recent = new Map<string, Version>();
 let second = 0;
@@ -21,7 +21,10 @@ export function noteVersion(key: string, page: Page, replaced: Version | undefin
   if (recent.size < MAX_RECENT) recent.set(key, { etag, lastModified, sharesDate: page.sharesDate });
 }
 
-/** What a request's conditions are checked against. A shared date matches nothing (RFC 9110 §8.8.2.2). */
+/**
+ * The validators to check preconditions against. A date that two versions share is moved on by a second, so
+ * that it cannot match (RFC 9110 §8.8.2.2).
+ */
 export function validatorsOfPage(page: Page): Validators {
   const date = page.sharesDate ? parseHttpDate(page.lastModified) : undefined;
   return date === undefined ? page : { etag: page.etag, lastModified: formatHttpDate(date + 1000) };

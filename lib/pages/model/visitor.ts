@@ -10,13 +10,13 @@ import type { CookieRules, PageSettings } from './settings';
 export interface Visitor {
   /** The request headers that identify someone; `cookie` is one if an identifying cookie was sent. */
   credentials: readonly string[];
-  /** Those of them that the key does not cover. */
+  /** The credentials that are not part of the cache key. */
   uncovered: readonly string[];
   /** The cookies that join the key. */
   cookies: string;
   /** Tells one `req.user` or `req.auth` from another. Empty if there is none. */
   principal: string;
-  /** What the `user` option gave. */
+  /** The result of the `user` option. */
   id: string | undefined;
 }
 
@@ -88,7 +88,7 @@ export function identify(req: AppRequest, settings: PageSettings): Visitor {
   return { credentials, uncovered, cookies: jar?.keyed ?? '', principal, id };
 }
 
-/** Whether the visitor is known by something that the key does not cover. */
+/** Whether the visitor is identified by something that is not part of the cache key. */
 export const isExposed = ({ uncovered, principal, id }: Visitor): boolean =>
   id === undefined && (uncovered.length > 0 || principal !== '');
 
@@ -105,7 +105,7 @@ export function identifiedBy({ credentials: [header], principal, id }: Visitor):
   return principal !== '' || id !== undefined ? 'user' : undefined;
 }
 
-/** The cookies or the header behind a reason of identity, as inputs are named. */
+/** The cookies, headers or properties that identified the visitor, named like inputs, as in `cookie:sid`. */
 export function identityCauses(req: AppRequest, settings: PageSettings, reason: Reason): string[] {
   if (reason === 'user') return isSomeone(req.user) ? ['req:user'] : isSomeone(req.auth) ? ['req:auth'] : [];
   if (reason !== 'cookie') {
@@ -117,7 +117,7 @@ export function identityCauses(req: AppRequest, settings: PageSettings, reason: 
   const cookies = splitCookies(req.headers.cookie ?? '').filter(
     ({ name }) => settings.cookies.roleOf(name) === 'identifying',
   );
-  // A token with "=" at its end and no name before it would pass for a name.
+  // A nameless cookie that ends in "=" padding would have its secret value reported as its name.
   const isNamed = ({ name, pair }: Cookie): boolean => name !== '' && !/^[^=]{16,}=+$/.test(pair);
   return [...new Set(cookies.map((cookie) => `cookie:${isNamed(cookie) ? cookie.name : '(no name)'}`))];
 }

@@ -42,7 +42,7 @@ export class Admission {
   readonly #findEcho: ((text: PlainText) => string | undefined) | undefined;
   #heads!: Heads;
 
-  /** Make it before the handler runs. */
+  /** Must be constructed before the handler runs. */
   constructor(job: RenderJob, capture: Capture) {
     this.#job = job;
     this.#capture = capture;
@@ -50,11 +50,11 @@ export class Admission {
     this.#findEcho = watchDroppedParameters(job.req, job.key.url, job.settings);
   }
 
-  /** The page's policy, or why there will be no page, as far as the final head can tell. */
+  /** Returns the page's policy, or the reason not to store it, judging by the final headers alone. */
   checkHead(final: Fields, now: number): CachePolicy | Reason {
     const { req, res, settings, requestState } = this.#job;
     const { before, head, sentStatus } = this.#capture;
-    // Session middleware may stand behind the look-up.
+    // Check again, because session middleware may run after the look-up.
     warnIfSessionIgnored(req, settings);
     if (requestState.holes?.hasFailed) return 'hole-failed';
     // Outer middleware has answered in the handler's place.
@@ -91,7 +91,7 @@ export class Admission {
     return this.#checkText(head, body) ?? this.#addInputs(draft);
   }
 
-  /** The reads that choose the page. `verify` watches too, but changes no key. */
+  /** The reads that select the page's variant. `verify` also records reads, but they do not affect the key. */
   get #reads(): Reads | undefined {
     return this.#job.settings.autoVary && this.instruments?.reads;
   }
@@ -105,7 +105,7 @@ export class Admission {
     return reason;
   }
 
-  /** The inputs that keep this page from being shared, or else this visitor from having a stranger's. */
+  /** The inputs that prevent sharing this page, or else that prevent serving an anonymous page to this visitor. */
   #blockingInputs(isKnown: boolean): string[] {
     const { req, settings } = this.#job;
     const reads = this.#reads;
@@ -159,7 +159,7 @@ export class Admission {
     return { public: consent.public && !mayBeSends, sMaxage: consent.sMaxage || isPublic };
   }
 
-  /** A known visitor's render is never shared. But it can show that a stranger's would be worth having. */
+  /** An identified visitor's render is never shared, but it can show that an anonymous render is worth making. */
   #offerToStrangers(facts: ResponseFacts): void {
     const { req, settings, saveAs } = this.#job;
     const reads = this.#reads;
@@ -193,7 +193,7 @@ export class Admission {
     return { ...template, policy: withoutEncoding(draft.policy, settings.compress !== false) };
   }
 
-  /** Looks in the response for what belongs to this request alone. */
+  /** Searches the response for this request's own data: tokens, nonces and query parameters that are not in the key. */
   #checkText(head: OwnHead, body: Buffer): Reason | undefined {
     const { requestState, settings } = this.#job;
     const secrets = requestState.holes || settings.autoVary ? secretsOf(this.#heads, requestState.holes) : [];

@@ -12,7 +12,7 @@ import { Recording } from '../response/recording';
 /** A response's head as the handler left it, before outer middleware has changed it. */
 export interface OwnHead {
   status: number;
-  /** Empty if it is the usual one. */
+  /** The status message. Empty if it is the standard one for the status. */
   message: string;
   fields: Fields;
 }
@@ -46,7 +46,7 @@ export class Capture {
     });
   }
 
-  /** Why what has been captured is not the whole page. */
+  /** Why the captured response is incomplete, if it is. */
   get failure(): Reason | undefined {
     return this.#failure ?? this.overflow;
   }
@@ -66,7 +66,7 @@ export class Capture {
 
   addChunk(chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean): void {
     this.#recording.add(chunk, encoding, last);
-    // An error handler that comes after the head can only set the status and end what is there.
+    // Once the headers are sent, an error handler can only set the status and end the partial body.
     if (last && this.head && this.#res.statusCode !== this.sentStatus) this.fail('incomplete');
   }
 
@@ -81,7 +81,7 @@ export class Capture {
     return this.validated?.body ?? this.#recording.body();
   }
 
-  /** What a hit has to do to the headers. */
+  /** The header changes that a hit must replay. */
   edits({ fields }: OwnHead): HeaderEdit[] {
     const edits = editsBetween(this.#res, this.before, fields);
     return edits.filter(([, name]) => !this.#settings.isPerRequest(name));

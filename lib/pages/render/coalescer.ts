@@ -19,12 +19,13 @@ import type { Lookup, PageStore } from '../store/page-store';
 import { pageStoreOf } from '../store/page-stores';
 import { isExposed, type Visitor } from '../model/visitor';
 
-// An uncached page that varies takes two waits, and an expiry during one of them adds a third.
+// An uncached page that varies needs two waits: one to learn its Vary, and one for the right variant. An
+// expiry during either adds a third.
 const MAX_WAITS = 3;
 const LEASE_POLL = 25;
 // After these outcomes the next render may well be stored, so one waiting request renders for the rest.
 const PASSING: readonly RenderResult[] = ['expired', 'incomplete', 'query-echo'];
-// These say nothing of whether the page can be cached.
+// These outcomes concern one request only, and do not show whether the page can be cached.
 const OF_ONE_REQUEST: readonly RenderResult[] = [
   ...PASSING,
   'failed',
@@ -66,7 +67,10 @@ export class Coalescer {
     return this.#renders.isUncacheable(this.#audience(lookup));
   }
 
-  /** Waits for another's render, or makes this one the render that others wait for. `alone` means render. */
+  /**
+   * Waits for another request's render, or registers this one for others to wait for. The result `alone`
+   * means that the caller should render.
+   */
   take(lookup: Lookup, page: Page | undefined, mayLead: boolean): MaybePromise<WaitResult> {
     if (performance.now() >= (this.#deadline ?? Infinity) || this.isUncacheable(lookup)) return 'alone';
     const name = this.#nameOf(lookup, page);
@@ -84,7 +88,7 @@ export class Coalescer {
     });
   }
 
-  /** Runs `refresh`, which gives whether it stored the page, unless any process is at it already. */
+  /** Runs `refresh`, unless some process is already rendering the page. `refresh` returns whether it stored it. */
   async refreshOnce(lookup: Lookup, page: Page, refresh: () => Promise<boolean>): Promise<void> {
     const name = this.#nameOf(lookup, page);
     if (this.#renders.find(name)) return;
@@ -97,7 +101,7 @@ export class Coalescer {
     }
   }
 
-  /** Tells those who wait, and those who come later, what came of this request's render. */
+  /** Wakes the waiting requests, and remembers for later ones whether the page was cacheable. */
   conclude(lookup: Lookup | undefined, result: RenderResult): void {
     const stored = result === 'stored';
     if (lookup && !OF_ONE_REQUEST.includes(result))
@@ -113,7 +117,7 @@ export class Coalescer {
     this.#pending = this.#release = undefined;
   }
 
-  /** Whether this process may render. It may if the store cannot say. */
+  /** Takes the lease, and returns whether this process may render. It may also render if the store fails. */
   async #lease(lookup: Lookup, name: string): Promise<boolean> {
     const asked = this.#pageStore.lease?.(this.#key, `${name} ${lookup.predecessor}`, this.#maxWait);
     const release = asked ? await orIfDown(asked, 'unknown' as const) : 'unknown';
@@ -130,7 +134,7 @@ export class Coalescer {
     return `${isExposed(this.#visitor) ? 'i' : 'a'}${variant.length}:${variant}${this.#key.id}`;
   }
 
-  /** The same for requests that are likely to get the same page, with no expiry between them. */
+  /** The coalescing key. Requests share it if they are likely to get the same page, with no expiry between them. */
   #nameOf(lookup: Lookup, page: Page | undefined): string {
     const { uncovered, principal } = this.#visitor;
     const who = page || !isExposed(this.#visitor) ? '' : varyValues(uncovered, this.#request) + principal;

@@ -8,11 +8,11 @@ import type { HeaderEdit } from '../model/page';
 export interface Comparable {
   status: number;
   edits: readonly HeaderEdit[];
-  /** Without its holes. */
+  /** The body without its holes. */
   body: Buffer;
 }
 
-// These follow the clock, the encoding or the holes.
+// These headers depend on the time, the encoding or the holes, so they are not compared.
 const UNCOMPARED = new Set(['expires', 'content-encoding', 'accept-ranges']);
 const BEFORE = 30;
 const AFTER = 50;
@@ -36,7 +36,7 @@ function headersOf({ edits }: Comparable): Map<string, string> {
   return headers;
 }
 
-/** For a render that was too large to record. A stored body that is encoded may stand for one as large. */
+/** Reports a render that was too large to record. A compressed stored body may be as large, so it is skipped. */
 export function differenceInSize(stored: Comparable): Difference | undefined {
   if (codingOf(stored) !== undefined) return undefined;
   return { part: 'body', stored: `(${stored.body.length} bytes)`, rendered: '(larger than maxBodySize)' };

@@ -7,7 +7,7 @@ const MAX_PARAMETERS = 20;
 
 export const isParameterName = (name: string): boolean => name.startsWith('query:');
 
-/** A digest of each, by the name that it has as a suspect. */
+/** A digest of each dropped parameter, keyed by the name under which `verify` reports it, such as `query:ref`. */
 export function parameterDigests({ key, settings }: PageRequest): Record<string, string> {
   const digests: Record<string, string> = {};
   for (const pair of droppedParameters(key.url, settings).slice(0, MAX_PARAMETERS)) {

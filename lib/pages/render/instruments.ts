@@ -1,4 +1,4 @@
-// What is put around a handler while it runs: the watch on its reads, and the stand-ins for holes.
+// Instruments a running handler: it records the handler's reads, and replaces locals with the markers of holes.
 import { digest } from '../../common/hash';
 import type { Fields } from '../../http/fields';
 import { ResponseTap, type TapListener } from '../../internals/response-tap';
@@ -24,10 +24,10 @@ export class Instruments {
   isRunning = true;
   readonly #removeStandIns: (() => void) | undefined;
   #onEnd: (() => void) | undefined;
-  /** How many of the head and the last chunk have yet to come. Inner middleware may read at either. */
+  /** Counts down two events, the headers and the last chunk. Inner middleware may still read inputs at either. */
   #awaited = 2;
 
-  /** Make it last, just before the handler runs. `before` holds the response's headers at the look-up. */
+  /** Construct this last, just before the handler runs. `before` holds the response's headers at the look-up. */
   constructor({ requestState: { holes }, inputs, settings }: PageRequest, before: Fields) {
     this.#removeStandIns = holes && installStandIns(holes);
     const watcher = (this.watcher = inputs && new Watcher(inputs, before, settings.verify > 0));
@@ -46,7 +46,7 @@ export class Instruments {
     this.noteHead();
   }
 
-  /** A handler that confirms a page with a 304 has not run far enough to read the page's inputs again. */
+  /** Reuses the stored page's inputs after a 304, because the handler has not run far enough to read them again. */
   inherit({ policy }: Page): void {
     this.stop(true);
     const { reads } = this;

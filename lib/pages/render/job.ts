@@ -38,16 +38,16 @@ export interface RenderJob extends PageRequest {
   revalidates: Page | undefined;
   /** A page to send if the handler fails. */
   fallback: Page | undefined;
-  /** Whether the cache answers the visitor's validators, so that the handler gives a whole page to keep. */
+  /** Whether the cache evaluates the visitor's preconditions itself, so that the handler sends a full page to store. */
   answersConditions: boolean;
-  /** In a trial: the visitor would have been sent the stale page. */
+  /** With `verify: 1`: the visitor would otherwise have been sent the stale page. */
   wouldBeStale: boolean;
-  /** Called when a known visitor's render has ended, if it could have been a stranger's. */
+  /** Called when an identified visitor's render has ended without reading anything personal. */
   onShareable(reads: Reads, route: string): void;
   /** Called as soon as it is known what comes of the render. `status` is the handler's. */
   onResult(result: RenderResult, status?: number): void;
 }
 
-/** What chooses among a URL's variants: these headers of the request, and under `autoVary` its inputs. */
+/** The values that select a variant: the given request headers and, under `autoVary`, the request's inputs. */
 export const selectorsOf = ({ settings, inputs }: PageRequest, headers: Fields): Fields =>
   settings.autoVary && inputs ? inputs.fieldsWith(headers) : headers;

@@ -1,5 +1,5 @@
-// The cookies and nonces of a response. Those of middleware ahead of the look-up belong to one visitor, and a hit
-// gets its own. So under `autoVary` they do not stop the storing, as long as the body does not hold them.
+// Checks a response's cookies and nonces. Middleware ahead of the look-up also runs on a hit, and gives each visitor
+// their own. So under `autoVary`, those that it sets do not prevent storing, unless the body contains them.
 import { unescape } from 'node:querystring';
 import { cookieLines, cookieSetBy, setsCookie } from '../../http/cookies';
 import type { Fields } from '../../http/fields';
@@ -18,7 +18,7 @@ export interface Heads {
   final: Fields;
 }
 
-/** The names of the cookies that stop the storing. One that outer middleware has removed counts too. */
+/** The names of the cookies that prevent storing. One that outer middleware has removed counts too. */
 export function blockingCookies(
   { before, own, final }: Heads,
   holes: Holes | undefined,
@@ -38,7 +38,7 @@ export function hasBlockingNonce({ before, own, final }: Heads, allowsOuter: boo
   return [...noncesOf(own), ...noncesOf(final)].some((nonce) => !allowed.includes(nonce));
 }
 
-/** What a stored page must not hold, each with its name: the long parts of the cookies that are set, and the nonces. */
+/** The secrets that a stored page must not contain: nonces, tokens, and long parts of the cookies being set. */
 export function secretsOf(
   { final }: Heads,
   holes: Holes | undefined,

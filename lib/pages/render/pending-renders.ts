@@ -4,13 +4,13 @@ import type { CacheCore } from '../../cache/core/core';
 import { quickHash } from '../../common/hash';
 import { processWide } from '../../common/process-wide';
 
-/** What those who waited do next: look again, or render side by side. */
+/** What a waiting request does next: `again` repeats the look-up, and `alone` renders without further waiting. */
 export type WaitResult = 'again' | 'alone';
 
 const MAX_UNCACHEABLE = 10_000;
 const UNCACHEABLE_FOR = 120_000;
 
-/** A render that equal requests wait for. Nothing is handed over: each of them looks the page up again. */
+/** A render that equal requests wait for. They do not receive its response: each looks the page up again. */
 export class PendingRender {
   readonly deadline: number;
   readonly #onFinish: (pending: PendingRender) => void;

@@ -85,7 +85,7 @@ export class Render implements TapListener, Responder {
     if (this.#state.name === 'suspended') this.#state = { name: 'rendering' };
   }
 
-  /** A response that has failed, or is passed on half answered, is not kept. A stale page may still step in. */
+  /** A response that fails, or is passed on half sent, is not stored. A stale page may still be sent instead. */
   handlerLeft(failed: boolean): boolean {
     const { head, hasEnded } = this.#capture;
     if (!failed && !head) return false;
@@ -157,7 +157,7 @@ export class Render implements TapListener, Responder {
     if (last) this.#instruments?.stop(true);
     if (this.#isCapturing) {
       this.#capture.hasEnded = last;
-      // The app may reuse its last chunk before outer middleware lets the head go.
+      // Copy the body now, because the app may reuse its buffer before outer middleware releases the headers.
       if (last) this.#capture.body();
       this.#saveIfWhole();
     }
@@ -183,7 +183,7 @@ export class Render implements TapListener, Responder {
     if (final.date === undefined) res.setHeader('Date', formatHttpDate(policy.born));
     const reads = settings.autoVary && this.#instruments?.reads;
     let told = draft?.policy ?? (reads ? withInputs(policy, reads, undefined) : policy);
-    // The rest of a stream may read anything, so no other cache can be told what the page varies on.
+    // The rest of a stream may read more inputs, so Vary would be incomplete. Make the response private.
     if (!draft && reads && !this.#capture.isFile) told = { ...told, isPrivate: true, browser: undefined };
     addLifetimeHeaders(res, settings.isTrial ? { ...told, browser: undefined } : told, now);
   }

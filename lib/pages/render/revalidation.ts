@@ -15,7 +15,7 @@ const OF_THE_BODY = ['content-encoding', 'content-range', 'content-md5', 'conten
 export const isCheckable = ({ checkable }: Page): boolean =>
   (checkable.etag ?? checkable.lastModified) !== undefined;
 
-/** Gives the request these validators in place of its own. Whoever holds the old headers keeps them as they were. */
+/** Replaces the request's validators. It makes a new headers object, so references to the old one are unaffected. */
 function askWith(req: AppRequest, { etag, lastModified }: Validators): void {
   const headers = Object.fromEntries(
     Object.entries(req.headers).filter(([name]) => !VALIDATORS.includes(name)),
@@ -44,7 +44,7 @@ export const hasValidators = (request: Fields): boolean =>
 function answerVisitor(res: ServerResponse, request: Fields, body: () => Buffer | undefined): boolean {
   if (res.statusCode >= 300 || !hasValidators(request)) return false;
   const validators = validatorsOf(res.getHeaders());
-  // The visitor's tag may be one that we gave to an earlier hit.
+  // The visitor's ETag may be one that the cache generated for an earlier hit.
   const whole = validators.etag === undefined ? body() : undefined;
   if (whole) validators.etag = etagOf(whole);
   if (evaluatePreconditions('GET', request, validators) !== 304) return false;
@@ -86,7 +86,10 @@ export class Revalidation {
     if (job.revalidates) beforeSend(job.res, () => this.stopAsking());
   }
 
-  /** For a handler that has rendered in full. A 304 would keep the old headers that it no longer sends. */
+  /**
+   * Removes the validators once the handler has rendered in full. A 304 would keep stored headers that the
+   * handler no longer sends.
+   */
   stopAsking(): void {
     const { req, requestState } = this.#job;
     if (this.#isAsking) requestState.observation.pause(() => askWith(req, {}));

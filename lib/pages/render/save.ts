@@ -23,7 +23,7 @@ export interface Accepted {
   policy: CachePolicy;
   /** Present if the body had ended by then. */
   draft: Draft | undefined;
-  /** The validators that left with the response, which outer middleware may have given. */
+  /** The validators that were sent to the client. Outer middleware may have added them. */
   sent: Validators;
 }
 
@@ -71,7 +71,7 @@ function compress(page: Page): Promise<void> | undefined {
     : undefined;
 }
 
-/** `request` holds the request's headers at the look-up. It never rejects. */
+/** Compresses and stores a page, and never rejects. `request` holds the request's headers at the look-up. */
 export function savePage(job: RenderJob, request: Fields, page: Page): MaybePromise<SaveResult> {
   const { key, saveAs, requestState } = job;
   noteVersion(key.id, page, saveAs?.replaced);

@@ -28,13 +28,16 @@ import { hasValidators, Revalidation } from './revalidation';
 
 const drawn = processWide('drawn for verification', () => new WeakSet<object>());
 
-/** Whether a hit is to be rendered instead. The front door asks first, and its answer holds inside the app. */
+/** Randomly picks a hit to be verified. A request that the front door has picked stays picked inside the app. */
 export function drawForVerification(req: object, { verify }: PageSettings): boolean {
   if (Math.random() < verify) drawn.add(req);
   return drawn.has(req);
 }
 
-/** Two runs of a handler part ways at an input that both have read, so the stored page's list is enough. */
+/**
+ * The inputs that differ from the stored render's. Two runs of a handler first diverge at an input that both
+ * have read, so the stored page's list is enough.
+ */
 function suspectsOf(request: PageRequest, { observed }: Page): string[] {
   const { inputs } = request;
   if (!inputs || !observed) return [];
@@ -90,7 +93,7 @@ export class Verification implements TapListener, Responder {
   }
 
   handlerLeft(failed: boolean): boolean {
-    // What is half sent says nothing of the page. A refusal that is passed to an error handler does.
+    // A half-sent response cannot be compared. A refusal that is passed to an error handler can.
     if (this.#capture.head && !this.#capture.hasEnded) this.#capture.fail('incomplete');
     return failed || this.#capture.head !== undefined;
   }
@@ -108,7 +111,7 @@ export class Verification implements TapListener, Responder {
     this.#capture.sentStatus = this.#request.res.statusCode;
   }
 
-  /** The render gets no lifetime, as nobody has decided that it may be kept. */
+  /** The response gets no cache lifetime, because it has not been checked against the storage rules. */
   finalizeHeaders(): void {
     const { req, res, settings } = this.#request;
     if (res.statusCode === 304) dropBodyFields(res);

@@ -20,7 +20,7 @@ import { urlOf, type AppRequest } from '../model/request';
 import type { PageSettings } from '../model/settings';
 import { hasPrincipal } from '../model/visitor';
 
-/** The page that a response is, as far as that is known when its head leaves. */
+/** What is known about a response's page when its headers are sent. */
 export interface OutgoingPage {
   policy: CachePolicy;
   key: PageKey;
@@ -39,7 +39,7 @@ interface Layers {
 
 /** What a CDN was told, for the front door, which sends one head many times. */
 export interface CdnHead {
-  /** Whether it holds for later responses with the same page. */
+  /** Whether the same headers are valid for later responses with this page. */
   isRepeatable: boolean;
   /** The lower-case names of the headers that hold our lifetime, and their value for a page of some age. */
   lifetime?: { headers: readonly string[]; at(age: number): string };
@@ -77,7 +77,7 @@ function isPersonal(final: Fields, settings: PageSettings): boolean {
   );
 }
 
-/** Whether Vary names all that the page is chosen by. An input such as `session:user` is never in it. */
+/** Whether Vary lists everything that selects the page. It never lists an input such as `session:user`. */
 function isChosenByVary({ vary }: CachePolicy, final: Fields): boolean {
   const named = parseVary(final.vary);
   return vary.every((input) => named.includes(input.replace(/^header:/, '')));
@@ -134,7 +134,7 @@ function addForOther(res: ServerResponse, layers: Layers, settings: PageSettings
   addLabels(res, final, cdn, namesOf(urlOf(res.req), layers.tags.list()));
 }
 
-/** Only when a render is saved does it show that another process has expired the page in the meantime. */
+/** Purges the page if saving it reveals that another process expired it during the render. */
 function purgeIfOvertaken(outcome: MaybePromise<unknown>, { core, url }: PageKey): void {
   if (!(outcome instanceof Promise)) return;
   void outcome.then((result) => result === 'expired' && purgeInBackground([core], [pageName(pathOf(url))]));
@@ -152,7 +152,7 @@ function addForPage(res: ServerResponse, layers: Layers, page: OutgoingPage, cdn
     (policy.isPublic || !isKnownVisitor(res.req, settings));
   const isFresh = now < policy.freshUntil && res.statusCode !== 412 && res.statusCode !== 416;
   const names = tags && namesOf(key.url, tags);
-  // A purge that came during this request has already passed the CDN.
+  // If the page was expired during this request, the purge may be over, and the CDN would keep the old page.
   const isCurrent = names && isFresh && key.core.clock.lastExpiry(names) <= layers.tags.tick;
   if (!isShared || !at || !isCurrent) {
     forbid(res, cdn.dialects);
@@ -171,7 +171,7 @@ function addForPage(res: ServerResponse, layers: Layers, page: OutgoingPage, cdn
   return { isRepeatable: true, lifetime: { headers: ours.map((name) => name.toLowerCase()), at } };
 }
 
-/** Call it when the head is final, after the responder has had its turn. */
+/** Call this when the headers are final, after the responder's `finalizeHeaders`. */
 export function addCdnHeaders(res: ServerResponse, layers: Layers): CdnHead | undefined {
   if (!cdnUse.isConfigured || (res.req.method !== 'GET' && res.req.method !== 'HEAD')) return undefined;
   const page = layers.responder?.describePage?.();

@@ -1,4 +1,4 @@
-// Lets a handler take back a response that looks like a good page, and is not one.
+// Lets a handler keep a response out of the cache, although it looks cacheable.
 import type { ServerResponse } from 'node:http';
 import { invalid } from '../../common/errors';
 import { processWide } from '../../common/process-wide';
@@ -7,8 +7,8 @@ import { addNeverCacheHeaders } from '../../http/response-headers';
 const discarded = processWide('discarded responses', () => new WeakSet<ServerResponse>());
 
 /**
- * Keeps this response out of the cache, even if its head has left. Call it before the response ends. While
- * the head has not left, it also tells browsers and proxies not to keep the response.
+ * Keeps this response out of the cache, even if its headers have been sent. Call it before the response ends.
+ * If the headers have not been sent, it also tells browsers and proxies not to store the response.
  */
 export function doNotStore(res: ServerResponse): void {
   if (typeof (res as Partial<ServerResponse> | undefined)?.setHeader !== 'function')

@@ -5,7 +5,7 @@ import { addVary } from '../../http/response-headers';
 import { rawHeaderNames } from '../../internals/hooks';
 import type { HeaderEdit } from '../model/page';
 
-// Worked out afresh each time that a page is sent.
+// These headers are set separately each time that a page is sent.
 const NOT_RECORDED = new Set(['content-length', 'age', 'date', 'etag', 'last-modified']);
 
 const lines = (value: FieldValue): readonly string[] =>
@@ -22,7 +22,7 @@ function editFor(name: string, before: FieldValue, after: FieldValue): HeaderEdi
   if (before === undefined) return ['set', name, typeof after === 'object' ? lines(after) : String(after)];
   const [old, now] = [lines(before), lines(after)];
   if (!old.every((line, index) => line === now[index])) return ['set', name, now];
-  // The earlier lines of this header belong to one request only.
+  // Record only the added lines. Those that were set before the look-up belong to one request.
   return now.length > old.length ? ['add', name, now.slice(old.length)] : undefined;
 }
 

@@ -25,7 +25,7 @@ const madePrivate = memoize((current) =>
   ),
 );
 
-/** Takes `max-age` and the Cache-Control so far as one text, so that a hit finds the result remembered. */
+/** Takes `max-age` and the current Cache-Control joined in one string, so that the result can be memoized. */
 const withMaxAge = memoize((text) => {
   const space = text.indexOf(' ');
   const directives = patchDirectives(parseCacheControl(text.slice(space + 1)), [
@@ -48,7 +48,7 @@ export function addLifetimeHeaders(res: ServerResponse, policy: CachePolicy, now
   addVary(res, policy.addedVary);
   let cacheControl = fieldText(res.getHeader('cache-control')) ?? '';
   const isPrivate = policy.isPersonal || policy.isPrivate === true;
-  // That the app calls this one response private is no reason to give it a lifetime.
+  // Keep the app's own value, so that `takesLifetime` can tell the app's `private` from the one added here.
   const given = cacheControl;
   if (isPrivate) res.setHeader('Cache-Control', (cacheControl = madePrivate(cacheControl)));
   if (!policy.browser || !takesLifetime(res, given, policy.isPersonal)) return;

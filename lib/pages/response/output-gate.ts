@@ -1,10 +1,10 @@
-// Holds a response's bytes back for a while, in such a way that the app takes them for sent.
+// Delays a response's bytes, while the app sees them as sent.
 import type { ServerResponse } from 'node:http';
 import { hasBody } from '../../http/fields';
 import { delayClosing, drainer, override } from '../../internals/held-output';
 import { chunkIn, patchable } from '../../internals/hooks';
 
-/** Fixes the head, as the call that is held back would have done, so that the app sees it as sent. */
+/** Commits the headers, as the delayed call would have done, so that the app sees them as sent. */
 function fixHead(res: ServerResponse, args: unknown[], last: boolean): void {
   if (res.headersSent) return;
   const framed = ['content-length', 'transfer-encoding', 'trailer'].some((name) => res.hasHeader(name));
@@ -32,7 +32,7 @@ export function gateOutput(res: ServerResponse, gate: () => Promise<void> | unde
       if (!opening && !held) return method.apply(res, args);
       fixHead(res, args, name === 'end');
       allowClosing ??= delayClosing(res.socket);
-      // Node itself reads `finished`, and would refuse earlier chunks that are still on their way.
+      // Fake `finished` only if nothing was written before. Node reads it too, and would refuse the delayed chunks.
       const looksEnded = { writableEnded: true, ...(isFirst && { finished: true }) };
       const stopPretending = ends ? override(res, looksEnded) : undefined;
       const step = Promise.all([held, opening])

@@ -4,7 +4,7 @@ import type { Chunk } from '../../internals/hooks';
 
 // The budget for all responses of the process together. One alone may go beyond it, up to its `maxBodySize`.
 const BUDGET = 64 * 1024 * 1024;
-// Streams go at their clients' pace, so slow readers could use the whole budget, and no page could be stored.
+// Streams get only part of the budget. Slow clients could otherwise use all of it, and no page could be stored.
 const FOR_STREAMS = BUDGET * 0.75;
 // Chunks are copied into blocks, because a Buffer for each would cost many times what a small one holds.
 const SMALLEST_BLOCK = 1024;
@@ -22,7 +22,7 @@ const bytesOf = (chunk: string | Uint8Array, encoding: BufferEncoding | undefine
 
 /** Collects a body while it is being sent, within its own limit and the process's. */
 export class Recording {
-  /** Why it has given up. */
+  /** Why recording has stopped, if it has. */
   failure: 'too-large' | 'busy' | undefined;
   readonly #limit: number;
   #blocks: Uint8Array[] = [];
@@ -55,7 +55,10 @@ export class Recording {
     else if (chunk) this.#copy(bytesOf(chunk, encoding), blockSize);
   }
 
-  /** The whole body, once the last chunk is in. It can only be asked for in the same event loop iteration. */
+  /**
+   * The whole body, once the last chunk is in. First call it in the event loop iteration that added that
+   * chunk, because the app may reuse the chunk's buffer later.
+   */
   body(): Buffer | undefined {
     if (!this.#last) return this.#body;
     const { chunk, encoding } = this.#last;

@@ -28,7 +28,7 @@ export interface Representation {
 }
 
 export function representationFor(page: Page, request: Fields): Representation {
-  // A range is of the plain bytes, so that a download can go on whatever the client accepts.
+  // A range is served from the uncompressed body, so that a download can resume whatever the client accepts.
   const liked =
     page.copies && request.range === undefined ? preferredCoding(request['accept-encoding']) : 'identity';
   const copy = liked === 'identity' ? undefined : page.copies?.[liked];
@@ -53,7 +53,7 @@ export class Replay implements Responder {
   readonly #res: ServerResponse;
   readonly #detail: HitDetail | undefined;
   readonly #now: number;
-  /** The status that the page stands in for, if the handler has run. */
+  /** The handler's error status, if the page is sent in its place. */
   readonly #failedWith: number;
   #bytes = 0;
 
@@ -67,7 +67,7 @@ export class Replay implements Responder {
     this.frontDoorLimit = served.settings.frontDoorLimit;
   }
 
-  /** `onError` hears if one of the page's holes fails. Nothing has been sent then. */
+  /** Sends the page. If one of its holes fails, nothing is sent and `onError` is called. */
   send(outlet: Outlet, onError: (error: unknown) => void): MaybePromise<void> {
     const { page } = this.outcome;
     const holes = page.holes && RequestState.find(this.#res)?.holes;
@@ -81,7 +81,7 @@ export class Replay implements Responder {
       .catch(onError);
   }
 
-  /** Such a page has no validators and no ranges, since each visitor's differs. */
+  /** Sends a page with holes. It has no validators and no ranges, because its body differs for each visitor. */
   #sendFilled(outlet: Outlet, holes: Holes, places: PageHoles, values: readonly HoleValue[]): void {
     const res = this.#res;
     const { page } = this.outcome;

@@ -35,20 +35,20 @@ export interface ServedPage {
   request: Fields;
 }
 
-/** The cache's part in one response. Of several layers on one request, the innermost finalizes the headers. */
+/** How one cache layer handles a response. If a request has several layers, the innermost finalizes the headers. */
 export interface Responder {
   /** Called when the head is final. */
   finalizeHeaders(): void;
-  /** The page that the response is, if it is one. Called right after `finalizeHeaders`. */
+  /** Describes the page being sent, if there is one. Called right after `finalizeHeaders`. */
   describePage?(): OutgoingPage | undefined;
   /** The page, or why there is none. */
   readonly outcome: MaybePromise<ServedPage | Reason>;
-  /** The largest body that the front door may learn from. Absent unless the page has opted in. */
+  /** The largest body that the front door may record. Absent unless the page has opted in. */
   readonly frontDoorLimit?: number | undefined;
   /** Called when an inner layer takes over the response, or hands it back. */
   suspend?(): void;
   resume?(): void;
-  /** The handler has failed, or has passed the request on. Gives whether this layer keeps the response. */
+  /** The handler has failed, or has passed the request on. Returns whether this layer keeps the response. */
   handlerLeft?(failed: boolean): boolean;
   /** The handler has made its whole response, so a 304 would save nothing. */
   renderedInFull?(): void;
@@ -94,14 +94,14 @@ export class RequestState {
     return (this.#observation ??= new Observation());
   }
 
-  /** Takes on a layer's holes. Under `autoVary`, a nonce that has been set by now is one too. */
+  /** Registers a layer's holes. Under `autoVary`, a CSP nonce that has already been set becomes a hole too. */
   useHoles(req: AppRequest, settings: PageSettings): void {
     const needsHoles =
       settings.holes ?? (settings.autoVary && noncesIn((name) => this.#res.getHeader(name)).length > 0);
     if (needsHoles) (this.holes ??= new Holes(req, this.#res, settings, this.observation)).define(settings);
   }
 
-  /** To look for them is slow, and there can be none unless someone else has hooked the head. */
+  /** Finds other copies of the package. The search is slow, so it is skipped if ours is the only header hook. */
   #otherCopies(): ReturnType<typeof foreignStates> {
     return finalHeadHook(this.#res) === this.#onlyHook ? [] : foreignStates(this.#res, STATE);
   }
@@ -123,8 +123,8 @@ export class RequestState {
   }
 
   /**
-   * Stops the renders of incompatible copies of the package. They could store a page from behind an access check
-   * where a look-up ahead of it finds it. Gives how many look-ups they have made.
+   * Stops the renders of incompatible copies of the package, which could store a protected page where a
+   * look-up ahead of the access check would find it. Returns how many look-ups those copies have made.
    */
   displaceOtherCopies(): number {
     let lookups = 0;
@@ -165,7 +165,7 @@ export class RequestState {
     outer?.resume?.();
   }
 
-  /** Leaves a response of our own out of the cache and out of its counters. */
+  /** Keeps one of the package's own responses, such as the dashboard, out of the cache and its counters. */
   withdraw(): void {
     this.takeOver();
     const finalizeHeaders = (): void => setCacheStatus(this.#res, 'cachepage; fwd=bypass; detail=no-store');
@@ -205,7 +205,7 @@ export class Bypass implements Responder {
   finalizeHeaders(): void {
     const requestState = RequestState.find(this.#res);
     if (requestState?.layers) requestState.displaceOtherCopies();
-    // Nothing else makes a known visitor skip the look-up.
+    // Only `anonymousOnly` makes an identified visitor skip the look-up, so the route must have that option.
     if (IDENTITY_REASONS.includes(this.outcome)) traceOption(routePattern(this.#req), 'anonymousOnly');
     setCacheStatus(this.#res, traceBypass(this.#req, routePattern(this.#req), this.outcome, this.#causes));
   }
@@ -213,7 +213,7 @@ export class Bypass implements Responder {
 
 /** Tags the page that this response becomes, for `expireTags`. Call it before the response ends. */
 export function addCacheTags(res: ServerResponse, ...tags: (string | readonly string[])[]): void {
-  // Tags in the response's place would be lost, and their expiry would leave the page in the cache.
+  // If a tag were passed as `res`, it would be lost, and expiring it would leave the page in the cache.
   if (typeof res?.setHeader !== 'function') throw invalid('addCacheTags: res', 'the response', res);
   RequestState.of(res).tags.add(toTags(tags.flat(), 'addCacheTags: tags'));
 }

@@ -40,7 +40,7 @@ function literalsOf({ source }: RegExp): string[] {
   return [...found].map(([, text = '']) => text.replaceAll('\\', '').toLowerCase());
 }
 
-/** The path that a layer has matched, with a parameter's name or `*` for all that the visitor chose. */
+/** The path that a layer has matched, with each segment that the visitor chose replaced by `:name` or `*`. */
 function masked({ regexp, matchers }: Layer, { path = '', params = {} }: Match): string {
   if (matchers?.some(({ name }) => name === 'regexpMatcher')) return '/*';
   const literals = regexp && literalsOf(regexp);
@@ -79,7 +79,7 @@ function mountPattern(stack: Layer[], route: Route, base: string): string | unde
   if (base === '' && stack.some((layer) => layer.route === route)) return '';
   for (const layer of stack) {
     if (!layer.handle?.stack) continue;
-    // Older routers write the match into the layer, so a stand-in does the matching.
+    // Older routers write the match into the layer, so match on a throwaway object that inherits from it.
     const probe = Object.create(layer) as Layer;
     const result = probe.match(base || '/');
     if (!result) continue;
@@ -110,7 +110,7 @@ function mountOf({ app }: RoutedRequest, route: Route, base: string): string {
     }
     return `${appPath}/*`;
   } catch {
-    // A router that is not built as Express's are.
+    // The router does not have the structure of Express's.
     return '/*';
   }
 }

@@ -21,7 +21,7 @@ export type HitDetail = 'collapsed' | 'front-door' | StaleCause;
 const HIT = 'cachepage; hit';
 export const DOOR_HIT = `${HIT}; detail=front-door`;
 
-/** As JSON, since a visitor may have chosen the names. */
+/** Formats the causes for the log. They are quoted as JSON, because a visitor may have chosen the names. */
 const named = (causes: readonly string[]): string =>
   causes.length > 0 ? ` because of ${JSON.stringify(causes.slice(0, 10))}` : '';
 
@@ -40,7 +40,7 @@ function announce(
     channels.request.publish({ request: req, outcome, route, status, reason });
   if (!debug.enabled) return;
   const advice = reason && adviceFor(reason, [...findingsOf(route).options]);
-  // Without the query, which may hold a token.
+  // The query is not logged, because it may hold a token.
   debug(
     '%s %j: %s%s',
     req.method,
@@ -69,7 +69,7 @@ function hitStatus(page: Page, detail: HitDetail | undefined, stale: boolean, fa
   return `${start}; ttl=${Math.floor((page.policy.freshUntil - Date.now()) / 1000)}; detail=${detail}`;
 }
 
-/** Gives the Cache-Status. */
+/** Records a hit, and returns its Cache-Status. */
 export function traceHit(
   req: AppRequest,
   page: Page,
@@ -88,7 +88,7 @@ export function traceHit(
   return status;
 }
 
-/** Gives the Cache-Status. */
+/** Records a bypass, and returns its Cache-Status. */
 export function traceBypass(
   req: AppRequest,
   route: string,
@@ -101,7 +101,7 @@ export function traceBypass(
   return status;
 }
 
-/** Gives the Cache-Status. `reason` is why the response will not be kept, if that is known by now. */
+/** Records a miss, and returns its Cache-Status. `reason` is why it will not be stored, if that is known yet. */
 export function traceMiss(
   req: AppRequest,
   route: string,
@@ -152,7 +152,7 @@ function noteDependencies({ route, policy, holes }: Page): void {
     );
 }
 
-/** Gives the Cache-Status of a hit that `verify` has rendered instead. A trial counts it as the hit that it would be. */
+/** Records a hit that `verify` rendered instead, and returns its Cache-Status. `verify: 1` counts it as a hit. */
 export function traceVerification(req: AppRequest, page: Page, isTrial: boolean): string {
   const stats = routeStats(page.route);
   stats[isTrial ? 'hits' : 'misses']++;

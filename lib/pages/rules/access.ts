@@ -6,7 +6,7 @@ import { hasRequestBody, urlOf, type AppRequest } from '../model/request';
 import type { PageSettings } from '../model/settings';
 import { hasPrincipal, principalDigest, reasonForCredential, userIdOf, type Visitor } from '../model/visitor';
 
-/** Why a request leaves the cache out, whoever makes it. */
+/** Why a request bypasses the cache, regardless of who sends it. */
 export function bypassReason(
   req: AppRequest,
   settings: PageSettings,
@@ -95,13 +95,13 @@ export function usability(policy: CachePolicy, asked: RequestDirectives | undefi
   return now < policy.refreshUntil ? 'refreshable' : 'stale';
 }
 
-/** Whether a status says that the app cannot answer just now, and so nothing about the page. */
+/** Whether a status reports a temporary failure of the app, which says nothing about the page itself. */
 export const isFailure = (status: number): boolean => status >= 500 || status === 429 || status === 408;
 
 // Other statuses, such as 403 or 302, may be meant for this visitor alone.
 const GONE = [301, 308, 404, 410];
 
-/** Whether the app has withdrawn a page, so that its old copy must not stand in for it. */
+/** Whether the app has withdrawn a page, so that its stale copy must no longer be served. */
 export function isWithdrawal(result: string, status = 0): boolean {
   if (result === 'private' || result === 'no-store')
     return status >= 200 && (status < 300 || GONE.includes(status));

@@ -1,15 +1,15 @@
-// Finds what belongs to one request in a response that is about to be stored for all.
+// Detects one request's data in a response that is about to be stored for everyone.
 import { decodeBody, PlainText } from '../../http/plain-text';
 import type { HeaderEdit } from '../model/page';
 import type { PageSettings } from '../model/settings';
 
-// These hold words and numbers of their own, which a short value could match.
+// These headers are not searched, because a short value could match their standard words and numbers.
 const FIXED_WORDS = new Set(['content-type', 'cache-control', 'vary', 'expires', 'accept-ranges']);
 
 const parametersOf = (url: string): string[] =>
   url.includes('?') ? url.slice(url.indexOf('?') + 1).split('&') : [];
 
-// A value this short, such as the 1 in `?ref=1`, stands in most pages by chance.
+// A value this short, such as the 1 in `?ref=1`, appears in most pages by chance.
 const TINY = 2;
 
 /** Calls `listener` when the app reads `req.query`. */
@@ -42,8 +42,8 @@ export const parameterName = ([name = '', value = '']: string[]): string =>
   name.length > 64 || (name.length >= 16 && /^=*$/.test(value)) ? '(no name)' : name;
 
 /**
- * Gives a search for the name of a query parameter that a response repeats and that is not in its key, if the request has
- * such a parameter. Call it before the handler runs.
+ * Returns a function that finds a query parameter which the response repeats but the key leaves out, or
+ * `undefined` if the key leaves none out. Call this before the handler runs.
  */
 export function watchDroppedParameters(
   req: object,
@@ -58,7 +58,8 @@ export function watchDroppedParameters(
   return (text) => {
     const echoed = dropped.find(([name = '', value = '']) => {
       const shows = (part: string): boolean => (part.length > TINY || wasRead) && text.includes(part);
-      // A name that the app has listed may be in its scripts. One that the visitor chose counts as a value.
+      // A name that the app has listed may appear in its own scripts, so only names that the visitor chose
+      // are searched for.
       const isChosen = settings.listsKeptParameters || /[^\w.-]/.test(name);
       return shows(value) || (isChosen && shows(name)) || text.includes(`${name}=${value}`);
     });

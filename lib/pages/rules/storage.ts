@@ -22,7 +22,7 @@ export interface ResponseFacts {
   final: Fields;
   visitor: Visitor;
   hasPrincipal: boolean;
-  /** Whether the response has a cookie, or a nonce, that is not known to be this one visitor's. */
+  /** Whether the response has a cookie, or a nonce, that prevents storing. See ../render/own-tokens.ts. */
   setsCookie: boolean;
   hasNonce: boolean;
   readsCookies: boolean;
@@ -33,7 +33,7 @@ export interface ResponseFacts {
   consent: Consent;
   now: number;
   renderSeconds: number;
-  /** Gives the `timeout` option's seconds. Called only if they are needed. */
+  /** Returns the `timeout` option in seconds. Called only if it is needed. */
   timeout(): number;
 }
 
@@ -43,7 +43,7 @@ const ACCEPT_ENCODING = 'accept-encoding';
 const isSendDefault = (directives: Directives): boolean =>
   directives.has('public') && secondsOf(directives, 'max-age') === 0 && !directives.has('s-maxage');
 
-/** RFC 9111 §3.5, but for `must-revalidate`: apps say that of personal pages all the time. */
+/** Follows RFC 9111 §3.5, except that `must-revalidate` does not count: apps often send it on personal pages. */
 const isPublic = (directives: Directives, consent: Consent): boolean =>
   !directives.has('private') &&
   ((directives.has('s-maxage') && consent.sMaxage) ||
@@ -167,18 +167,18 @@ function varyOf({ own, final }: ResponseFacts): {
   unsaid: boolean;
 } {
   const ownNames = parseVary(own.vary);
-  // Outer middleware that sets Vary, where it should add to it, does not make the handler vary less.
+  // Keep the handler's Vary names, even if outer middleware has overwritten the header.
   const names = own.vary === final.vary ? ownNames : parseVary([...ownNames, ...parseVary(final.vary)]);
   const isNamed = names.includes(ACCEPT_ENCODING);
   if (own['content-encoding'] !== undefined) {
-    // An app that encodes without saying so would have gzip sent to a client that cannot read it.
+    // Vary on Accept-Encoding even if the app does not, or gzip could reach a client that cannot read it.
     return {
       vary: isNamed ? names : [...names, ACCEPT_ENCODING].sort(),
       appCompresses: false,
       unsaid: !isNamed,
     };
   }
-  // Compression outside of us adds the name, but the bytes that we see are the same for every client.
+  // Outer compression middleware adds Accept-Encoding, but the bytes that we record are the same for every client.
   const appCompresses = isNamed && !ownNames.includes(ACCEPT_ENCODING);
   const vary = appCompresses ? names.filter((name) => name !== ACCEPT_ENCODING) : names;
   return { vary, appCompresses, unsaid: false };

@@ -4,12 +4,12 @@ import type { Packable } from '../../backends/memory/memory';
 import { ownCopy } from '../../common/bytes';
 import type { Page } from '../model/page';
 
-/** Beside a larger body, a page's objects hardly count. */
+/** A page with a larger body is not packed, because its objects are a small part of its size. */
 const MAX_PACKED_BODY = 16_384;
 
 export class KeptPage implements Packable {
   variant = '';
-  /** The page is known to have outlived every expiry up to this tick. */
+  /** No expiry up to this tick has invalidated the page. */
   checked: number;
   #content: Page | ArrayBufferLike;
 
@@ -23,7 +23,7 @@ export class KeptPage implements Packable {
     return this.#content;
   }
 
-  /** V8 lets its heap grow to four times what is live in it. Bytes in a Buffer are outside it, and count once. */
+  /** Serializes the page off the heap. V8 lets its heap grow to four times the live data, but a Buffer counts once. */
   pack(): void {
     const content = this.#content;
     if ('body' in content && content.body.length <= MAX_PACKED_BODY)

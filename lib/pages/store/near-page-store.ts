@@ -13,9 +13,9 @@ import { RemotePageStore } from './remote-page-store';
 import { MIN_SHARED_SIZE } from './shared-bodies';
 import type { Lookup, SaveResult, SaveContext, PageStore } from './page-store';
 
-/** A decoded page's bodies are views of whatever else came in the same packet. */
+/** Copies a page's bodies, which are views that would keep the store's whole reply in memory. */
 function detached(page: Page): Page {
-  // A large one is on its own already, and a copy would not be shared with the readers before it.
+  // A large body already has its own memory, and a copy would not be shared with earlier readers.
   if (page.body.length >= MIN_SHARED_SIZE) return page;
   const own = (bytes: Buffer | undefined): Buffer | undefined => bytes && ownCopy([bytes]);
   const copies = page.copies && { br: own(page.copies.br), gzip: own(page.copies.gzip) };
@@ -67,7 +67,7 @@ export class NearPageStore implements PageStore {
   async #fetch(key: PageKey, request: Fields, now: number): Promise<Lookup> {
     const lookup = await this.#remote.find(key, request, now);
     const { page, snapshot } = lookup;
-    // Timed from before the read, so that another process's expiry is never later than the timeout.
+    // Count from before the read, so that another process's expiry takes effect here within the timeout.
     const until = Math.min(now + this.#timeout, page?.policy.freshUntil ?? 0);
     const keeps = page && until > now && !this.#near.find(key, request, now).page;
     if (keeps) this.#near.keep(key, request, detached(page), snapshot.tick, until);

@@ -18,7 +18,7 @@ interface PageMeta {
   page: Omit<Page, 'body' | 'copies' | 'policy'> & { terms: CachePolicy };
   seal: TokenSet;
   variant: string;
-  /** Of the body and of its Brotli and gzip copies, which follow each other in the payload. */
+  /** The sizes of the body and of its Brotli and gzip copies, which follow each other in the payload. */
   sizes: [body: number, br: number, gzip: number];
 }
 

@@ -9,11 +9,11 @@ import type { Version } from '../model/shared-date';
 
 /** The result of a look-up. */
 export interface Lookup {
-  /** The page for this request, if no expiry has voided it. It may be stale, or for someone else. */
+  /** The page for this request, unless it has been invalidated. It may be stale, or meant for someone else. */
   page: Page | undefined;
   /** Which variant the request asks for. Empty if the page is not known to vary. */
   variant: string;
-  /** The id of the page that is in the store, even if it is void. */
+  /** The id of the page that is in the store, even if it has been invalidated. */
   predecessor: string | undefined;
   /** The validators of that page. */
   replaced?: Version | undefined;

@@ -53,7 +53,7 @@ const labelOf = (names: readonly string[], request: Fields): string => digest(va
 /** Pages as records in a store that other processes share. */
 export class RemotePageStore implements PageStore {
   readonly #core: CacheCore;
-  // Hashing a key and naming its tokens would be a good part of a hit's work.
+  // Cached, because hashing a key and building its token keys would be a large part of a hit's work.
   readonly #places = new LRUCache<string, Place>({
     maxSize: 1024 * 1024,
     sizeCalculation: ({ expiryKeys }, id) => 600 + id.length * expiryKeys.length,
@@ -74,7 +74,7 @@ export class RemotePageStore implements PageStore {
     if (place.store.isOverloaded) throw place.store.overload();
     const saves = this.#saves[place.bucket];
     const lookup = await this.#read(place, request);
-    // A render may have ended while the store's answer was on its way, leaving no render to wait for.
+    // Read again if this process saved the page during the read, as there is then no render left to wait for.
     const overtaken =
       this.#saves[place.bucket] !== saves && !(lookup.page && now < lookup.page.policy.freshUntil);
     return overtaken ? this.#read(place, request) : lookup;
@@ -161,7 +161,7 @@ export class RemotePageStore implements PageStore {
     }
     if (record?.variant !== variant) record = undefined;
 
-    // The tokens are all at hand unless the page is void, or has a tag that its index has lost.
+    // No further read is needed, unless the page is invalid or has a tag that its index does not list.
     const tokenSet = record?.tokenSet ?? {};
     const matches = Object.keys(tokenSet).every((name) => tokens[name] === tokenSet[name]);
     const page = !expired && (matches || (await tracker.holds(tokenSet, tokens))) ? record?.page : undefined;

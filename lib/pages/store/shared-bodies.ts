@@ -2,7 +2,7 @@
 import { LRUCache } from 'lru-cache';
 import { ownCopy } from '../../common/bytes';
 
-/** A socket takes less than this at once, so a slow reader does not hold on to it. */
+/** A smaller body fits in the socket's buffer at once, so a slow client does not keep it in memory. */
 export const MIN_SHARED_SIZE = 64 * 1024;
 
 interface Shared {

@@ -23,8 +23,8 @@ export function variantOf(names: readonly string[], request: Fields): string {
 }
 
 /**
- * The index with a place for one more page. `label` gives the variant for a list of names. Responses at
- * one URL may differ in their Vary; taking the union keeps them from pushing each other out.
+ * Returns the index with a slot for one more page. `label` returns the variant for a list of header names.
+ * Responses at one URL may differ in their Vary, so the index uses the union, or they would evict each other.
  */
 export function placeVariant(
   old: VariantIndex | undefined,
@@ -40,7 +40,8 @@ export function placeVariant(
   const slot = found === -1 ? kept.next : found;
   const slots = [...kept.slots];
   slots[slot] = variant;
-  // A page that varies on fewer headers does not prolong the index, so a header that the app has dropped lapses.
+  // A page that varies on fewer headers does not extend the index's life, so a header that the app no longer
+  // varies on is eventually forgotten.
   const prolongs = vary.length === names.length || kept !== old;
   const end = Math.max(kept.expiresAt ?? Infinity, prolongs ? keepUntil : 0);
   const next = found === -1 ? (slot + 1) % MAX_VARIANTS : kept.next;
