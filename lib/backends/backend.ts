@@ -15,12 +15,12 @@ export interface Backend {
   set(key: string, value: Buffer, ttl: number): Promise<boolean>;
 
   /**
-   * Replaces the entry with `value` if it now equals `expected`, in one step for all processes.
-   * `undefined` stands for "absent" on either side, but never on both. Gives whether it did.
+   * An atomic compare-and-swap across processes: replaces the entry with `value` if it equals `expected`, and
+   * returns whether it did. Either may be `undefined`, meaning absent, but never both.
    */
   swap(key: string, expected: Buffer | undefined, value: Buffer | undefined, ttl: number): Promise<boolean>;
 
-  /** Removes an entry, and gives whether there was one. */
+  /** Removes an entry, and returns whether there was one. */
   delete(key: string): Promise<boolean>;
 
   /**
@@ -29,7 +29,7 @@ export interface Backend {
    */
   clear?(namespace: string): Promise<void>;
 
-  /** Lets go of connections. A later call opens them again. */
+  /** Closes the connections. A later call opens them again. */
   close?(): Promise<void>;
 
   /** Called when a call has missed its deadline: the connection that it used may be stuck. */

@@ -29,8 +29,8 @@ function metaIn(head: Buffer): { id?: unknown; seal?: object } | null {
 }
 
 /**
- * Collects a store's live entries. A token is written once and then serves ever newer entries, so it counts
- * as a little newer than the newest of them.
+ * Orders a store's live entries for culling. A token is written once, but newer entries keep depending on it,
+ * so it is ranked just after the newest of them.
  */
 export class CullOrder {
   readonly #entries: { name: string; written: number; tokenId: unknown }[] = [];

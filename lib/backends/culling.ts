@@ -18,7 +18,7 @@ export interface Cullable {
 const SMALL_STORE = 500;
 // How long a write that found the disk full waits for the cull, in milliseconds.
 const WAIT_FOR_SPACE = 250;
-// While culls do not help, as when other files fill the disk, there is at most one in this time.
+// The least time between culls that free no space, as when other files fill the disk.
 const FUTILE_CULL_PAUSE = 1000;
 
 /** Keeps a store near `maxEntries`. Counting visits every entry, so it is spread over many writes. */
@@ -86,7 +86,8 @@ export class Culler {
       // In a small store the write that follows meets the same fault, and reports it.
       if (this.#max > SMALL_STORE) this.#report(error);
     }
-    // Counting sooner would count on each rewrite in a nearly full store; later would miss other processes' writes.
+    // Schedule the next count. Any sooner, and a nearly full store would be counted on each overwrite. Any
+    // later, and other processes' writes would be missed.
     const room = Math.min(Math.max(this.#max - count, this.#max / 50), this.#max / 10);
     this.#writesUntilCount += Math.max(1, Math.floor(room));
   }

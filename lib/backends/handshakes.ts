@@ -21,7 +21,7 @@ export class Handshakes {
     this.#limits = limits;
   }
 
-  /** Whether a call that misses its deadline now has waited for a handshake, so the connection may be sound. */
+  /** Whether a handshake may explain a call that misses its deadline now, in which case the connection may be fine. */
   get delayedCalls(): boolean {
     // A little less than the deadline, because a timer may fire early.
     return this.#underWay > 0 || performance.now() - this.#lastEnded < this.#limits.deadline * 0.9;

@@ -1,4 +1,4 @@
-// Tells a store that answers, but will not take a write, from one that is down.
+// Distinguishes a store that is up but refuses writes from one that is down.
 import { codeOf, messageOf } from '../common/errors';
 
 // The codes are those of the file system and of PostgreSQL. Redis, memcached and SQLite are told by message.
@@ -19,7 +19,7 @@ export function isReadOnly(error: unknown): boolean {
   return READ_ONLY_CODES.includes(codeOf(error)) || READ_ONLY.test(messageOf(error));
 }
 
-/** Whether a write failed in a way that says nothing against reading from the store. */
+/** Whether a write failed for a reason that does not affect reads. */
 export function isRefusal(error: unknown): boolean {
   const forbidden = FORBIDDEN_CODES.includes(codeOf(error)) || FORBIDDEN.test(messageOf(error));
   return forbidden || isFull(error) || isReadOnly(error);

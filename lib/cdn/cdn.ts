@@ -14,7 +14,7 @@ const CATCH_ALL = 'catch-all';
 const TIME_IN_TRANSIT = 2000;
 const STORE_POLL = 250;
 
-/** Until a cache has a CDN, responses skip all that concerns one. */
+/** Lets responses skip all CDN work until some cache is configured with a CDN. */
 export const cdnUse = processWide('cdn use', () => ({ isConfigured: false }));
 
 export interface CdnOptions {
@@ -24,14 +24,14 @@ export interface CdnOptions {
   rootName: string;
   /** Milliseconds for which another process may still send an expired page. */
   lag: number;
-  /** Whether the store has made up for every expiry that it failed to carry out. */
+  /** Whether every expiry that failed in the store has since been retried successfully. */
   isStoreCurrent: () => boolean;
   report: (error: unknown) => void;
 }
 
 export class Cdn {
   readonly providers: readonly Provider[];
-  /** One for each set of headers, however many servers read it. */
+  /** The distinct header dialects. Several providers may share one. */
   readonly dialects: readonly Dialect[];
   readonly catchAll: string;
   readonly #options: CdnOptions;
@@ -55,13 +55,15 @@ export class Cdn {
     for (const { name } of providers) cdnStats(name);
   }
 
-  /** A digest, so no tag can break a header or a ban, and none is shown to visitors. */
+  /**
+   * Returns a name's label. It is a digest, so that no tag can break a header or a Varnish ban, or be seen by visitors.
+   */
   labelOf(name: string): string {
     const hash = createHash('sha256').update(this.#options.namespace + name, 'utf16le');
     return hash.digest('hex').slice(0, 16);
   }
 
-  /** Goes through the CDNs in order, or one could fill itself again from another that stands behind it. */
+  /** Purges the CDNs in order, or one could fetch the old page again from another that is closer to the app. */
   async purge(names: readonly string[]): Promise<void> {
     const labels = names.map((name) => this.labelOf(name));
     const failures: unknown[] = [];
@@ -70,7 +72,7 @@ export class Cdn {
     if (failures.length > 0) throw failures[0];
   }
 
-  /** For a purge that nobody has asked for, which must leave some of the rate to expiries. It never rejects. */
+  /** Purges only if the rate limit leaves room for the app's own expiries. It never rejects. */
   async purgeWithSpareRate(name: string): Promise<void> {
     const labels = [this.labelOf(name)];
     for (const queue of this.#queues) if (queue.hasRateToSpare()) await queue.purge(labels).catch(noop);

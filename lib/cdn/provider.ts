@@ -11,7 +11,7 @@ export interface CdnPurger {
 /** The response headers that a CDN reads. */
 export interface Dialect {
   labelHeader: string;
-  /** Gives the header's value, or nothing if the CDN would lose some of it. `own` is what the app has put there. */
+  /** Returns the header's value, or `undefined` if the CDN would truncate it. `own` is the app's value for it. */
   formatLabels(labels: readonly string[], own: string | undefined): string | undefined;
   lifetimeHeader: string;
   /** The request headers that the CDN keeps variants for. Absent if it obeys every Vary. */

@@ -9,7 +9,7 @@ import { LabelSet } from './label-set';
 import { RateLimited, type Provider } from './provider';
 import { bucketFor, type TokenBucket } from './token-bucket';
 
-// Milliseconds. Calls within the first of these share a request.
+// Times are in milliseconds. Purges within one `BATCH_WINDOW` share a request.
 const BATCH_WINDOW = 10;
 const FIRST_RETRY = 250;
 const SLOWEST_RETRY = 30_000;
@@ -133,7 +133,7 @@ export class PurgeQueue {
     const due = this.#first.size > 0 || this.#isClosing ? 0 : this.#repeatAt;
     const delay = this.#waiters ? 0 : Math.max(due, this.#retryAt) - performance.now();
     this.#timer = setTimeout(() => void this.#sendRound(), Math.max(BATCH_WINDOW, rateDelay, delay));
-    // A script stays for its second purge, but not for a CDN that may never answer.
+    // The timer keeps a script alive for its second purge, but not for a CDN that may never answer.
     if (isBackground) this.#timer.unref();
   }
 

@@ -8,7 +8,7 @@ import { uniqueId } from '../../common/hash';
 import { handOver, makeDirectory, ownerToKeep } from './ownership';
 import { isFull } from '../refusals';
 
-// A holder needs about a millisecond. Taking the lock from one that is merely slow makes it start again.
+// A lock is broken after this many milliseconds. A holder needs about one, and a slow one just starts again.
 const PATIENCE = 250;
 const MAX_WAIT = 10_000;
 const REMOVAL_ROUNDS = 10;
@@ -45,7 +45,7 @@ async function acquire(draft: string, lock: string): Promise<void> {
   }
 }
 
-/** Makes the directory that will become the lock. Gives `false` if there is nothing to do. */
+/** Makes the directory that will become the lock. Returns `false` if there is nothing to do. */
 async function writeDraft(
   path: string,
   draft: string,
@@ -70,8 +70,8 @@ async function writeDraft(
 }
 
 /**
- * Removes a file from a disk that has no room for a lock. A writer that read the file before it went could
- * put it back, so each removal is followed by breaking the lock, and by another look.
+ * Removes a file when the disk has no room for a lock. A writer that had already read the file could put it
+ * back, so after each removal this breaks the lock and checks again.
  */
 async function removeWithoutLock(path: string, condition: () => Promise<boolean>): Promise<boolean> {
   const lock = `${path}.lock`;
@@ -85,7 +85,7 @@ async function removeWithoutLock(path: string, condition: () => Promise<boolean>
 
 /**
  * Replaces a file, or removes it if there is no `content`, provided that `condition` holds; one process
- * at a time. Gives whether it wrote or removed something.
+ * at a time. Returns whether it wrote or removed something.
  *
  * The lock is a directory that holds the new content under a unique name. Breaking a dead holder's lock
  * deletes that file, so a holder that was only paused has nothing left to move into place.
@@ -113,7 +113,7 @@ export async function replaceFile(
       if (content || !isFull(error)) throw error;
       return (await removeWithoutLock(path, condition)) || removed;
     } finally {
-      // Fails, as it should, when the next holder has already moved in.
+      // This fails, as it should, if another process has already taken the lock.
       await rmdir(lock).catch(noop);
     }
   }

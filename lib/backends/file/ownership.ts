@@ -7,7 +7,7 @@ export interface Owner {
   gid: number;
 }
 
-/** When root is running: the first other user who owns one of the paths, and so should own what root makes. */
+/** When running as root, returns the first non-root owner of the paths, who should also own the new files. */
 export function ownerToKeep(...paths: string[]): Owner | undefined {
   if (process.geteuid?.() !== 0) return undefined;
   for (const path of paths) {
@@ -17,7 +17,7 @@ export function ownerToKeep(...paths: string[]): Owner | undefined {
   return undefined;
 }
 
-/** Gives a file or directory to its owner, if there is one to keep. */
+/** Changes the owner of a file or directory, if `owner` is given. */
 export function handOver(path: string, owner: Owner | undefined): void {
   try {
     if (owner) lchownSync(path, owner.uid, owner.gid);

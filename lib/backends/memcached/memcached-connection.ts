@@ -25,13 +25,13 @@ export interface MemcachedReply {
 
 // memjs throws once its sequence number reaches 2^31.
 const LAST_SEQUENCE = 2 ** 31 - 2 ** 20;
-// memjs's timeout is an idle timer that traffic resets. The cache keeps a real deadline, so it is put off.
+// memjs's timeout is an idle timer that traffic resets. The cache has a real deadline, so this one is set to a day.
 const NO_TIMEOUT = { timeout: 86_400, conntimeout: 86_400 };
 
 /**
- * One memjs `Server` on one socket, never used again after a fault. Left to reconnect, memjs keeps half
- * a reply in its buffer and then answers with another key's bytes. Its `Client` is left out: it resends
- * writes, logs to the console and picks servers by modulo.
+ * One memjs `Server` on one socket, discarded after any error. If memjs reconnects by itself, it keeps half a
+ * reply in its buffer, and then answers with another key's bytes. Its `Client` is not used, because it
+ * resends writes, logs to the console and picks servers by modulo.
  */
 export class MemcachedConnection {
   readonly #server: Server;

@@ -13,12 +13,15 @@ import {
 
 const OP = { get: 0x00, set: 0x01, add: 0x02, delete: 0x04 };
 const OK = 0;
-// Not found, exists, too large, not stored: answers about the item, where any other status is a fault.
+// These statuses mean not found, exists, too large and not stored. Any other status but OK is a server error.
 const DECLINED = new Set([1, 2, 3, 5]);
 // memcached reads a longer expiry as a Unix time.
 const MAX_RELATIVE_EXPIRY = 2_592_000;
 
-/** memcached counts whole seconds and may be one early. It only frees the room: the envelope is exact. */
+/**
+ * memcached counts whole seconds and may expire one early. Its TTL only frees memory: the envelope has the
+ * exact expiry.
+ */
 function storeRequest(opcode: number, key: string, value: Buffer, ttl: number): MemcachedRequest {
   const seconds = Math.ceil(ttl / 1000) + 1;
   const extras = Buffer.alloc(8);

@@ -1,7 +1,7 @@
 // Lets a client of the `redis` package (node-redis) stand in for an ioredis client.
 import type { RedisClient } from './redis';
 
-/** A node-redis client, pool, cluster or sentinel, by the call that we make. */
+/** The part of a node-redis client, pool, cluster or sentinel that we use. */
 export interface NodeRedisClient {
   sendCommand(...args: never[]): Promise<unknown>;
 }

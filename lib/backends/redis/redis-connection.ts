@@ -39,8 +39,8 @@ interface Link {
 }
 
 /**
- * Sends a server name, which Node leaves out by default. A cluster's nodes are mostly known by address, so
- * a certificate may be for the node itself or for a name in the URL.
+ * Sets the TLS server name (SNI), which Node omits by default. A cluster's nodes are mostly known by address,
+ * so a certificate may be for the node itself or for a host name in the URL.
  */
 function tlsFor(host: string, target: RedisTarget, given: ConnectionOptions): ConnectionOptions {
   const inUrl = target.nodes.flatMap((node) => ('host' in node ? [node.host] : []));
@@ -120,7 +120,7 @@ export class RedisConnection implements RedisSource {
       if (typeof tls === 'object') node.options.tls = tlsFor(host, this.#target, tls);
       // The deadline's timer keeps the process alive during a call; an idle socket should not.
       node.on('connect', () => node.stream.unref());
-      // A cluster asks for its slots on a copy of a node, and would hide why that could not connect.
+      // A cluster fetches its slots through a duplicate of a node, and would hide that duplicate's connection error.
       const duplicate: (options?: object) => IORedis.Redis = node.duplicate.bind(node);
       Object.assign(node, { duplicate: (options?: object) => duplicate(options).on('error', note) });
       limitHandshake(node);
@@ -152,7 +152,7 @@ export class RedisConnection implements RedisSource {
     const { nodes, db } = this.#target;
     const options = { ...this.#nodeOptions(), ...nodes[0], db, ...this.#options, lazyConnect: true };
     const client = new this.#library.Redis(options);
-    // ioredis would carry on in database 0.
+    // If SELECT fails, disconnect, because ioredis would carry on in database 0.
     client.on('error', (error: { command?: { name: string } }) => {
       if (error.command?.name === 'select') client.disconnect();
     });
@@ -163,7 +163,7 @@ export class RedisConnection implements RedisSource {
     const { nodes, family = 0 } = this.#target;
     return new this.#library.Cluster(nodes as IORedis.ClusterNode[], {
       clusterRetryStrategy: () => null,
-      // These retries resend a command that may have been carried out.
+      // Turn these retries off, because they resend a command that may already have been carried out.
       retryDelayOnFailover: 0,
       retryDelayOnClusterDown: 0,
       // Asking for the slots takes a connection of its own.

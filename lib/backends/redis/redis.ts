@@ -3,7 +3,7 @@ import { noop } from '../../common/async';
 import type { Backend } from '../backend';
 import { isFull, isReadOnly } from '../refusals';
 
-/** An ioredis `Redis` or `Cluster`, by the calls that we make. */
+/** The part of an ioredis `Redis` or `Cluster` that we use. */
 export interface RedisClient {
   getBuffer(key: string): Promise<Buffer | null>;
   mgetBuffer(keys: string[]): Promise<(Buffer | null)[]>;

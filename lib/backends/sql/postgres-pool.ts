@@ -20,8 +20,8 @@ interface Query extends Pg.Submittable {
 type QueryClass = new (config: object) => Query;
 type Results = Pg.QueryResult | Pg.QueryResult[];
 
-// Gives no row. Both settings end with the transaction, so neither the app nor PgBouncer's other clients
-// ever see them.
+// This statement returns no row. Both settings end with the transaction, so neither the app nor PgBouncer's
+// other clients ever see them.
 const SET_LIMITS = `SELECT WHERE set_config('statement_timeout', $1, true) || set_config('lock_timeout', $2, true) IS NULL`;
 // The server should cancel first. The client's timeout only discards a connection that has gone silent.
 const GRACE = 1000;
@@ -49,7 +49,7 @@ function checkOut(pool: Pg.Pool, wait: number): Promise<Pg.PoolClient> {
 function send(client: Pg.PoolClient, { config, limit, wait }: LimitedQuery): Promise<Results> {
   const { Query } = client.constructor as { Query?: QueryClass };
   const timeout = { query_timeout: limit + GRACE };
-  // pg-native writes no messages of its own.
+  // pg-native does not expose the protocol messages, so it gets only the client-side timeout.
   if (!(Query?.prototype as Query | undefined)?.prepare) return client.query({ ...config, ...timeout });
   return new Promise((resolve, reject) => {
     const callback = (error: Error | null, results: Results): void =>
@@ -89,10 +89,10 @@ export class OwnPool {
 
   constructor(library: typeof Pg, config: Pg.PoolConfig, connectLimit: number) {
     const connecting = this.#connecting;
-    // The limit is the client's, because the pool's timer for it would keep a script alive.
+    // The connect timeout is set on the client, because the pool's timer for it would keep a script alive.
     class Client extends library.Client {
       constructor(options?: Pg.ClientConfig) {
-        // The pool hides the password from a spread.
+        // The pool makes `password` non-enumerable, so a spread would drop it.
         super({ connectionTimeoutMillis: connectLimit, ...options, password: options?.password });
         connecting.add(this);
         for (const event of ['connect', 'end']) this.once(event as 'end', () => connecting.delete(this));

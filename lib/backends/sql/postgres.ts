@@ -7,7 +7,7 @@ import { loadPeer } from '../peer';
 import { isPool, OwnPool, queryPool } from './postgres-pool';
 import type { SqlDriver, SqlRow, SqlValue } from './sql';
 
-/** A pg `Pool` or `Client`, by the call that we make. */
+/** The part of a pg `Pool` or `Client` that we use. */
 export interface PostgresPool {
   query(config: { text: string; values: unknown[] }): Promise<{ rows: SqlRow[]; rowCount: number | null }>;
 }
@@ -41,7 +41,7 @@ export class PostgresDriver implements SqlDriver {
     this.#pool = () => (this.#owned ??= new OwnPool(library, config, limits.connect)).pool;
   }
 
-  /** As text, because pg damages bytes in its binary mode. */
+  /** Selects bytes as hexadecimal text, because pg corrupts them in its binary mode. */
   selectBytes(expression: string): string {
     return `encode(${expression}, 'hex')`;
   }

@@ -21,7 +21,7 @@ export interface SqlDriver {
   readBytes(column: unknown): Buffer;
   /** `bulk` marks a statement that visits the whole table, and may take longer than the deadline. */
   select(sql: string, values: SqlValue[], bulk?: boolean): Promise<SqlRow[]>;
-  /** Gives the number of rows changed. */
+  /** Returns the number of rows changed. */
   change(sql: string, values: SqlValue[], bulk?: boolean): Promise<number>;
   /** Runs a statement that makes a table. */
   define(sql: string): Promise<void>;
@@ -92,7 +92,7 @@ export class SqlBackend implements Backend {
 )`;
   }
 
-  /** Makes the table, and gives `false` if it was there already. */
+  /** Makes the table, and returns `false` if it was there already. */
   async createTable(): Promise<boolean> {
     try {
       await this.#driver.select(`SELECT 1 FROM ${this.#table} LIMIT 0`, []);
@@ -199,7 +199,7 @@ export class SqlBackend implements Backend {
     const heads = new Map(again.map(({ key, head }) => [key, head]));
     for (const { key, written, head } of rows) order.add(key, written, heads.get(key) ?? head);
     if (rows.length < ROWS_AT_ONCE) return undefined;
-    // SQLite answers at once, and would keep the event loop for the whole table.
+    // SQLite is synchronous, so yield, or scanning the table would block the event loop.
     await nextTurn();
     return rows.at(-1)?.key;
   }

@@ -8,7 +8,7 @@ import { loadPeer } from '../peer';
 import { isFull } from '../refusals';
 import type { SqlDriver, SqlRow, SqlValue } from './sql';
 
-/** A database of better-sqlite3 or of `node:sqlite`, by the calls that we make. */
+/** The part of a better-sqlite3 or `node:sqlite` database that we use. */
 export interface SqliteDatabase {
   prepare(sql: string): unknown;
   exec(sql: string): unknown;
@@ -36,7 +36,7 @@ function loadSqlite(): Opener {
 // Bytes of the disk that the database leaves free. Even a delete is first written to SQLite's log, which
 // grows to about 4 MB, and copying that into the database may take as much again.
 const RESERVE = 16 * 1024 * 1024;
-// Bytes. The log keeps its size after a checkpoint, and that is all the room a delete has on a full disk.
+// In bytes. The write-ahead log keeps its size after a checkpoint, and on a full disk a delete has only that space.
 const MIN_LOG_SIZE = 256 * 1024;
 const NO_PAGE_LIMIT = 2 ** 32 - 2;
 
@@ -144,7 +144,7 @@ export class SqliteDriver implements SqlDriver {
   }
 
   #logSize(): number {
-    // SQLite's own name for the file, since the log lies beside it and not beside a link to it.
+    // Ask SQLite for the path, because the log is next to the real file, not next to a symbolic link to it.
     const file = String(this.#prepare('PRAGMA database_list').all()[0]?.file);
     return statSync(`${file}-wal`, { throwIfNoEntry: false })?.size ?? 0;
   }
@@ -166,7 +166,7 @@ export class SqliteDriver implements SqlDriver {
     return statement;
   }
 
-  /** SQLite's own way to wait for another process would block the event loop. */
+  /** Retries while the database is locked. SQLite's own `busy_timeout` would block the event loop. */
   async #whenFree<T>(work: () => T): Promise<T> {
     const giveUp = performance.now() + this.#deadline;
     for (;;) {

@@ -3,7 +3,7 @@ import { invalid } from '../../common/errors';
 import { isToken, splitList } from '../../http/fields';
 import { DEFAULT_DEADLINE, labelList, type CdnPurger, type Dialect, type Provider } from '../provider';
 
-// RFC 9875 §2: a cache need keep no more.
+// RFC 9875 §2: a cache is not required to support more groups than this.
 const MAX_GROUPS = 32;
 
 const cacheGroups: Dialect['formatLabels'] = (labels, own) => {
