@@ -4,7 +4,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 export interface Call {
   req: IncomingMessage;
   res: ServerResponse;
-  /** The place of `next` among the arguments, or -1. */
+  /** The index of `next` among the arguments, or -1. */
   nextAt: number;
   /** Whether the arguments are `(error, req, res, next)`. */
   handlesError: boolean;

@@ -9,7 +9,7 @@ import type { AppReq, AppRes } from '../lib/http/types/express-types';
 import { beforeHead } from '../lib/internals/hooks';
 import { createWrapper, type WrapperCall, type Wrapper } from './wrapper';
 
-/** Gives one of a resource's validators, or nothing if the resource does not exist. */
+/** Returns one of a resource's validators, or nothing if the resource does not exist. */
 export type ValidatorFunction<T, Req = IncomingMessage, Res = ServerResponse> = (
   req: Req,
   res: Res,

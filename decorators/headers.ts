@@ -13,7 +13,7 @@ import { addCacheTags } from '../lib/pages/response/request-state';
 import { beforeHead } from '../lib/internals/hooks';
 import { createWrapper, type Wrapper } from './wrapper';
 
-/** Acts when the head is written, and so merges with whatever the handler has set. */
+/** Applies `patch` just before the headers are written, so that it merges with whatever the handler has set. */
 function headWrapper(name: string, patch: (res: ServerResponse) => void): Wrapper {
   return createWrapper(name, (_req, res, wrapperCall) => {
     let applies = true;

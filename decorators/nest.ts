@@ -19,12 +19,12 @@ type NestDecorator = MethodDecorator & ClassDecorator;
 // What Nest and other interceptors call to answer with a method's result.
 const ANSWERING = ['status', 'setHeader', 'removeHeader', 'send', 'json', 'render', 'redirect'];
 
-// A failure that only the wrapper hears of.
+// A pseudo-error that tells the wrapper that the response is not the method's. Nest never sees it.
 const DISOWNED = Symbol('disowned');
 
 /**
- * After a hit, outer interceptors still have to finish. They get `undefined`, as from a method with `@Res()`,
- * and what is then made of that is not sent.
+ * Lets outer interceptors finish after a hit. They receive `undefined`, as from a method with `@Res()`, and
+ * any response that is built from it is discarded.
  */
 function completeAfterHit(res: ServerResponse, subscriber: Subscriber<unknown>): void {
   finished(res, () => {
@@ -35,8 +35,8 @@ function completeAfterHit(res: ServerResponse, subscriber: Subscriber<unknown>):
 }
 
 /**
- * Passes on the method's results. It rejects with the method's error, which the wrapper has to hear of first.
- * `disown` tells the wrapper that the response will not be the method's.
+ * Forwards the method's results to `subscriber`. An error rejects the promise instead, because the wrapper
+ * must see it first. `disown` tells the wrapper that the response will not come from the method.
  */
 function relay(
   results: Observable<unknown>,

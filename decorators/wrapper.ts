@@ -26,7 +26,7 @@ export interface Wrapper<Req = IncomingMessage, Res = ServerResponse> {
 
 /** One request on its way through a wrapper. */
 export interface WrapperCall extends Continuation {
-  /** Set it to hear when a wrapped handler fails, or passes the request on with `next()`. */
+  /** Called when a wrapped handler fails, or passes the request on with `next()`. */
   onLeave?: (failed: boolean) => void;
   /** Whether what is wrapped is an error handler, which must not be skipped. */
   handlesError?: boolean;
@@ -66,14 +66,14 @@ function wrap(name: string, handler: AnyHandler, behaviour: Behaviour): AnyHandl
         return continuation(...given);
       };
     const proceed = (): unknown => {
-      // `res.render` and `res.sendFile` report their errors through this one.
+      // `res.render` and `res.sendFile` report their errors through `req.next`.
       if (routerNext) request.next = leaving(routerNext);
       let result;
       try {
         result = handler.apply(this, next ? args.with(nextAt, leaving(next)) : args);
       } catch (error) {
         leave(true);
-        // Express 4 and Connect catch a throw, but not the rejection that a late one would become.
+        // Express 4 and Connect catch a synchronous throw. After an async step it would be an unhandled rejection.
         if (deferred) return wrapperCall.fail(error);
         throw error;
       }

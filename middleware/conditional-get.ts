@@ -12,7 +12,7 @@ class ConditionalResponse implements TapListener {
   readonly #req: IncomingMessage;
   readonly #res: ServerResponse;
   readonly #tap: ResponseTap;
-  /** Gives the body, if it came in one piece with `end`. */
+  /** Returns the body. Set only if the body came in one piece with `end`. */
   #whole: (() => Uint8Array) | undefined;
 
   constructor(req: IncomingMessage, res: ServerResponse) {

@@ -50,7 +50,7 @@ export function updateCache<
   };
 }
 
-/** Functions that were written out twice cannot be compared, and count as the same. */
+/** Returns the name of an option that differs. Functions cannot be compared, so any two count as equal. */
 function differingOption(own: object, ahead: object): string | undefined {
   const differs = ([name, value]: [string, unknown]): boolean => {
     const other = (ahead as Record<string, unknown>)[name];

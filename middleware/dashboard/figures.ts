@@ -23,7 +23,7 @@ export interface Figures {
   cdns: CdnStats[];
 }
 
-// Characters of JSON. The routes that do not fit count together as `(other)`.
+// The limit in characters of JSON. The routes that do not fit are added up as `(other)`.
 const ROOM_FOR_ROUTES = 64 * 1024;
 const MAX_COUNTED_NAMES = 20;
 const MAX_NAMES = 50;
@@ -88,7 +88,7 @@ function addRoutes(a: RouteFigures, b: RouteFigures): RouteFigures {
   };
 }
 
-/** For a store or a CDN. Counts add up, and it is healthy only if every process finds it so. */
+/** Merges two processes' figures for a store or a CDN. Counts add up, and it is healthy only if both say so. */
 function addServers<T extends { healthy: boolean }>(a: T, b: T): T {
   const fields = Object.entries({ ...a, ...b }).map(([field]): [string, unknown] => {
     const [x, y] = [a[field as keyof T], b[field as keyof T]];

@@ -27,7 +27,7 @@ const POLICY =
   "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; " +
   "base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-// Picked by the query, so that the page's links hold wherever it is mounted, with or without a slash.
+// The query string selects the part, so that links work at any mount path, with or without a trailing slash.
 const PARTS = new Map<string, [type: string, body: (board: Board) => string | Promise<string>]>([
   ['', ['text/html', () => PAGE]],
   ['style', ['text/css', () => STYLE]],

@@ -9,7 +9,7 @@ import { uniqueId } from '../../lib/common/hash';
 import { processWide } from '../../lib/common/process-wide';
 import { ownFigures, shortened, type Figures } from './figures';
 
-// Milliseconds. A process that has ended leaves the sum when its record lapses.
+// Times are in milliseconds. A process that has exited drops out of the totals when its record expires.
 const RENEW_EVERY = 5000;
 const RECORD_TTL = 30_000;
 const ROSTER_TTL = 24 * 3600 * 1000;
@@ -24,7 +24,7 @@ export type Others = Map<string, Figures> | 'unshared' | 'unreachable';
 const idsIn = (roster: Stored | undefined): string[] =>
   metaOf<{ ids: string[] }>(roster, Kind.roster)?.ids ?? [];
 
-/** The records in one cache. */
+/** Reads and writes the roster and the processes' records in one cache. */
 class Records {
   readonly #store: Store;
   readonly #rosterKey: string;
@@ -34,7 +34,7 @@ class Records {
     this.#store = core.shardFor(this.#rosterKey).store;
   }
 
-  /** Writes this process's record, and gives the ids on the roster. */
+  /** Writes this process's record, and returns the ids on the roster. */
   async renew(): Promise<string[]> {
     // The read comes first, because it fails without a report while the store is known to be down.
     let [roster] = await this.#store.read([this.#rosterKey]);
@@ -69,7 +69,7 @@ class Records {
   }
 }
 
-/** Where the processes meet: the cache that the dashboard was given, or else the first that is shared. */
+/** Exchanges figures between processes, through the dashboard's cache or else the first shared cache. */
 export class Board {
   readonly #cores: () => CacheCore[];
 
@@ -77,7 +77,7 @@ export class Board {
     this.#cores = cores;
     const renewAfter = (delay: number): void => {
       const renew = async (): Promise<unknown> => this.#records()?.renew();
-      // `onError` has heard of a store's failure, and the next round tries again.
+      // A store failure has already been reported to `onError`, and the next round tries again.
       setTimeout(
         () =>
           void renew()
@@ -97,7 +97,10 @@ export class Board {
     return board;
   }
 
-  /** It renews this process's record too, so that the next answer shows no less, whichever process gives it. */
+  /**
+   * Reads the other processes' figures. It also writes this process's, so that the totals do not go down when
+   * another process answers the next poll.
+   */
   async others(): Promise<Others> {
     const records = this.#records();
     if (!records) return 'unshared';
