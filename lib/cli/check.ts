@@ -24,7 +24,7 @@ async function connect(store: Store, key: string, limit: number): Promise<void> 
   }
 }
 
-/** Gives the time that the read took, in milliseconds. */
+/** Writes, reads and removes an entry, and returns how long the read took, in milliseconds. */
 async function roundTrip(store: Store, key: string): Promise<number> {
   const record = encodeRecord(key, Kind.lock, { id: key });
   await store.write(key, record, 60_000);
@@ -79,7 +79,7 @@ export interface CheckResult {
 export const checkLine = (verdict: string, name: string, text: string): string =>
   `${verdict.padEnd(8)}${name}: ${text}`;
 
-/** Gives whether the server works, and the lines to print. A warning does not fail the check. */
+/** Returns whether the server works, and the lines to print. A warning does not fail the check. */
 export async function checkServer(core: CacheCore, store: Store): Promise<CheckResult> {
   const line = (verdict: string, text: string): string => checkLine(verdict, store.name, text);
   if (store.isLocal) return { ok: true, lines: [line('ok', 'inside the process, with no server to reach')] };

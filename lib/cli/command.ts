@@ -18,11 +18,11 @@ export interface Command {
   details: string[];
   options: NonNullable<ParseArgsConfig['options']>;
   operands: [least: number, most: number];
-  /** Gives whether all went well. */
+  /** Returns whether all went well. */
   run(invocation: Invocation): Promise<boolean>;
 }
 
-/** Text from a server or a file must not drive the terminal. */
+/** Replaces control characters, so that text from a server or a file cannot send terminal escapes. */
 export const printable = (text: string): string => text.replace(/[^\n\x20-\x7e\xa0-\uffff]/g, '?');
 
 export const print = (line: string): void => void process.stdout.write(`${printable(line)}\n`);

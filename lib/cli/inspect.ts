@@ -42,7 +42,7 @@ function visitor(label: string, url: URL, settings: RequestSettings, cookies?: s
   };
 }
 
-/** Whether the page was rendered, and nothing was said against keeping it. */
+/** Whether the page was rendered, and Cache-Status gives no reason not to store it. */
 function isPlainMiss(reply: Reply): boolean {
   const status = cacheStatusOf(reply);
   return status !== undefined && !status.hit && !status.validated && status.detail === undefined;

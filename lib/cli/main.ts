@@ -83,7 +83,7 @@ function commandFirst(args: string[]): string[] {
   return [...args.slice(taken, taken + 1), ...args.slice(0, taken), ...args.slice(taken + 1)];
 }
 
-/** Gives the exit code. */
+/** Returns the exit code. */
 export async function main(args: string[]): Promise<number> {
   try {
     return (await dispatch(commandFirst(args))) ? 0 : 1;

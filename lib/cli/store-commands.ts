@@ -53,7 +53,7 @@ function requireShared(core: CacheCore, command: string): void {
 
 type Target = { kind: string; name: string };
 
-/** A flag covers the names after it. One with none after it covers those before it. */
+/** `--tag` and `--prefix` apply to the names after them, or, if none follows, to the names before them. */
 function targetsOf({ sequence }: Invocation): Target[] {
   const targets: Target[] = [];
   let kind = 'page';
@@ -91,7 +91,7 @@ export const expire: Command = {
         await (kind === 'tag' ? expireTags : kind === 'prefix' ? expirePrefix : expirePage)(name, { cache });
         print(`Expired ${kind} ${name}`);
       });
-      // Together they share a purge, and a CDN that fails keeps none of them from the store.
+      // Run concurrently, the expiries share one purge, and a failing CDN cannot stop any from reaching the store.
       if (core.cdn) await allOrThrow(expiries.map((run) => run()));
       else for (const run of expiries) await run();
       return true;

@@ -43,7 +43,7 @@ function decode(bytes: Buffer): string {
     const text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
     if (!text.includes('\0')) return text;
   } catch {
-    // A guess at a code page would warm the wrong URLs in silence.
+    // Fail instead of guessing a code page, which could silently warm the wrong URLs.
   }
   throw new Error(`it is not valid ${encoding.toUpperCase()} text; save it as UTF-8`);
 }

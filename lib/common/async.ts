@@ -78,7 +78,7 @@ export class Semaphore {
   }
 }
 
-/** Goes on at once with a value, and later with a promise of one. */
+/** Calls `next` synchronously for a plain value, or after a promise has resolved. */
 export function andThen<T, R>(value: MaybePromise<T>, next: (value: T) => MaybePromise<R>): MaybePromise<R> {
   return value instanceof Promise ? value.then(next) : next(value);
 }

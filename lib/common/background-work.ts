@@ -2,7 +2,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { processWide } from './process-wide';
 
-// Work starts more work, as a render does its save. There is a limit, or a busy server would never be done.
+// Work can start more work, as a render starts a save. The rounds are limited, or a busy server would never finish.
 const MAX_ROUNDS = 4;
 
 const underWay = processWide('background work', () => new Set<Promise<unknown>>());

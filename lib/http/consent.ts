@@ -1,4 +1,4 @@
-// Tells what the app has said about sharing a response from what a library has written in its place.
+// Distinguishes the sharing directives that the app chose from those that a library wrote by default.
 import type { ServerResponse } from 'node:http';
 import { processWide } from '../common/process-wide';
 import type { DirectivePatch } from './cache-control';
@@ -34,7 +34,7 @@ export function notePatch(res: ServerResponse, patch: DirectivePatch, text: stri
     if (name === 'public' || name === 's-maxage') known[name] = value !== false;
 }
 
-/** Whether a stream is one that `send` pipes, for `sendFile`, `download` and `static`: it always names a range. */
+/** Whether a stream comes from `send` (`sendFile`, `download` or `static`), which always sets `start` and `end`. */
 export function isSentFile(source: unknown): boolean {
   const { path, start, end } = source as { path?: unknown; start?: unknown; end?: unknown };
   return path !== undefined && Number.isFinite(start) && Number.isFinite(end);
@@ -47,7 +47,7 @@ export function noteSentFile(res: ServerResponse): void {
   if (!isOwn && SEND_FORMAT.test(cacheControlOf(res))) authorshipOf(res).bySend = cacheControlOf(res);
 }
 
-/** Through a proxy, only the ETag that `send` makes of a file's size and time gives it away. */
+/** Recognizes a proxied response from `send` by its ETag, which is made of the file's size and modification time. */
 function noteProxiedFile(res: ServerResponse): void {
   const etag = res.getHeader('etag');
   const isSends = typeof etag === 'string' && /^W\/"[\da-f]+-[\da-f]+"$/.test(etag);
@@ -60,7 +60,7 @@ export interface Consent {
   sMaxage: boolean;
 }
 
-/** Frameworks send `s-maxage` for pages that they gate themselves, so it counts only from our helpers. */
+/** Frameworks send `s-maxage` even on pages behind their own access checks, so it counts only from our helpers. */
 export function consentOf(res: ServerResponse): Consent {
   noteProxiedFile(res);
   const known = authorships.get(res);

@@ -7,7 +7,7 @@ export interface Cookie {
   pair: string;
 }
 
-/** Every pair. The `cookie` package drops repeated and nameless ones, which may still identify someone. */
+/** Returns every cookie. The `cookie` package drops repeated and nameless ones, which may still identify someone. */
 export function splitCookies(header: string): Cookie[] {
   const cookies: Cookie[] = [];
   for (const part of header.split(';')) {
@@ -17,7 +17,7 @@ export function splitCookies(header: string): Cookie[] {
   return cookies;
 }
 
-/** Cookies that only scripts in the browser read. Not a bare `_ga*`, which would take `_gateway_session`. */
+/** Cookies that only scripts in the browser read. `_ga*` is not used, as it would match `_gateway_session`. */
 export const isAnalyticsCookie = nameMatcher(
   [
     '_ga _ga_* _gac_* _gaexp _gali _gat _gat_* _gid _gcl_* _dc_gtm_* __utm* __gads __gpi', // Google

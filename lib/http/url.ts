@@ -18,7 +18,7 @@ export function pathOf(target: string): string {
  */
 export function pathSegments(path: string): string[] {
   let text = path;
-  // More than once, because a typed "%20" may be a space or the decoded form of "%2520".
+  // Decode repeatedly, because "%20" in a given path may be a space or the decoded form of "%2520".
   for (let round = 0; round < 3 && text.includes('%'); round++) text = unescape(text);
   const segments: string[] = [];
   for (const segment of text.normalize().toLowerCase().split('/')) {

@@ -49,7 +49,7 @@ const NORMALISERS = new Map<string, (text: string) => string>([
   ['accept', memoize((text) => splitList(text).join())],
 ]);
 
-/** A request's values for the given names, as text that no other values give. */
+/** Encodes a request's values for the given header names as one unambiguous string. */
 export function varyValues(varyNames: readonly string[], request: Fields): string {
   let values = '';
   for (const name of varyNames) {

@@ -1,5 +1,5 @@
-// What the cache has learnt of each route: the names behind its reasons, and what its pages depend on.
-// Names come from visitors, so every list is bounded. None holds a value.
+// Diagnostics for each route: the cookies, headers and inputs that prevented caching, and what its pages depend on.
+// Visitors can choose these names, so every list is bounded. The lists hold names only, never values.
 import type { AdviceOption } from './advice';
 import type { Reason } from './reasons';
 

@@ -22,13 +22,13 @@ const api = (): Api | undefined => (globalThis as Record<symbol, Api | undefined
 const activeMetadata = (): RpcMetadata | undefined =>
   api()?.context?.active().getValue(RPC_METADATA) as RpcMetadata | undefined;
 
-/** Remembers the request's span, as a handler may later answer from a callback that runs in another's. */
+/** Remembers the request's span, because a handler may answer from a callback in another request's context. */
 export function noteSpan(req: object | undefined): void {
   const metadata = activeMetadata();
   if (metadata && req) byRequest.set(req, metadata);
 }
 
-/** `route` is that of a stored page. A hit does not reach the router, which would else have named it. */
+/** `route` is the stored page's route. A hit does not reach the router, which would otherwise set it on the span. */
 export function describeSpan(req: object, outcome: string, reason?: string, route?: string): void {
   const metadata = api() && (byRequest.get(req) ?? activeMetadata());
   if (!metadata) return;

@@ -11,7 +11,7 @@ export interface PageStats {
   stale: number;
   /** Look-ups that led to a render. */
   misses: number;
-  /** Requests that left the cache out, by reason. */
+  /** Requests that bypassed the cache, by reason. */
   bypasses: Partial<Record<Reason, number>>;
   /** Misses whose response was not kept, by reason. */
   refusals: Partial<Record<Reason, number>>;

@@ -32,7 +32,7 @@ function isDuration(text: string | undefined): boolean {
   }
 }
 
-/** Sorts a block's arguments when the template is parsed. */
+/** Assigns each of a block's arguments its role, when the template is parsed. */
 export function layOut(args: readonly BlockArgument[]): BlockLayout {
   const placed = args.map((argument, place) => ({ ...argument, place }));
   const labelled = placed.flatMap(({ label, place }): [string, number][] => (label ? [[label, place]] : []));
@@ -56,7 +56,7 @@ export function layOut(args: readonly BlockArgument[]): BlockLayout {
   };
 }
 
-/** Runs a block. `evaluate` gives the value of the argument in a place. */
+/** Runs a block. `evaluate` returns the value of the argument at a position. */
 export async function runBlock(
   layout: BlockLayout,
   evaluate: (place: number) => unknown,
@@ -67,7 +67,7 @@ export async function runBlock(
   for (const [label, place] of layout.labelled) options[label] = await valueAt(place);
   if (layout.timeout !== undefined) {
     options.timeout = layout.timeout === 'forever' ? null : await valueAt(layout.timeout);
-    // It may be a name with the timeout left out. To guess wrong would show one visitor another's copy.
+    // The argument may be a name, with the timeout omitted. A wrong guess would show one visitor another's copy.
     if (options.timeout === undefined) {
       throw misuse(
         `the timeout ${layout.timeoutText ?? ''} is undefined; if it is the name, put it in quotes`,

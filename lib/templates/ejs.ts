@@ -1,7 +1,7 @@
 // The `cacheFragment` helper for EJS.
 import { cacheFragment } from '../cache/fragments';
 
-/** The `ejs` module, by the call that we make. */
+/** The part of the `ejs` module that we use. */
 export interface EjsModule {
   renderFile(path: string, data: never, options: never): unknown;
 }

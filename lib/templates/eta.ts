@@ -1,7 +1,7 @@
 // The `cacheFragment` block for Eta.
 import { cacheFragment } from '../cache/fragments';
 
-/** An Eta instance, by the setting that we extend. */
+/** The part of an Eta instance that we extend. */
 export interface EtaEngine {
   config: { functionHeader: string };
 }

@@ -1,7 +1,7 @@
 // The `{% cache %}` block for LiquidJS.
 import { layOut, runBlock, type BlockArgument, type BlockLayout } from './block';
 
-/** A LiquidJS engine, by the call that we make. */
+/** The part of a LiquidJS engine that we use. */
 export interface LiquidEngine {
   registerTag(name: string, tag: never): unknown;
 }
@@ -56,7 +56,7 @@ function parseBody({ liquid }: TagState, tokens: Token[]): unknown[] {
   throw new SyntaxError('cache block: {% endcache %} is missing');
 }
 
-/** A hit gives only text, so a body that steers the rest of the render is refused and not stored. */
+/** Renders the body. A hit replays only text, so a body that affects the rest of the render throws instead. */
 async function renderBody({ liquid, body }: TagState, context: Context): Promise<string> {
   const before = { ...context.getRegister('blocks') };
   const output = await liquid.render(body, context);

@@ -39,8 +39,8 @@ function nodesIn(value: unknown): SyntaxNode[] {
 }
 
 /**
- * Runs `second` over the whole source, and gives its tree. `parser` is still inside its loops, so it mends
- * each `else` when it gets there. Our nodes have `marker` for a name.
+ * Parses the whole source with `second`, and returns its tree. `parser` has not finished its loops yet, so it
+ * is patched to fix each `else` when it gets there. Cache blocks have `marker` as their `extName`.
  */
 export function parseAndMendLoops(
   parser: SourceParser,

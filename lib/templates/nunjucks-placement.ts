@@ -55,7 +55,7 @@ function check(value: unknown, marker: unknown, around: string | undefined, cach
   }
 }
 
-/** Throws if a cache block is misplaced in this tree. Our nodes have `marker` for a name. */
+/** Throws if a cache block is misplaced in this tree. Cache blocks have `marker` as their `extName`. */
 export function checkPlacement(root: SyntaxNode, marker: unknown): void {
   check(root, marker, undefined, false);
 }

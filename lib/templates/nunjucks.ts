@@ -4,7 +4,7 @@ import { parseAndMendLoops, type LoopNodes } from './nunjucks-loops';
 import { deliver, watchRender, watchSyncRender, type Callback } from './nunjucks-pending';
 import { checkPlacement, type Lexer, type SourceParser, type SyntaxNode as Node } from './nunjucks-placement';
 
-/** A Nunjucks environment, by the call that we make. */
+/** The part of a Nunjucks environment that we use. */
 export interface NunjucksEnvironment {
   addExtension(name: string, extension: never): unknown;
 }

@@ -5,7 +5,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 /** @ts-ignore */
 import type * as Express from 'express';
 
-/** A type that cannot be imported has every key, which is how its absence shows. */
+/** A type that cannot be imported becomes `any`, which has every key. This turns it into `unknown`. */
 type IfInstalled<T> = 'no such key' extends keyof T ? unknown : T;
 
 /** `Req`, or Express's request if nothing more than Node's is known and Express's types are installed. */
