@@ -30,9 +30,9 @@ export function pageWrapper(second: unknown, third: unknown): Wrapper {
     // The error may be an access check's refusal, which the stored page must not replace.
     if (wrapperCall.handlesError) return wrapperCall.proceed();
     expireOnSuccess(req, res, settings);
-    const visit = new CacheRequest(req, res, settings, wrapperCall);
-    wrapperCall.onLeave = (failed) => visit.leave(failed);
-    return visit.start();
+    const request = new CacheRequest(req, res, settings, wrapperCall);
+    wrapperCall.onLeave = (failed) => request.leave(failed);
+    return request.start();
   });
 }
 

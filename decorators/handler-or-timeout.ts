@@ -66,7 +66,7 @@ export function handlerOrTimeout(
       role ??= 'handler';
       return next(...given);
     };
-    // It cannot pass the request on to the handler that follows, so it may be a timeout that reads what that sets.
+    // A one-argument function cannot call `next`, so it may be a timeout that needs data from a later handler.
     const mayBeEarly = fn.length === 1 && place === 'followed';
     let result;
     try {

@@ -126,10 +126,10 @@ export const inspect: Command = {
       if (value !== undefined) print(`${name}: ${String(value)}`);
     }
     const returning = conclusion(second, first).join('\n');
-    const stranger = (again ? conclusion(again, arrival) : conclusion(arrival, undefined)).join('\n');
+    const newcomer = (again ? conclusion(again, arrival) : conclusion(arrival, undefined)).join('\n');
     print(`\nA visitor who comes back${second.sent.length > 0 ? ' with cookies' : ''}:\n${returning}`);
     print(
-      `\nA second visitor, who arrives with no cookies:\n${stranger === returning ? 'The same.' : stranger}`,
+      `\nA second visitor, who arrives with no cookies:\n${newcomer === returning ? 'The same.' : newcomer}`,
     );
     return true;
   },

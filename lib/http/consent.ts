@@ -5,7 +5,7 @@ import type { DirectivePatch } from './cache-control';
 import { fieldText } from './fields';
 
 /** Who wrote a response's Cache-Control, as far as that is known. */
-export interface Authorship {
+export interface DirectiveSource {
   /** The app gave `public` or `s-maxage` through one of our wrappers or helpers. */
   public?: boolean;
   's-maxage'?: boolean;
@@ -13,13 +13,13 @@ export interface Authorship {
   bySend?: string | undefined;
 }
 
-const authorships = processWide('authorships', () => new WeakMap<ServerResponse, Authorship>());
+const authorships = processWide('authorships', () => new WeakMap<ServerResponse, DirectiveSource>());
 
 export const SEND_FORMAT = /^public, max-age=\d+(, immutable)?$/;
 
 const cacheControlOf = (res: ServerResponse): string => fieldText(res.getHeader('cache-control')) ?? '';
 
-function authorshipOf(res: ServerResponse): Authorship {
+function authorshipOf(res: ServerResponse): DirectiveSource {
   const known = authorships.get(res) ?? {};
   authorships.set(res, known);
   return known;

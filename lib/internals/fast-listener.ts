@@ -22,7 +22,7 @@ const isTraced = (server: Server): boolean =>
   created.hasSubscribers ||
   (started.hasSubscribers && (started._subscribers?.some(isForeign) ?? true));
 
-/** A TLS socket ends no write at once, and another kind of stream might keep the bytes that it is given. */
+/** A TLS write never completes synchronously, and another kind of stream might keep the bytes that it is given. */
 const isPlainSocket = (socket: Connection): boolean =>
   Object.getPrototypeOf(socket) === Socket.prototype && socket.write === Duplex.prototype.write;
 

@@ -20,7 +20,7 @@ export const hasDataFrames = (req: IncomingMessage): boolean =>
 /** A stream that either side has reset is destroyed only later. Until then it takes writes, and drops them. */
 export const isReset = (res: ServerResponse): boolean => (res as WithStream).stream?.aborted === true;
 
-/** Calls `listener` once. After a reset that is ahead of the app, which may then end its half of a page. */
+/** Calls `listener` once. On a reset, it runs before the app's listeners, which may end a partial page. */
 export function onStreamEnd(res: ServerResponse, listener: () => void): void {
   const { stream } = res as unknown as Http2Response;
   const ended = (): void => {

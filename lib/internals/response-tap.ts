@@ -20,18 +20,19 @@ export interface TapListener {
 interface TapOptions {
   holdsHead?: boolean;
   /** Runs the listener and outer middleware, so that their work can be told from the app's. */
-  aside?: ((work: () => unknown) => unknown) | undefined;
+  unobserved?: ((work: () => unknown) => unknown) | undefined;
 }
 
-function throughAside<T>(
+function wrapMethods<T>(
   methods: T,
   names: (keyof T)[],
-  aside: (work: () => unknown) => unknown,
+  unobserved: (work: () => unknown) => unknown,
   self: object,
 ): T {
   const wrapped = {} as Record<keyof T, unknown>;
   for (const name of names)
-    wrapped[name] = (...args: unknown[]) => aside(() => Reflect.apply(methods[name] as Method, self, args));
+    wrapped[name] = (...args: unknown[]) =>
+      unobserved(() => Reflect.apply(methods[name] as Method, self, args));
   return wrapped as T;
 }
 
@@ -42,19 +43,25 @@ export class ResponseTap implements Outlet {
   readonly #listener: TapListener;
   readonly #outer: Pick<Patchable, 'writeHead' | 'write' | 'end'>;
   readonly #writeHead: Method;
-  #head: 'pending' | 'held' | 'rehearsing' | 'seen' = 'pending';
+  #head: 'pending' | 'held' | 'dry-run' | 'seen' = 'pending';
   readonly #holdsHead: boolean;
   #passing = false;
   #ended = false;
 
   /** With `holdsHead`, the app's `writeHead` waits for its first chunk, before which Node sends nothing either. */
-  constructor(res: ServerResponse, listener: TapListener, { holdsHead = false, aside }: TapOptions = {}) {
+  constructor(
+    res: ServerResponse,
+    listener: TapListener,
+    { holdsHead = false, unobserved }: TapOptions = {},
+  ) {
     const target = patchable(res);
     silenceStatusMessage(res);
     this.#res = res;
-    this.#listener = aside ? throughAside(listener, ['data', 'head', 'sent'], aside, listener) : listener;
+    this.#listener = unobserved
+      ? wrapMethods(listener, ['data', 'head', 'sent'], unobserved, listener)
+      : listener;
     const outer = { writeHead: target.writeHead, write: target.write, end: target.end };
-    this.#outer = aside ? throughAside(outer, ['writeHead', 'write', 'end'], aside, res) : outer;
+    this.#outer = unobserved ? wrapMethods(outer, ['writeHead', 'write', 'end'], unobserved, res) : outer;
     target.writeHead = this.#writeHead = (...args) => this.#onWriteHead(args);
     target.write = (...args) => this.#onChunk(args, false);
     target.end = (...args) => this.#onChunk(args, true);
@@ -94,14 +101,14 @@ export class ResponseTap implements Outlet {
       return this.mode === 'muted' && res.headersSent ? res : this.#outer.writeHead.apply(res, args);
     }
     absorbHead(res, args);
-    const rehearsal = this.#head === 'rehearsing';
-    if (this.#holdsHead && !rehearsal) {
+    const isDryRun = this.#head === 'dry-run';
+    if (this.#holdsHead && !isDryRun) {
       this.#head = 'held';
       return res;
     }
     this.#head = 'seen';
     this.#listener.head();
-    return rehearsal || this.mode === 'muted' ? res : this.#outer.writeHead.call(res, res.statusCode);
+    return isDryRun || this.mode === 'muted' ? res : this.#outer.writeHead.call(res, res.statusCode);
   }
 
   /**
@@ -111,11 +118,11 @@ export class ResponseTap implements Outlet {
   #openHead(): void {
     if (this.#head === 'seen') return;
     const innerAreDone = this.#head === 'held';
-    this.#head = 'rehearsing';
+    this.#head = 'dry-run';
     if (innerAreDone) this.#onWriteHead([this.#res.statusCode]);
     else this.#res.writeHead(this.#res.statusCode);
     // Inner middleware may be holding the head back.
-    if (this.#head === 'rehearsing') this.#head = 'pending';
+    if (this.#head === 'dry-run') this.#head = 'pending';
     else patchable(this.#res).writeHead = this.#writeHead;
   }
 

@@ -40,7 +40,7 @@ const LEAST_GAIN = 0.01;
 
 export function adviceFor(reason: Reason, options: readonly AdviceOption[]): string | undefined {
   if (options.includes('anonymousOnly') && OF_IDENTITY.includes(reason))
-    return '`anonymousOnly` keeps known visitors out. To share pages with them, use `autoVary` without it.';
+    return '`anonymousOnly` keeps identified visitors out. To share pages with them, use `autoVary` without it.';
   const fitted = options.includes('autoVary') ? WITH_AUTO_VARY : WITHOUT_AUTO_VARY;
   return fitted[reason] ?? explain(reason)?.advice;
 }

@@ -22,7 +22,10 @@ export const REASONS = {
     'Mount `fetchFromCache()` ahead of the routes that should be cached.',
   ],
   'request-no-store': ['The request said `no-store`.', 'Turn `honorRequestDirectives` off to ignore that.'],
-  'only-if-cached': ['The request said `only-if-cached`, and no page was.', 'Nothing: it gets a 504.'],
+  'only-if-cached': [
+    'The request said `only-if-cached`, and no stored page could answer it.',
+    'Nothing: it gets a 504.',
+  ],
   authorization: [
     'The request has an Authorization or Proxy-Authorization header.',
     'Mark the page `public` if it is the same for all, or set `user` for a copy per user.',
@@ -33,7 +36,7 @@ export const REASONS = {
   ],
   cookie: [
     'The request has a cookie that could identify a visitor.',
-    'Known visitors share pages under `autoVary`, with holes for what is personal. Never ignore a session cookie.',
+    'Identified visitors share pages under `autoVary`, with holes for what is personal. Never ignore a session cookie.',
   ],
   user: ['`req.user` or `req.auth` is set.', 'Mark the page `public`, or set `user` for a copy per user.'],
   'set-cookie': [

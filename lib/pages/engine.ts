@@ -19,7 +19,7 @@ import type { Page } from './model/page';
 import type { AppRequest } from './model/request';
 import { warnIfSessionIgnored } from './model/session-warning';
 import type { PageSettings } from './model/settings';
-import { identifiedBy, identify, identityCauses, isExposed } from './model/visitor';
+import { identifiedBy, identify, identityCauses, hasUnkeyedIdentity } from './model/visitor';
 import { Coalescer } from './render/coalescer';
 import { selectorsOf, type PageRequest } from './render/job';
 import type { WaitResult } from './render/pending-renders';
@@ -33,7 +33,7 @@ import { asksForWholePage, bypassReason, isWithdrawal, mayRead, usability } from
 import type { Lookup, PageStore } from './store/page-store';
 import { pageStoreOf } from './store/page-stores';
 
-/** The ways on from a look-up. */
+/** How a request continues when the cache does not answer it. */
 export interface Continuation {
   /** Runs the handler, or what comes after the middleware. */
   proceed: () => unknown;
@@ -216,7 +216,7 @@ export class CacheRequest {
 
   #miss(lookup: Lookup, page: Page | undefined): unknown {
     const forward = page ? 'stale' : lookup.variant && !lookup.predecessor ? 'vary-miss' : 'uri-miss';
-    // Another's render is of no use to a request that could not have it as a hit.
+    // Do not wait for another render if its page could not be served to this request.
     const pointless =
       this.#settings.isTrial ||
       page?.policy.mustValidate ||
@@ -241,13 +241,13 @@ export class CacheRequest {
     const [pageStore, snapshot, coalescer] = [this.#pageStore, this.#snapshot, this.#ownCoalescer()];
     const selectors = this.#selectors;
     const whole = asksForWholePage(req);
-    // A render that was asked for is a full one. A background refresh only has to check.
+    // A forced render is unconditional, but a background refresh may revalidate.
     const mayCheck = !this.#forced || (isInternalRequest(req) && Date.now() >= (old?.policy.freshUntil ?? 0));
     const revalidates =
       old && whole && mayCheck && !this.#settings.isTrial && isCheckable(old) ? old : undefined;
     // Where the page is unlikely to be kept, the handler's own 304 is the cheaper answer.
     const fills = (): boolean =>
-      Boolean(old ?? (lookup && !isExposed(visitor) && !coalescer.isUncacheable(lookup)));
+      Boolean(old ?? (lookup && !hasUnkeyedIdentity(visitor) && !coalescer.isUncacheable(lookup)));
 
     const render = new Render({
       // Not a spread: V8 would give each job a hidden class of its own, which keeps the request alive longer.
@@ -267,7 +267,8 @@ export class CacheRequest {
       onShareable: (reads, route) => noteShareable(this.#request, reads, route),
       answersConditions: revalidates !== undefined || (whole && hasValidators(req.headers) && fills()),
       onResult: (result, status) => {
-        if (old && isWithdrawal(result, status) && !isExposed(visitor)) void pageStore.drop(key, selectors);
+        if (old && isWithdrawal(result, status) && !hasUnkeyedIdentity(visitor))
+          void pageStore.drop(key, selectors);
         coalescer.conclude(lookup, result);
       },
     });

@@ -8,7 +8,7 @@ import { addNeverCacheHeaders } from '../../lib/http/response-headers';
 import { RequestState } from '../../lib/pages/response/request-state';
 import { expireFromForm, type Answer } from './expire-form';
 import { PAGE, STYLE } from './page';
-import { Board } from './processes';
+import { StatsExchange } from './processes';
 import { report } from './report';
 import { SCRIPT } from './script';
 
@@ -28,7 +28,7 @@ const POLICY =
   "base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 // The query string selects the part, so that links work at any mount path, with or without a trailing slash.
-const PARTS = new Map<string, [type: string, body: (board: Board) => string | Promise<string>]>([
+const PARTS = new Map<string, [type: string, body: (exchange: StatsExchange) => string | Promise<string>]>([
   ['', ['text/html', () => PAGE]],
   ['style', ['text/css', () => STYLE]],
   ['script', ['text/javascript', () => SCRIPT]],
@@ -56,7 +56,7 @@ export function cacheDashboard<Req extends IncomingMessage = IncomingMessage>(
   if (typeof authorize !== 'function') {
     throw invalid('cacheDashboard: authorize', 'a function that says who may use it', authorize);
   }
-  const board = Board.of(cache);
+  const exchange = StatsExchange.of(cache);
 
   const serve = async (req: Req, res: ServerResponse, query: string | undefined): Promise<void> => {
     if (!(await authorize(req))) return say(res, { status: 403, message: 'You may not use this dashboard.' });
@@ -65,7 +65,7 @@ export function cacheDashboard<Req extends IncomingMessage = IncomingMessage>(
       return say(res.setHeader('Allow', 'GET, HEAD, POST'), { status: 405, message: 'Use GET or POST.' });
     }
     const part = PARTS.get(new URLSearchParams(query).get('part') ?? '');
-    if (part) send(res, 200, part[0], await part[1](board));
+    if (part) send(res, 200, part[0], await part[1](exchange));
     else say(res, { status: 404, message: 'The dashboard has no such part.' });
   };
 

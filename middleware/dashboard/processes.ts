@@ -16,7 +16,10 @@ const ROSTER_TTL = 24 * 3600 * 1000;
 const MAX_PROCESSES = 256;
 const JOIN_ATTEMPTS = 4;
 
-const self = processWide('dashboard process', () => ({ id: uniqueId(), boards: new Map<unknown, Board>() }));
+const self = processWide('dashboard process', () => ({
+  id: uniqueId(),
+  boards: new Map<unknown, StatsExchange>(),
+}));
 
 /** The other processes' figures by their ids, or why there are none. */
 export type Others = Map<string, Figures> | 'unshared' | 'unreachable';
@@ -70,7 +73,7 @@ class Records {
 }
 
 /** Exchanges figures between processes, through the dashboard's cache or else the first shared cache. */
-export class Board {
+export class StatsExchange {
   readonly #cores: () => CacheCore[];
 
   private constructor(cores: () => CacheCore[]) {
@@ -90,11 +93,11 @@ export class Board {
   }
 
   /** From the first call on, this process renews its record. */
-  static of(cache: unknown): Board {
+  static of(cache: unknown): StatsExchange {
     const core = cache === undefined ? undefined : coreResolver(cache, 'cacheDashboard: cache');
-    const board = self.boards.get(cache) ?? new Board(core ? () => [core()] : allCores);
-    self.boards.set(cache, board);
-    return board;
+    const exchange = self.boards.get(cache) ?? new StatsExchange(core ? () => [core()] : allCores);
+    self.boards.set(cache, exchange);
+    return exchange;
   }
 
   /**

@@ -3,7 +3,7 @@ import { adviceFor, bestChange, reasonCounts } from '../../lib/observe/advice';
 import { explain, type Reason } from '../../lib/observe/reasons';
 import { addStats, emptyStats, findingsOf } from '../../lib/observe/stats';
 import { ownFigures, sumOf, type RouteFigures } from './figures';
-import { processId, type Board } from './processes';
+import { processId, type StatsExchange } from './processes';
 
 /** Each reason has the advice for the route on which it came up most. */
 function topReasons(routes: RouteFigures[]): object[] {
@@ -26,9 +26,9 @@ function topReasons(routes: RouteFigures[]): object[] {
     .sort((a, b) => b.count - a.count);
 }
 
-export async function report(board: Board): Promise<string> {
+export async function report(exchange: StatsExchange): Promise<string> {
   const own = ownFigures();
-  const others = await board.others();
+  const others = await exchange.others();
   const shared = typeof others === 'string' ? new Map<string, never>() : others;
   const { routes, ...servers } = sumOf([own, ...shared.values()]);
   const differences = new Map(own.routes.map(({ route }) => [route, findingsOf(route).lastDifference]));

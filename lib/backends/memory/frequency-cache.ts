@@ -23,7 +23,7 @@ const MAX_READS = 3;
 const PROBATION_SHARE = 0.1;
 /** In a cache that holds few entries, probation may take up to half, to have room for this many. */
 export const MIN_PROBATION = 16;
-/** So few entries are gone before V8 moves them to its old space, where garbage is slow to be freed. */
+/** A queue this short drops entries before V8 moves them to its old space, where garbage is slow to be freed. */
 const SHORT_PROBATION = 256;
 /** Probation shortens while fewer than one new entry in this many is wanted again. */
 const REUSE_WEIGHT = 50;

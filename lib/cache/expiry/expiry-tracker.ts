@@ -7,17 +7,17 @@ import type { ExpiryLog } from './expiry-log';
 export type TokenSet = Readonly<Record<string, string>>;
 
 /** V8 keeps an object without a prototype as a hash table. Adding many names to an ordinary one is quadratic. */
-export const emptySeal = (): Record<string, string> => Object.create(null) as Record<string, string>;
+export const emptyTokenSet = (): Record<string, string> => Object.create(null) as Record<string, string>;
 
 /** Where two token sets have the same name, the later one counts. */
 export const mergeTokenSets = (first: TokenSet, second: TokenSet): TokenSet =>
-  Object.assign(emptySeal(), first, second);
+  Object.assign(emptyTokenSet(), first, second);
 
 export function tokenSetOf(
   names: readonly string[],
   tokenAt: (index: number) => string | null | undefined,
 ): TokenSet {
-  const tokenSet = emptySeal();
+  const tokenSet = emptyTokenSet();
   names.forEach((name, index) => {
     const token = tokenAt(index);
     if (token) tokenSet[name] = token;

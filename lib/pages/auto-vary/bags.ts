@@ -46,7 +46,7 @@ export function watchBag(
   };
   const beforeWrite = (key: string | symbol): void => {
     if (!counts(key)) return;
-    // A write that changes nothing for this visitor, as a logout does for a stranger, would for another.
+    // A write that changes nothing for this visitor, as a logout does for an anonymous visitor, would for another.
     if (kind === 'session') note(key);
     reads.inputs.valueOf(`${kind}:${ALL}`);
     reads.noteWrite(`${kind}:${key}`);

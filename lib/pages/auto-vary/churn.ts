@@ -39,7 +39,7 @@ export class Churn {
     return culprit;
   }
 
-  /** The inputs that strangers' renders on this route have read, but never with this request's value. */
+  /** The inputs that anonymous renders on this route have read, but never with this request's value. */
   unmatched(route: string, names: readonly string[], inputs: Inputs): string[] {
     return names.filter(
       (name) =>

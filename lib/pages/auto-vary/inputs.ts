@@ -55,7 +55,7 @@ export class Inputs {
   readonly holes: Holes | undefined;
   /** The response's headers at the look-up, once a handler may be changing them. */
   responseHeaders: Fields | undefined;
-  /** The properties that have kept this request from a stranger's page. */
+  /** The properties that have kept this request from an anonymous visitor's page. */
   oddProperties: readonly string[] = [];
   /** Whether middleware has changed the request's path or query, or has set a status, ahead of the look-up. */
   readonly isRewritten: boolean;

@@ -1,5 +1,5 @@
 // Sees the reads that go past a request's own properties, by a proxy in the place of its prototype: those of
-// Express's getters, and those of a property that the request does not have, such as a stranger's `req.user`.
+// Express's getters, and those of a property that the request does not have, such as an anonymous visitor's `req.user`.
 import { fieldText, type Fields } from '../../http/fields';
 import { interceptProperty } from '../model/properties';
 import { ADDRESS, IN_THE_KEY, OWN_TO_REQUESTS } from './names';

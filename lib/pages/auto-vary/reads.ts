@@ -67,7 +67,7 @@ export class Reads {
           return Reflect.apply(fn, self, args);
         } finally {
           // What it does without reading an input comes from its closure, which cannot be seen. That holds
-          // even if it gives nothing, as `() => user` does for a stranger.
+          // even if it gives nothing, as `() => user` does for an anonymous visitor.
           if (this.#count === count) noteResult();
         }
       },

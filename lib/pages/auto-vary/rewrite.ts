@@ -1,4 +1,4 @@
-// Finds what middleware ahead of the look-up has changed of the things that the URL would else decide. The router
+// Detects changes that middleware ahead of the look-up has made to the path, the query or the status. The router
 // and `res.send` read these for every request, so they count only where they differ.
 import type { ServerResponse } from 'node:http';
 import { unescape } from 'node:querystring';

@@ -52,7 +52,7 @@ export function withInputs(
 /** Whether a page that was found by its inputs may go to this request, whoever makes it. */
 export function isSharedByInputs({ sharedByInputs, vary }: CachePolicy, inputs: Inputs): boolean {
   if (sharedByInputs === undefined || !isSameRoute(vary, inputs)) return false;
-  // Two reads cannot be seen: of a property that the stranger's response lacked, and `in` for one that was there.
+  // Reads of absent `res` properties, and `in` tests on present ones, cannot be observed.
   const odd = sharedByInputs.filter((name) => !inputs.hasProperty(name) && !inputs.isIgnored(name));
   for (const key of inputs.responseProperties())
     if (!sharedByInputs.includes(`res:${key}`)) odd.push(`res:${key}`);
@@ -64,7 +64,7 @@ export function isSharedByInputs({ sharedByInputs, vary }: CachePolicy, inputs: 
 export const isSameRoute = (vary: readonly string[], inputs: Inputs): boolean =>
   !inputs.isRewritten || vary.includes(REWRITTEN_URL) || inputs.isIgnored(REWRITTEN_URL);
 
-/** The inputs whose values no stranger could have had. */
+/** The inputs whose values no anonymous visitor could have had. */
 export function personalInputs(reads: Reads, { cookies, credentialHeaders }: PageSettings): string[] {
   const isPersonal = (name: string): boolean => {
     const key = name.slice(name.indexOf(':') + 1);

@@ -9,7 +9,7 @@ import type { Visitor } from '../model/visitor';
 
 const MAX_COOKIES = 50_000;
 
-/** By a cookie that the app has renewed, the first in its line. cookie-session sends a new one for each change. */
+/** Maps a renewed cookie to the original that it replaced. cookie-session sends a new one for each change. */
 let origins: LRUCache<number, number> | undefined;
 
 const originOf = (pair: string): number => origins?.get(quickHash(pair)) ?? quickHash(pair);

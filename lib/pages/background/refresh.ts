@@ -3,7 +3,7 @@ import type { CacheCore } from '../../cache/core/core';
 import { processWide } from '../../common/process-wide';
 import type { Fields } from '../../http/fields';
 import { isSharedByInputs } from '../auto-vary/rules';
-import { isExposed } from '../model/visitor';
+import { hasUnkeyedIdentity } from '../model/visitor';
 import { selectorsOf, type PageRequest } from '../render/job';
 import type { ServedPage } from '../response/request-state';
 import { variantOf } from '../store/variants';
@@ -39,7 +39,7 @@ const routeName = (route: string): string => `route ${route}`;
 export function canRefresh({ req, key, visitor }: PageRequest, route: string): boolean {
   const { refused } = pausesOf(key.core);
   if (entryPointOf(req) === undefined || refused.isPaused(key.id)) return false;
-  return !isExposed(visitor) || !refused.isPaused(routeName(route));
+  return !hasUnkeyedIdentity(visitor) || !refused.isPaused(routeName(route));
 }
 
 /** Whether the background request has stored a page that this visitor would find. */
@@ -48,7 +48,8 @@ function isTheirs(request: PageRequest, headers: Fields, { key, page, request: o
   const { inputs, visitor } = request;
   if (!request.settings.autoVary || !inputs) return true;
   const names = page.policy.vary;
-  const mayRead = !isExposed(visitor) || page.policy.isPublic || isSharedByInputs(page.policy, inputs);
+  const mayRead =
+    !hasUnkeyedIdentity(visitor) || page.policy.isPublic || isSharedByInputs(page.policy, inputs);
   return mayRead && variantOf(names, other) === variantOf(names, selectorsOf(request, headers));
 }
 
@@ -76,10 +77,10 @@ export function prepareRefresh(
       failed.pause(key.id);
     } else if (
       !PASSING_FAULTS.includes(outcome) &&
-      !(isWithdrawal('status', status) && !isExposed(visitor))
+      !(isWithdrawal('status', status) && !hasUnkeyedIdentity(visitor))
     ) {
       refused.pause(key.id);
-      if (isExposed(visitor) && status >= 400 && status !== 404) refused.pause(routeName(route));
+      if (hasUnkeyedIdentity(visitor) && status >= 400 && status !== 404) refused.pause(routeName(route));
     }
     return stored;
   };

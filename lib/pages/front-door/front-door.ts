@@ -7,7 +7,7 @@ import { hasBody } from '../../http/fields';
 import type { ReadyAnswer } from '../../internals/fast-path';
 import { takesReadyHead } from '../../internals/final-head';
 import { checkGuards } from './guard-check';
-import { isStranger, ReadyResponse, watchResponse } from './ready-response';
+import { isAnonymous, ReadyResponse, watchResponse } from './ready-response';
 import { RequestState, type ServedPage } from '../response/request-state';
 import type { PageKey } from '../model/key';
 import { withHeaderInputs } from '../auto-vary/inputs';
@@ -32,14 +32,14 @@ interface Known {
 }
 
 /** A request that goes to the app, and whose response the front door may then learn. */
-interface Admission {
+interface Miss {
   address: string;
-  /** The page that would have answered it, had `verify` not drawn it. */
+  /** The page that would have been served if `verify` had not picked this request. */
   drawn?: Page;
 }
 
 /** `undefined` leaves the request wholly to the app. */
-type Decision = ReadyAnswer | Admission | undefined;
+type Decision = ReadyAnswer | Miss | undefined;
 
 const MAX_MEMORY = Math.floor(DEFAULT_MAX_SIZE * 0.4);
 const MAX_RESPONSES = 64;
@@ -121,7 +121,7 @@ export class FrontDoor {
     const { headers } = req;
     const asks =
       settings.honorRequestDirectives && (headers['cache-control'] ?? headers.pragma) !== undefined;
-    if (asks || !isStranger(headers, settings)) return undefined;
+    if (asks || !isAnonymous(headers, settings)) return undefined;
 
     const now = Date.now();
     const lookup = pageStoreOf(key.core).find(
@@ -175,7 +175,7 @@ export class FrontDoor {
     responses.set(page.id, new ReadyResponse(res, page, isPerRequest));
     const known = { settings, key, responses };
     this.#known.set(address, known, weigh(known, address));
-    // A hit shows that the URL is wanted more than once, which a read tells the eviction.
+    // Read the entry after a hit, so that eviction counts it as reused.
     if (RequestState.find(res)?.responder instanceof Replay) this.#known.get(address);
   }
 }

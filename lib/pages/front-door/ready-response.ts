@@ -35,7 +35,7 @@ const DECODERS = new Map([
  * Whether a request shows nothing that middleware could take for a login. That is stricter than inside
  * the app, where `req.user` would tell: a cookie has to be ignored by name.
  */
-export function isStranger(request: Fields, { credentialHeaders, cookies }: PageSettings): boolean {
+export function isAnonymous(request: Fields, { credentialHeaders, cookies }: PageSettings): boolean {
   for (const name of credentialHeaders) if (request[name] !== undefined) return false;
   if (request.cookie === undefined) return true;
   return splitCookies([request.cookie].flat().join(';')).every(
@@ -68,7 +68,7 @@ function isRepeatable(
     res.statusCode === page.status &&
     page.holes === undefined &&
     key.language === undefined &&
-    isStranger(raw, settings) &&
+    isAnonymous(raw, settings) &&
     !hasPrincipal(req) &&
     varyValues(picking, withHeaderInputs(raw)) === varyValues(picking, request) &&
     !setsCookie((name) => final[name] !== undefined) &&

@@ -89,7 +89,7 @@ export function identify(req: AppRequest, settings: PageSettings): Visitor {
 }
 
 /** Whether the visitor is identified by something that is not part of the cache key. */
-export const isExposed = ({ uncovered, principal, id }: Visitor): boolean =>
+export const hasUnkeyedIdentity = ({ uncovered, principal, id }: Visitor): boolean =>
   id === undefined && (uncovered.length > 0 || principal !== '');
 
 export const IDENTITY_REASONS: readonly Reason[] = ['authorization', 'credential-header', 'cookie', 'user'];

@@ -14,7 +14,13 @@ import { hasLanguage } from '../model/language';
 import type { CachePolicy, PageHoles } from '../model/page';
 import { readsCookies } from '../model/request';
 import { warnIfSessionIgnored } from '../model/session-warning';
-import { ANONYMOUS, hasPrincipal, IDENTITY_REASONS, identityCauses, isExposed } from '../model/visitor';
+import {
+  ANONYMOUS,
+  hasPrincipal,
+  IDENTITY_REASONS,
+  identityCauses,
+  hasUnkeyedIdentity,
+} from '../model/visitor';
 import { isDiscarded } from '../response/do-not-store';
 import { routePattern } from '../response/route-pattern';
 import { isStillAllowed } from '../rules/access';
@@ -66,7 +72,7 @@ export class Admission {
     if (typeof decision !== 'string') return this.#capture.failure ?? decision;
 
     const isIdentity = IDENTITY_REASONS.includes(decision);
-    if (isIdentity) this.#offerToStrangers(facts);
+    if (isIdentity) this.#offerToAnonymous(facts);
     if (isIdentity || decision === 'set-cookie' || decision === 'csp-nonce') {
       const inputs = this.#blockingInputs(isIdentity);
       this.causes =
@@ -160,7 +166,7 @@ export class Admission {
   }
 
   /** An identified visitor's render is never shared, but it can show that an anonymous render is worth making. */
-  #offerToStrangers(facts: ResponseFacts): void {
+  #offerToAnonymous(facts: ResponseFacts): void {
     const { req, settings, saveAs } = this.#job;
     const reads = this.#reads;
     if (!reads || !saveAs || req.method !== 'GET' || this.#capture.failure) return;
@@ -235,7 +241,10 @@ export class Admission {
       if (unique) return this.#refuse('unique-input', [publicName(unique)]);
     }
     const isShared =
-      uncomparable.length === 0 && !isExposed(visitor) && visitor.id === undefined && !hasPrincipal(req);
+      uncomparable.length === 0 &&
+      !hasUnkeyedIdentity(visitor) &&
+      visitor.id === undefined &&
+      !hasPrincipal(req);
     return {
       body: draft.body,
       holes: draft.holes,

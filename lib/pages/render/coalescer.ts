@@ -17,7 +17,7 @@ import type { Page } from '../model/page';
 import type { RenderResult } from './job';
 import type { Lookup, PageStore } from '../store/page-store';
 import { pageStoreOf } from '../store/page-stores';
-import { isExposed, type Visitor } from '../model/visitor';
+import { hasUnkeyedIdentity, type Visitor } from '../model/visitor';
 
 // An uncached page that varies needs two waits: one to learn its Vary, and one for the right variant. An
 // expiry during either adds a third.
@@ -131,13 +131,14 @@ export class Coalescer {
 
   /** A page may be uncacheable for identified visitors, and yet cacheable for the others. */
   #audience({ variant }: Lookup): string {
-    return `${isExposed(this.#visitor) ? 'i' : 'a'}${variant.length}:${variant}${this.#key.id}`;
+    return `${hasUnkeyedIdentity(this.#visitor) ? 'i' : 'a'}${variant.length}:${variant}${this.#key.id}`;
   }
 
   /** The coalescing key. Requests share it if they are likely to get the same page, with no expiry between them. */
   #nameOf(lookup: Lookup, page: Page | undefined): string {
     const { uncovered, principal } = this.#visitor;
-    const who = page || !isExposed(this.#visitor) ? '' : varyValues(uncovered, this.#request) + principal;
+    const who =
+      page || !hasUnkeyedIdentity(this.#visitor) ? '' : varyValues(uncovered, this.#request) + principal;
     const generation = this.#pageStore.generation(this.#key, page?.tags ?? this.#tags, lookup);
     return `${generation} ${who.length}:${who}${lookup.variant.length}:${lookup.variant}${this.#key.id}`;
   }

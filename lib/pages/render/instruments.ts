@@ -15,7 +15,7 @@ export const digestOf = (inputs: Inputs, name: string): string => digest(inputs.
 export function tapHandler({ res, requestState, inputs }: PageRequest, listener: TapListener): ResponseTap {
   requestState.holes?.startFilling();
   return new ResponseTap(res, listener, {
-    aside: (inputs ?? requestState.holes) && requestState.observation.pause,
+    unobserved: (inputs ?? requestState.holes) && requestState.observation.pause,
   });
 }
 

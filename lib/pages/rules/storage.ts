@@ -105,12 +105,12 @@ function timesOf(
   const { now, own } = facts;
   const born = now - Math.round(initialAge(facts.final, now, facts.renderSeconds) * 1000);
   const noCache = directives.has('no-cache');
-  const speaksForItself = settings.scope === 'site' && (lifetime !== undefined || noCache);
-  const timeout = speaksForItself ? 0 : facts.timeout();
-  if (!speaksForItself && timeout === 0) return 'no-lifetime';
+  const hasExplicitLifetime = settings.scope === 'site' && (lifetime !== undefined || noCache);
+  const timeout = hasExplicitLifetime ? 0 : facts.timeout();
+  if (!hasExplicitLifetime && timeout === 0) return 'no-lifetime';
 
   const cap = settings.maxTimeout(now);
-  const end = speaksForItself
+  const end = hasExplicitLifetime
     ? Math.min(born + (lifetime ?? 0) * 1000, now + cap * 1000)
     : now + timeout * 1000;
   const freshUntil = noCache ? Math.min(end, now) : Math.round(end);
@@ -135,7 +135,7 @@ function timesOf(
     rescueUntil,
     mustValidate,
     allowsStale: !strict && !directives.has('s-maxage'),
-    browser: speaksForItself || noCache ? undefined : browserLifetime(timeout, facts, settings),
+    browser: hasExplicitLifetime || noCache ? undefined : browserLifetime(timeout, facts, settings),
   };
 }
 

@@ -21,7 +21,7 @@ import type { Lookup, SaveResult, SaveContext, PageStore } from './page-store';
 import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
 
 /** All of a URL's records are stored on one server. */
-interface Place {
+interface PageLocation {
   store: Store;
   tracker: SharedExpiryTracker;
   key: string;
@@ -32,7 +32,7 @@ interface Place {
   bucket: number;
 }
 
-interface Spot {
+interface VariantSlot {
   key: string;
   variant: string;
 }
@@ -54,7 +54,7 @@ const labelOf = (names: readonly string[], request: Fields): string => digest(va
 export class RemotePageStore implements PageStore {
   readonly #core: CacheCore;
   // Cached, because hashing a key and building its token keys would be a large part of a hit's work.
-  readonly #places = new LRUCache<string, Place>({
+  readonly #places = new LRUCache<string, PageLocation>({
     maxSize: 1024 * 1024,
     sizeCalculation: ({ expiryKeys }, id) => 600 + id.length * expiryKeys.length,
   });
@@ -123,7 +123,7 @@ export class RemotePageStore implements PageStore {
     this.#savingInAll += change;
   }
 
-  #placeOf({ id, url }: PageKey): Place {
+  #placeOf({ id, url }: PageKey): PageLocation {
     let place = this.#places.get(id);
     if (!place) {
       const key = `${this.#core.namespace}p:${digest(id)}`;
@@ -140,7 +140,7 @@ export class RemotePageStore implements PageStore {
   }
 
   /** One round trip, or two if the page varies or has tags. */
-  async #read({ store, tracker, key, names, expiryKeys }: Place, request: Fields): Promise<Lookup> {
+  async #read({ store, tracker, key, names, expiryKeys }: PageLocation, request: Fields): Promise<Lookup> {
     const tick = currentTick();
     const expired = tracker.isPending(names);
     const [[first], records] = await Promise.all([store.readLoosely([key]), store.read(expiryKeys)]);
@@ -180,7 +180,7 @@ export class RemotePageStore implements PageStore {
   }
 
   async #write(
-    place: Place,
+    place: PageLocation,
     request: Fields,
     page: Page,
     { snapshot, variant }: SaveContext,
@@ -193,7 +193,7 @@ export class RemotePageStore implements PageStore {
     const tokenSet = await tracker.acquireTokens(names, until - Date.now(), snapshot);
     if (!tokenSet) return 'expired';
 
-    const enter = (): Promise<Spot | undefined> => this.#enterVariant(place, request, page, until);
+    const enter = (): Promise<VariantSlot | undefined> => this.#enterVariant(place, request, page, until);
     const spot = varies ? await this.#indexing.run(place.key, enter) : { key: place.key, variant: '' };
     // Other processes kept changing the index.
     if (!spot) return 'busy';
@@ -204,11 +204,11 @@ export class RemotePageStore implements PageStore {
   }
 
   async #enterVariant(
-    { store, key }: Place,
+    { store, key }: PageLocation,
     request: Fields,
     page: Page,
     until: number,
-  ): Promise<Spot | undefined> {
+  ): Promise<VariantSlot | undefined> {
     for (let attempt = 0; attempt < INDEX_ATTEMPTS; attempt++) {
       const [stored] = await store.read([key]);
       const old = indexIn(stored);

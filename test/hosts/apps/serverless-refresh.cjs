@@ -48,7 +48,7 @@ const eventWith = (headers) => ({
   requestContext: { identity: {} },
 });
 
-test('a page that two known visitors have had is filled in the background', async () => {
+test('a page that two identified visitors have had is filled in the background', async () => {
   configureCaches({});
   const answer = serverless(
     express()

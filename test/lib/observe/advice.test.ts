@@ -27,7 +27,7 @@ describe("a route's best change", () => {
     [{}, setting, /^Turn `autoVary` on/],
     [{ autoVary: true }, known, /^Print what differs by visitor through holes/],
     [{ autoVary: true }, setting, /^Move what sets the cookie/],
-    [{ autoVary: true, anonymousOnly: true }, known, /^`anonymousOnly` keeps known visitors out/],
+    [{ autoVary: true, anonymousOnly: true }, known, /^`anonymousOnly` keeps identified visitors out/],
   ])('fits the options %j (%#)', async (options, visit, advice) => {
     expect(await changeAfter(options, visit)).toEqual({ advice: expect.stringMatching(advice), requests: 1 });
   });

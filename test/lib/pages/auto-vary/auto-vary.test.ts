@@ -275,7 +275,7 @@ describe('what stops the storing', () => {
   });
 });
 
-describe('a page that only known visitors ask for', () => {
+describe('a page that only identified visitors ask for', () => {
   async function members(handler, guard = []) {
     const strangers = [];
     const note = doing((req) => req.user ?? strangers.push(req.headers));

@@ -230,7 +230,7 @@ describe('i18next-http-middleware', () => {
     expect(await translated()).toMatchObject({ known: notHit('Hallo'), causes: ['req:t'] });
   });
 
-  test('with req.t ignored, known visitors get hits too', async () => {
+  test('with req.t ignored, identified visitors get hits too', async () => {
     expect((await translated({ autoVary: { ignore: ['req:t'] } })).known).toMatchObject(hit('Hallo'));
   });
 });
