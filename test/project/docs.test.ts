@@ -51,7 +51,7 @@ test('every link within the docs leads somewhere', () => {
 test('the reference has a row for every export, types too, and for nothing else', () => {
   const entries = ['dist/index.d.ts', 'dist/lib/testing/contract.d.ts', 'dist/decorators/nest.d.ts'];
   // Only names are needed, and loading the standard types takes seconds.
-  const program = compile(entries, { noLib: true, noResolve: true, types: [] });
+  const program = compile(entries, { noLib: true, lib: undefined, noResolve: true, types: [] });
   const checker = program.getTypeChecker();
   const exported = program
     .getRootFileNames()

@@ -9,6 +9,8 @@ const parsed = new Map();
 export function compile(files, { sources = {}, ...options } = {}) {
   const settings = {
     ...{ strict: true, noEmit: true, skipLibCheck: true, types: ['node'], target: ts.ScriptTarget.ES2022 },
+    // The DOM's declarations are most of the default ones, and no use on a server.
+    lib: ['lib.es2022.d.ts'],
     ...{ module: ts.ModuleKind.NodeNext, moduleDetection: ts.ModuleDetectionKind.Force, ...options },
   };
   const inRoot = (name) => path.join(ROOT, name);

@@ -124,6 +124,8 @@ describeWith([canMount ? 'unshare' : 'a mount namespace'], 'a full disk', () => 
       const backend = ${JSON.stringify(url)};
       if (backend.startsWith('sqlite')) require('./test/support/servers').createTable(backend);
       const cache = require('cachepage').createCache({ backend, deadline: 10, onError() {} });
+      // A write is dropped if the cull that it waits for is slow.
+      const store = (key, value) => require('./test/support/servers').until(() => cache.set(key, value));
       (async () => { ${body} })().then((result) => console.log(JSON.stringify(result)));`;
     const shell = 'mount -t tmpfs -o "$1" tmpfs "$2" && exec "$0" --no-warnings -e "$3"';
     const { stdout, stderr } = await run('unshare', [
@@ -144,14 +146,16 @@ describeWith([canMount ? 'unshare' : 'a mount namespace'], 'a full disk', () => 
   describeWith(['SQLite'], 'SQLite', () => {
     test('is culled while it still has room to delete', async () => {
       const body = `for (let i = 0; i < 400; i++) await cache.set('k' + i, Buffer.alloc(100000));
-        return [await cache.has('k0'), await cache.delete('k399')];`;
+        await store('last', Buffer.alloc(100000));
+        return [await cache.has('k0'), await cache.delete('last')];`;
       expect(await onDisk('size=24m', body, 'sqlite')).toEqual([false, true]);
     });
   });
 
   test('a file store is culled, and keeps the newest entries', async () => {
     const body = `for (let i = 0; i < 60; i++) await cache.set('k' + i, Buffer.alloc(20000));
-      return [await cache.has('k0'), await cache.has('k59')];`;
+      await store('last', Buffer.alloc(20000));
+      return [await cache.has('k0'), await cache.has('last')];`;
     expect(await onDisk('size=400k', body)).toEqual([false, true]);
   });
 

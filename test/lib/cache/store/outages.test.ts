@@ -71,7 +71,11 @@ describe('with a backend that never answers', () => {
     const state = { calls: 0, stalls: true };
     const backend = watched(
       backendOf(createCache('memory://')),
-      () => (state.calls++, state.stalls && new Promise(() => {})),
+      (method, keys) => {
+        // The breaker's own probes come by the clock, and are not counted.
+        if (String(keys) !== 'cp:probe') state.calls++;
+        return state.stalls && new Promise(() => {});
+      },
     );
     return Object.assign(state, { cache: createCache({ backend, deadline: 0.5, ...settings }) });
   }

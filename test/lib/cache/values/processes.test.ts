@@ -8,14 +8,14 @@ import { describeStores, SHARED } from '../../../support/stores';
 
 const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
 
-describeStores(SHARED, (store) => {
-  const children = [];
-  let workers;
-  beforeAll(async () => {
-    workers = await times(4, () => startWorker(store.config(), children));
-  });
-  afterAll(() => children.forEach((child) => child.kill('SIGKILL')));
+const children = [];
+let workers;
+beforeAll(async () => {
+  workers = await times(4, () => startWorker({ backend: 'memory://' }, children));
+});
+afterAll(() => children.forEach((child) => child.kill('SIGKILL')));
 
+describeStores(SHARED, (store) => {
   async function fourProcesses() {
     const all = (...task) => Promise.all(workers.map(({ call }) => call(...task)));
     await all('reset', store.config());

@@ -363,7 +363,7 @@ test("a React stream has each visitor's nonce on its scripts, and their name in 
     const reply = await visitor({ 'x-name': name, 'accept-encoding': 'gzip' }).view();
     expect(reply.text).toContain(`<p>${name}</p>`);
     expect(new Set(reply.text.match(/(?<=<script nonce=")[^"]*/g))).toEqual(new Set([nonceOf(reply)]));
-    statuses.push(reply.cache === 'hit');
+    statuses.push(reply.cache.startsWith('hit'));
   }
   expect(statuses).toEqual([false, true, true]);
 });

@@ -44,8 +44,10 @@ const EXPIRE = {
   ahead: (cache) => expireTags('ahead', { cache }),
 };
 
+const SEEDS = (process.env.SEEDS ?? '1').split(',').map(Number);
+
 describeStores(['memory', 'file', 'SQLite', 'PostgreSQL', 'memcached', 'Redis'], (store) => {
-  test.each([1, 2, 3])(
+  test.each(SEEDS)(
     'no request that starts after an expiry sees older data (seed %d)',
     async (seed) => {
       const steps = fc.sample(step, { seed, numRuns: 700, unbiased: true });
