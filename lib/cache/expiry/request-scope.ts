@@ -1,6 +1,7 @@
 // Starts a request's scope when Node has parsed it. Middleware ahead of the cache, such as `app.param`, may
 // load the page's data, so tags and expiries have to count from there, and not from the look-up.
 import { subscribe } from 'node:diagnostics_channel';
+import type { EventEmitter } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import { currentTick } from './expiry-clock';
 import { isFollowing, TagScope } from './tag-scope';
@@ -30,11 +31,28 @@ export function watchRequests(): void {
   });
 }
 
-/** The scope of a response. One that did not come through Node's HTTP/1 server starts now. */
+const http2Servers = processWide('watched HTTP/2 servers', () => new WeakSet<EventEmitter>());
+
+const onStream = (stream: Record<symbol, number>): void => void (stream[START] = currentTick());
+
+/**
+ * Node announces no HTTP/2 request on a channel, so a server is watched from the first one that we see. Requests
+ * that it had started by then may be older than any expiry.
+ */
+function http2Start(res: ServerResponse): number | undefined {
+  const { stream } = res as { stream?: Record<symbol, number | undefined> };
+  if (res.req?.httpVersionMajor !== 2 || !stream) return undefined;
+  const server = (res.req.socket as { server?: EventEmitter } | undefined)?.server;
+  if (!server) return undefined;
+  if (!http2Servers.has(server)) http2Servers.add(server.prependListener('stream', onStream));
+  return stream[START] ?? 0;
+}
+
+/** The scope of a response. One that came through none of Node's servers starts now. */
 export function scopeOf(res: ServerResponse): TagScope {
   const start = (res as Started)[START];
   if (typeof start === 'object') return start;
-  const scope = start === undefined ? new TagScope() : new TagScope(start, false);
+  const scope = start === undefined ? new TagScope(http2Start(res)) : new TagScope(start, false);
   scope.output = res;
   return scope;
 }

@@ -4,7 +4,7 @@ import { IncomingMessage, ServerResponse } from 'node:http';
 import { constants } from 'node:http2';
 import { Socket } from 'node:net';
 import { pathToFileURL } from 'node:url';
-import { cacheMiddleware, configureCaches } from 'cachepage';
+import { cacheMiddleware, configureCaches, expirePage } from 'cachepage';
 import { CASES, gives, runCase } from '../../support/protocol-cases';
 import { tempDir } from '../../support/servers';
 
@@ -23,6 +23,24 @@ describe.each([
   }
   test.each(Object.keys(CASES))('%s', (name) => runCase(protocol, CASES[name]));
 });
+
+test.each(['HTTP/1', 'HTTP/2'])('on %s, an expiry counts from the start of a request', (protocol) =>
+  runCase(protocol, async (serve) => {
+    let version = 0;
+    const load = async (req, res, next) => {
+      req.version = version;
+      if (req.headers['x-changes']) await expirePage('/').then(() => version++);
+      next();
+    };
+    const app = await serve([load, cacheMiddleware()], (req, res) => res.end(`version ${req.version}`));
+    // The server's first request, and then a later one.
+    for (const old of [0, 1]) {
+      await gives(app.get({ 'x-changes': 1 }), `version ${old}`, /miss/);
+      await gives(app.get(), `version ${old + 1}`, /miss/);
+      await gives(app.get(), `version ${old + 1}`, /^hit/);
+    }
+  }),
+);
 
 test('a background render ends though the app asks to keep the connection', () =>
   runCase('HTTP/1', async (serve) => {
