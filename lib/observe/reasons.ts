@@ -52,7 +52,7 @@ export const REASONS = {
     'Print the token through a hole.',
   ],
   'unique-input': [
-    'The handler read an input whose value never repeats, such as a request id.',
+    'The handler read an input whose value never repeats, such as a request id, or an object that is new to this process.',
     'Print it through a hole, or name it in `autoVary: { ignore }` if the page does not depend on it.',
   ],
   'too-many-inputs': [

@@ -18,6 +18,21 @@ export class Churn {
     max: MAX_ROUTES,
   });
   readonly #seen = new LRUCache<number, true>({ max: MAX_VALUES });
+  /** By route and input: how many renders have read an object there that no earlier request had. */
+  readonly #newObjects = new LRUCache<number, number>({ max: MAX_VALUES });
+
+  /**
+   * Notes a render that has read objects which are new to this process, and returns the inputs among `names` that
+   * may hold a long-lived one, such as a tenant. Until it comes again, that looks like an object made for one request.
+   */
+  mayRepeat(route: string, names: readonly string[]): string[] {
+    return names.filter((name) => {
+      const hash = hashOf(route, name);
+      const count = (this.#newObjects.get(hash) ?? 0) + 1;
+      this.#newObjects.set(hash, count);
+      return count <= MAX_NOVELTIES || this.#seen.has(hash);
+    });
+  }
 
   /** Notes a render that is about to be stored. Gives the input that forbids that, if there is one. */
   check(route: string, names: readonly string[], inputs: Inputs, isNewVariant: boolean): string | undefined {

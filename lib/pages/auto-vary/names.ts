@@ -1,6 +1,7 @@
 // Which parts of a request and a response can be inputs of a page, and which are the cache's or the framework's.
 import { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
+import { originalDescriptor } from '../model/properties';
 
 /** The input that stands for the list of an object's keys. */
 export const ALL = '*';
@@ -47,8 +48,17 @@ export const OWN_TO_RESPONSES = new Set([
   ),
 ]);
 
+/** Whether an inherited member is one that the app or its framework has defined, and that holds no part of the key. */
+export const isAppMember = (name: string, nodes: object): boolean =>
+  name !== 'app' && !(name in nodes) && !IN_THE_KEY.has(name);
+
 /** The properties that middleware has put on a request or a response, but for the methods that it has wrapped. */
 export function addedProperties(target: object, own: ReadonlySet<string>): string[] {
   const prototype = Object.getPrototypeOf(target) as object;
-  return Object.getOwnPropertyNames(target).filter((name) => !own.has(name) && !(name in prototype));
+  const nodes = own === OWN_TO_REQUESTS ? IncomingMessage.prototype : ServerResponse.prototype;
+  const overridesValue = (name: string): boolean =>
+    isAppMember(name, nodes) && typeof originalDescriptor(target, name)?.value !== 'function';
+  return Object.getOwnPropertyNames(target).filter(
+    (name) => !own.has(name) && (!(name in prototype) || overridesValue(name)),
+  );
 }

@@ -1,8 +1,9 @@
 // Sees the reads that go past a request's own properties, by a proxy in the place of its prototype: those of
 // Express's getters, and those of a property that the request does not have, such as an anonymous visitor's `req.user`.
+import { IncomingMessage } from 'node:http';
 import { fieldText, type Fields } from '../../http/fields';
-import { interceptProperty } from '../model/properties';
-import { ADDRESS, IN_THE_KEY, OWN_TO_REQUESTS } from './names';
+import { inheritedDescriptor, interceptProperty } from '../model/properties';
+import { ADDRESS, IN_THE_KEY, isAppMember, OWN_TO_REQUESTS } from './names';
 import type { Reads } from './reads';
 
 interface Watch {
@@ -13,6 +14,10 @@ interface Watch {
 function noteAbsent({ reads }: Watch, key: string | symbol): void {
   if (typeof key === 'string' && !OWN_TO_REQUESTS.has(key)) reads.note(`req:${key}`);
 }
+
+/** As in `app.request.account = null`, which middleware overrides on some requests. */
+const isDefault = (heir: object, key: string): boolean =>
+  isAppMember(key, IncomingMessage.prototype) && inheritedDescriptor(heir, key)?.get === undefined;
 
 /** These are made from the raw headers. If middleware has changed one since, its own name does not cover it. */
 function distinctHeaders(watch: Watch, distinct: Fields): unknown {
@@ -34,7 +39,7 @@ class Traps implements ProxyHandler<object> {
     this.watch = watch;
   }
 
-  get(_: object, key: string | symbol, receiver: object): unknown {
+  get(target: object, key: string | symbol, receiver: object): unknown {
     const { real, watch } = this;
     if (typeof key !== 'string' || !watch?.reads.isCounting) return Reflect.get(real, key, receiver);
     const isAddress = key === 'ip' || key === 'ips';
@@ -46,7 +51,8 @@ class Traps implements ProxyHandler<object> {
     if (key === 'hasOwnProperty')
       return (name: string) => (noteAbsent(watch, name), Object.hasOwn(receiver, name));
     const value: unknown = Reflect.get(real, key, receiver);
-    if (value === undefined && !(key in real)) noteAbsent(watch, key);
+    const isAbsent = value === undefined && !(key in real);
+    if (isAbsent || (typeof value !== 'function' && isDefault(target, key))) noteAbsent(watch, key);
     return value;
   }
 

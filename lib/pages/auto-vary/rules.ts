@@ -12,13 +12,14 @@ import type { Reads } from './reads';
 export const countedInputs = ({ names, inputs }: Reads): string[] =>
   [...names].filter((name) => !inputs.isIgnored(name) && inputs.isComparable(name));
 
+/** The inputs that hold an object which no earlier request had. */
+export const firstSeenInputs = ({ names, inputs }: Reads): string[] =>
+  inputs.uncomparable().filter((name) => names.has(name) && !inputs.isIgnored(name));
+
 /** The inputs that no other request can be compared by. With any of them, only the usual rules apply. */
-export function uncomparableInputs({ names, inputs, isIncomplete }: Reads): string[] {
-  const found = inputs
-    .uncomparable()
-    .filter((name) => names.has(name) && !inputs.isIgnored(name))
-    .map(publicName);
-  return isIncomplete ? [...found, `req:${ALL}`] : found;
+export function uncomparableInputs(reads: Reads): string[] {
+  const found = firstSeenInputs(reads).map(publicName);
+  return reads.isIncomplete ? [...found, `req:${ALL}`] : found;
 }
 
 const spellingOf = memoize((input) => titleCase(input.slice('header:'.length)));

@@ -74,7 +74,7 @@ export function originalDescriptor(target: object, key: string): PropertyDescrip
   );
 }
 
-function inheritedDescriptor(target: object, key: string): PropertyDescriptor | undefined {
+export function inheritedDescriptor(target: object, key: string): PropertyDescriptor | undefined {
   for (let holder: unknown = Object.getPrototypeOf(target); holder; holder = Object.getPrototypeOf(holder)) {
     const property = Object.getOwnPropertyDescriptor(holder, key);
     if (property) return Object.assign(property, { enumerable: false, configurable: true });

@@ -8,7 +8,13 @@ import type { Reason } from '../../observe/reasons';
 import { churnOf } from '../auto-vary/churn';
 import { publicName } from '../auto-vary/names';
 import { MAX_INPUTS, type Reads } from '../auto-vary/reads';
-import { countedInputs, personalInputs, uncomparableInputs, withInputs } from '../auto-vary/rules';
+import {
+  countedInputs,
+  firstSeenInputs,
+  personalInputs,
+  uncomparableInputs,
+  withInputs,
+} from '../auto-vary/rules';
 import { hasTooManyHoles, templateOf, withoutEncoding } from '../holes/stored-holes';
 import { hasLanguage } from '../model/language';
 import type { CachePolicy, PageHoles } from '../model/page';
@@ -230,6 +236,8 @@ export class Admission {
       // The head of a stream may have been accepted before this input was read.
       if (this.#blockingCookies().length > 0) return this.#refuse('set-cookie', uncomparable);
       if (hasBlockingNonce(this.#heads, false)) return this.#refuse('csp-nonce', uncomparable);
+      const undecided = churnOf(settings).mayRepeat(routePattern(req), firstSeenInputs(reads));
+      if (undecided.length > 0) return this.#refuse('unique-input', undecided.map(publicName));
     }
     if (req.method === 'GET' && saveAs) {
       const unique = churnOf(settings).check(

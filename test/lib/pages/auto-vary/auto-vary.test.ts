@@ -61,6 +61,48 @@ describe('a page is chosen by what its handler read', () => {
     expect(await app.get('/', { ...known, 'x-in': 'a' })).toMatchObject({ cache: 'hit', text: 'got a' });
   });
 
+  class Shop {
+    constructor(name) {
+      this.name = name;
+    }
+  }
+  test.each([
+    ['an instance', (name) => new Shop(name)],
+    ['a large object', (name) => ({ name, rows: Array(600).fill(0) })],
+    ['a function', (name) => Object.assign(() => name, { isHelper: true })],
+  ])('%s that some requests share, from its first use on', async (_, make) => {
+    const shops = { de: make('de'), us: make('us') };
+    const pick = doing((req, res) => (res.locals.shop = shops[req.get('x-country')]));
+    const app = await site([pick, auto()], (req, { locals: { shop } }) =>
+      req.res.send(typeof shop === 'function' ? shop() : shop.name),
+    );
+    const countries = ['de', 'us', 'us', 'de', 'us', 'de'];
+    const replies = [];
+    for (const country of countries) replies.push(await app.get('/', { 'x-country': country }));
+    expect(replies.map(({ text }) => text)).toEqual(countries);
+    expect(replies.slice(-2).map(({ cache }) => cache)).toEqual(['hit', 'hit']);
+  });
+
+  test.each([
+    ["a default of the app's requests", 'request', 'account'],
+    ["a default of the app's responses", 'response', 'account'],
+    ["one of Express's getters", 'request', 'ip'],
+  ])('a property that overrides %s', async (_, side, name) => {
+    const holder = (req) => (side === 'request' ? req : req.res);
+    const override = doing((req) => {
+      const value = req.headers['x-in'];
+      if (value) Object.defineProperty(holder(req), name, { value, configurable: true });
+    });
+    const app = await site([override, auto()], (req, res) =>
+      res.send(/^[ab]$/.test(holder(req)[name]) ? holder(req)[name] : 'default'),
+    );
+    app.app[side].account = null;
+    for (const [path, values] of Object.entries({ '/1': ['', 'a', 'b', ''], '/2': ['a', '', 'b', 'a'] }))
+      for (const value of values)
+        expect((await app.get(path, { 'x-in': value })).text).toBe(value || 'default');
+    expect((await app.get('/2', { 'x-in': 'a' })).cache).toBe('hit');
+  });
+
   test('an absent property, read in a mounted app', async () => {
     const inner = express().get('/', (req, res) => res.send(req.user?.id ?? 'stranger'));
     const app = await serve(express().use(cookieParser(), login, auto(), inner));
@@ -177,6 +219,7 @@ describe('what cannot be compared', () => {
 
   test('puts the page under the usual rules, and is named', async () => {
     const app = await site([cookieParser(), closure, auto()], (req, res) => res.send(req.whoami()));
+    for (let render = 0; render < 16; render++) expect((await app.get()).cache).toContain('unique-input');
     await app.get();
     expect([(await app.get()).cache, (await app.get('/', as('ann'))).text]).toEqual(['hit', 'ann']);
     expect(causes()).toContain('cookie req:whoami');

@@ -216,6 +216,8 @@ describe('i18next-http-middleware', () => {
     await i18n.init({ resources, fallbackLng: 'en' });
     const site = await appWith(i18nextHttp.handle(i18n), (req, res) => res.send(req.t('hi')), options);
     const view = (language, more = {}) => site.visitor({ 'accept-language': language }).view(more);
+    // It takes this many renders to show that `req.t` is made for each request.
+    for (let render = 0; render < 16; render++) await view('fr');
     expect([await view('en'), await view('de'), await view('en'), await view('de')]).toMatchObject([
       notHit('Hello'),
       notHit('Hallo'),
