@@ -1,7 +1,7 @@
 // The benchmark's workloads, who takes part in each, and the targets.
 const PEERS = ['apicache', 'apicache-plus', 'route-cache'];
 const OURS = ['cachepage', 'cachepage, front door'];
-const PROXIES = ['Varnish', 'nginx'];
+const PROXIES = ['Varnish', 'nginx', 'nginx, open_file_cache'];
 const RELEASE = 'cachepage, last release';
 const BARE = ['bare node:http', 'bare Express'];
 
@@ -71,6 +71,7 @@ const TARGETS = [
   ['2 KB', 'cachepage, front door', PEERS, 5],
   ['2 KB', 'cachepage, front door', ['Varnish'], 1.5],
   ['2 KB', 'cachepage, front door', ['nginx'], 1.3],
+  ['2 KB', 'cachepage, front door', ['nginx, open_file_cache'], 1.3],
   ...['100 KB, gzip', 'Vary, 4 languages', 'Zipf, 10,000 URLs'].flatMap((workload) =>
     PROXIES.map((proxy) => [workload, 'cachepage, front door', [proxy], 1.1]),
   ),

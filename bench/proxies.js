@@ -9,7 +9,7 @@ function varnish(port, origin, dir) {
   return [findProgram('varnishd'), '-F', '-j', 'none', '-n', dir, '-T', 'none', '-t', '3600', ...addresses];
 }
 
-function nginx(port, origin, dir) {
+function nginx(port, origin, dir, tuning = '') {
   const folders = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'];
   const config = `
     daemon off;
@@ -21,7 +21,7 @@ function nginx(port, origin, dir) {
     http {
       access_log off;
       keepalive_requests 100000000;
-      open_file_cache max=15000 inactive=10m;
+      ${tuning}
       ${folders.map((name) => `${name}_temp_path ${name};`).join(' ')}
       proxy_cache_path pages keys_zone=pages:16m inactive=1h use_temp_path=off;
       upstream app { server 127.0.0.1:${origin}; keepalive 32; }
@@ -40,7 +40,11 @@ function nginx(port, origin, dir) {
   return [findProgram('nginx'), '-p', dir, '-c', 'nginx.conf', '-e', 'error.log'];
 }
 
-const PROXIES = { Varnish: varnish, nginx };
+const PROXIES = {
+  Varnish: varnish,
+  nginx,
+  'nginx, open_file_cache': (...args) => nginx(...args, 'open_file_cache max=15000 inactive=10m;'),
+};
 
 async function startProxy(name, origin, core) {
   const [port, dir] = [await freePort(), tempDir()];

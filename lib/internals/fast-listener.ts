@@ -3,10 +3,10 @@ import { channel, type Channel } from 'node:diagnostics_channel';
 import { EventEmitter } from 'node:events';
 import { ServerResponse, type IncomingMessage, type RequestListener, type Server } from 'node:http';
 import { Socket } from 'node:net';
-import { Duplex } from 'node:stream';
 import { OWN_SUBSCRIBER } from '../observe/events';
-import { FastPath, hasOwnParser, type Connection, type ReadyAnswer } from './fast-path';
+import { attachFastPath, finishesAnswer, flushAnswers, hasOwnMethods, hasOwnParser, type Connection } from './fast-path';
 import { checkFastPath } from './fast-path-check';
+import type { ReadyAnswer } from './ready-answer';
 import { isUntouched } from './ready-head';
 
 const started = channel('http.server.request.start') as Channel & { _subscribers?: object[] };
@@ -24,7 +24,7 @@ const isTraced = (server: Server): boolean =>
 
 /** A TLS write never completes synchronously, and another kind of stream might keep the bytes that it is given. */
 const isPlainSocket = (socket: Connection): boolean =>
-  Object.getPrototypeOf(socket) === Socket.prototype && socket.write === Duplex.prototype.write;
+  Object.getPrototypeOf(socket) === Socket.prototype && hasOwnMethods(socket);
 
 let verdict: 'unchecked' | 'checking' | 'works' | 'fails' = 'unchecked';
 
@@ -50,7 +50,6 @@ export function withFastPath(
   handle: (req: IncomingMessage, res: ServerResponse) => unknown,
   answer: (req: IncomingMessage) => ReadyAnswer | undefined,
 ): RequestListener {
-  const path = new FastPath(answer);
   // A function around this listener, or one beside it, may be an access check or a log.
   const isAlone = (server: Server): boolean =>
     (server as { _events?: { request?: unknown } })._events?.request === listener && !isTraced(server);
@@ -58,11 +57,12 @@ export function withFastPath(
     // Adapters for serverless hosts have no server.
     const server = socket?.server;
     if (!server || !hasOwnParser(socket)) return;
-    const isAllowed = (): boolean => isAlone(server) && isPlainSocket(socket);
-    if (isAllowed() && isUntouched(res) && isProven()) path.attach(socket, server, isAllowed);
+    if (isAlone(server) && isPlainSocket(socket) && isUntouched(res) && isProven())
+      attachFastPath(socket, server, (req) => (isAlone(server) && hasOwnMethods(socket) ? answer(req) : undefined));
   };
   const listener: RequestListener = (req, res) => {
-    if (path.finishes(req, res)) return;
+    if (finishesAnswer(req, res)) return;
+    flushAnswers();
     // Not a subclass, a mock or HTTP/2, whose stand-in for a socket throws when it is looked at.
     if (Object.getPrototypeOf(res) === ServerResponse.prototype) offer(req.socket, res);
     return handle(req, res);

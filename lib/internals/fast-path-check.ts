@@ -1,8 +1,8 @@
 // Tries the fast path on this version of Node, over a connection in memory, before any visitor meets it.
-import { createServer } from 'node:http';
+import { createServer, type IncomingMessage } from 'node:http';
 import { Duplex } from 'node:stream';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { FastPath, hasOwnParser } from './fast-path';
+import { attachFastPath, finishesAnswer, hasOwnParser } from './fast-path';
 import { ReadyHead } from './ready-head';
 
 /** Notes what is written to it, and when its timer is set. */
@@ -29,18 +29,20 @@ class TestConnection extends Duplex {
 async function converse(isFast: boolean): Promise<{ seen: string; heard: number }> {
   const body = Buffer.from('page');
   const head = new ReadyHead(200, '', [['Name', 'é']], new Date(0).toUTCString(), body.length);
-  const path = new FastPath((req) => (req.url === '/hit' ? { head, age: 1, body } : undefined));
+  const answer = (req: IncomingMessage) => (req.url === '/hit' ? { head, age: 1, body } : undefined);
   const socket = new TestConnection().on('error', () => {});
   let [seen, heard] = ['', 0];
   const server = createServer((req, res) => {
     heard++;
-    if (path.finishes(req, res)) return;
-    if (isFast && hasOwnParser(socket)) path.attach(socket, server, () => true);
+    if (finishesAnswer(req, res)) return;
+    if (isFast && hasOwnParser(socket)) attachFastPath(socket, server, answer);
     head.writeTo(res, req.url === '/hit' ? 1 : 0);
     res.end(body);
   });
   const step = async (...urls: string[]): Promise<void> => {
     for (const url of urls) socket.push(`GET ${url} HTTP/1.1\r\nHost: check\r\n\r\n`);
+    // The answer is written at the end of the turn in which its request is parsed.
+    await nextTurn();
     await nextTurn();
     seen += `${socket.output} ${socket.timeout} ${socket.destroyed}\n`;
   };

@@ -1,20 +1,31 @@
 // Answers a request between Node's parser and its server: one write to the socket, with no ServerResponse.
+//
+// The answers of one turn of the event loop are written together at its end. Writes that follow each other
+// closely cost much less than writes that alternate with parsing.
+import { AsyncResource } from 'node:async_hooks';
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
-import type { Duplex } from 'node:stream';
-import type { ReadyHead } from './ready-head';
+import { Duplex } from 'node:stream';
+import { setImmediate } from '../common/real-timers';
+import { endOfHead, writeAnswer, type ReadyAnswer } from './ready-answer';
 
-/** A whole response. */
-export interface ReadyAnswer {
-  head: ReadyHead;
-  age: number;
-  body: Buffer | undefined;
-}
+/** The most answers that wait to be written, which bounds the delay of the first. */
+const MAX_BATCH = 64;
+const OUTBOX = Symbol('outbox');
 
 interface Parser {
   incoming: IncomingMessage | null;
   maxHeaderPairs: number;
   /** Node's server takes a request here, once its head has been parsed. */
   onIncoming: (req: IncomingMessage, keepAlive: boolean) => number;
+}
+
+/** The one answer that a connection may have waiting. */
+interface Outbox {
+  socket: Connection;
+  toNode: Parser['onIncoming'];
+  endOfHead: string;
+  req: IncomingMessage | undefined;
+  answer: ReadyAnswer | undefined;
 }
 
 /** A socket, with what Node's server adds to it. */
@@ -24,6 +35,7 @@ export interface Connection extends Duplex {
   _httpMessage?: ServerResponse | null;
   _paused?: boolean;
   _writableState?: { needDrain: boolean };
+  [OUTBOX]?: Outbox;
 }
 
 /** Whether Node's server, and nothing else, takes the requests of this connection. */
@@ -45,85 +57,108 @@ function isUsual(req: IncomingMessage, parser: Parser): boolean {
   return special === undefined && headers.host !== undefined;
 }
 
-function endOfHead(keepAliveTimeout: number): string {
-  const hint = keepAliveTimeout ? `Keep-Alive: timeout=${Math.floor(keepAliveTimeout / 1000)}\r\n` : '';
-  return `Connection: keep-alive\r\n${hint}\r\n`;
+let batch: Outbox[] = [];
+let isFlushDue = false;
+/** The request whose answer a slow reader has not yet taken, while it is being handed to Node. */
+let unfinished: IncomingMessage | undefined;
+
+/** Gives Node a request that has been answered already. */
+function handOver({ socket, toNode }: Outbox, req: IncomingMessage): void {
+  const state = socket._writableState as { needDrain: boolean };
+  const { needDrain } = state;
+  req.complete = true;
+  req.push(null);
+  unfinished = req;
+  // Node would take this request's own answer for a backlog, and stop reading one request too early.
+  state.needDrain = false;
+  // Another request may be running, and must keep its async context.
+  new AsyncResource('cachepage.handover').runInAsyncScope(toNode, undefined, req, true);
+  state.needDrain ||= needDrain;
 }
 
-const SCRATCH_SIZE = 65_536;
-// Head and body are joined here, so that no page needs a second copy. The kernel has nearly always taken the
-// bytes when `write` returns.
-let scratch: Buffer | undefined;
-
-function send(socket: Connection, { head, age, body }: ReadyAnswer, end: string): void {
-  const lastLines = head.lastLines(age) + end;
-  const headSize = head.lines.length + lastLines.length;
-  const size = headSize + (body?.length ?? 0);
-  if (size > SCRATCH_SIZE) {
-    socket.cork();
-    socket.write(head.lines + lastLines, 'latin1');
-    if (body) socket.write(body);
-    socket.uncork();
-    return;
-  }
-  const bytes = (scratch ??= Buffer.allocUnsafeSlow(SCRATCH_SIZE));
-  bytes.write(lastLines, bytes.write(head.lines, 0, 'latin1'), 'latin1');
-  if (body) bytes.set(body, headSize);
-  socket.write(bytes.subarray(0, size));
-  if (socket.writableLength > 0) scratch = undefined;
+function flushOne(outbox: Outbox | undefined): void {
+  if (!outbox?.answer) return;
+  const { socket, req, answer } = outbox;
+  outbox.req = outbox.answer = undefined;
+  if (!socket.writable) return;
+  writeAnswer(socket, answer, outbox.endOfHead);
+  if (socket.writableLength > 0 && !socket.destroyed) handOver(outbox, req as IncomingMessage);
 }
 
-/** Takes requests off connections, and leaves to Node each one that is in any way unusual. */
-export class FastPath {
-  readonly #answer: (req: IncomingMessage) => ReadyAnswer | undefined;
-  #unfinished: IncomingMessage | undefined;
+/** Writes the answers that are waiting. Call it before the app runs, so that no hit waits for a render. */
+export function flushAnswers(): void {
+  if (batch.length === 0) return;
+  const outboxes = batch;
+  batch = [];
+  for (const outbox of outboxes) flushOne(outbox);
+}
 
-  /** If `answer` gives nothing, the request reaches the server's listener before any other does. */
-  constructor(answer: (req: IncomingMessage) => ReadyAnswer | undefined) {
-    this.#answer = answer;
-  }
+function flushAtEndOfTurn(): void {
+  isFlushDue = false;
+  flushAnswers();
+}
 
-  /**
-   * Call it during a request. When that response ends, Node starts the keep-alive timer, and each later read
-   * or write restarts it, so the timeouts need no work here.
-   */
-  attach(socket: Connection, server: Server, isAllowed: () => boolean): void {
-    const parser = socket.parser as Parser;
-    const toNode = parser.onIncoming;
-    const { keepAliveTimeout } = server;
-    const end = endOfHead(keepAliveTimeout);
-    let isRetimed = false;
-    parser.onIncoming = (req, keepAlive) => {
-      isRetimed ||= server.keepAliveTimeout !== keepAliveTimeout;
-      const mayAnswer = keepAlive && !isRetimed && !server.maxRequestsPerSocket && isIdle(socket);
-      const answer = mayAnswer && isUsual(req, parser) && isAllowed() && this.#answer(req);
-      if (!answer) return toNode(req, keepAlive);
-      send(socket, answer, end);
-      if (socket.writableLength > 0 && !socket.destroyed) return this.#handOver(socket, req, toNode);
-      parser.incoming = null;
-      return 0;
-    };
-  }
+function enqueue(outbox: Outbox, req: IncomingMessage, answer: ReadyAnswer): void {
+  if (batch.length >= MAX_BATCH) flushAnswers();
+  outbox.req = req;
+  outbox.answer = answer;
+  batch.push(outbox);
+  if (!isFlushDue) setImmediate(flushAtEndOfTurn);
+  isFlushDue = true;
+}
 
-  #handOver(socket: Connection, req: IncomingMessage, toNode: Parser['onIncoming']): number {
-    const state = socket._writableState as { needDrain: boolean };
-    const { needDrain } = state;
-    this.#unfinished = req;
-    // Node would take this request's own answer for a backlog, and stop reading one request too early.
-    state.needDrain = false;
-    const result = toNode(req, true);
-    state.needDrain ||= needDrain;
-    return result;
-  }
+type SocketMethod = (this: Connection, ...args: unknown[]) => unknown;
 
-  /**
-   * The server's listener must ask this first. An answer that a slow reader has not yet taken gets an empty
-   * response after all, so that Node holds back the timer and later requests until it has left.
-   */
-  finishes(req: IncomingMessage, res: ServerResponse): boolean {
-    if (req !== this.#unfinished) return false;
-    this.#unfinished = undefined;
-    Object.assign(res, { _header: 'sent', _headerSent: true }).end();
-    return true;
-  }
+const flushing = (name: string): SocketMethod =>
+  function (...args) {
+    flushOne(this[OUTBOX]);
+    return (Object.getPrototypeOf(this) as Record<string, SocketMethod>)[name]?.apply(this, args);
+  };
+
+/** Whatever else writes to a connection or closes it, such as Node's 400, has to come after its waiting answer. */
+const FLUSHING = { write: flushing('write'), end: flushing('end'), destroy: flushing('destroy') };
+
+/** Whether no other code has replaced the methods that write to a socket and close it. */
+export function hasOwnMethods(socket: Connection): boolean {
+  if (socket[OUTBOX]) return socket.write === FLUSHING.write;
+  return socket.write === Duplex.prototype.write && !Object.keys(FLUSHING).some((name) => Object.hasOwn(socket, name));
+}
+
+/**
+ * Takes the connection's later requests, and leaves to Node each one that is unusual or that `answer` gives nothing
+ * for. Call it during a request. When that response ends, Node starts the keep-alive timer, and each later read or
+ * write restarts it, so the timeouts need no work here.
+ */
+export function attachFastPath(
+  socket: Connection,
+  server: Server,
+  answer: (req: IncomingMessage) => ReadyAnswer | undefined,
+): void {
+  const parser = socket.parser as Parser;
+  const toNode = parser.onIncoming;
+  const { keepAliveTimeout } = server;
+  const outbox: Outbox = { socket, toNode, endOfHead: endOfHead(keepAliveTimeout), req: undefined, answer: undefined };
+  Object.assign(socket, FLUSHING)[OUTBOX] = outbox;
+  let isRetimed = false;
+  parser.onIncoming = (req, keepAlive) => {
+    flushOne(outbox);
+    isRetimed ||= server.keepAliveTimeout !== keepAliveTimeout;
+    const mayAnswer = keepAlive && !isRetimed && !server.maxRequestsPerSocket && isIdle(socket);
+    const ready = mayAnswer && isUsual(req, parser) && answer(req);
+    if (!ready) return toNode(req, keepAlive);
+    enqueue(outbox, req, ready);
+    parser.incoming = null;
+    return 0;
+  };
+}
+
+/**
+ * The server's listener must ask this first. An answer that a slow reader has not yet taken gets an empty
+ * response after all, so that Node holds back the timer and later requests until it has left.
+ */
+export function finishesAnswer(req: IncomingMessage, res: ServerResponse): boolean {
+  if (req !== unfinished) return false;
+  unfinished = undefined;
+  Object.assign(res, { _header: 'sent', _headerSent: true }).end();
+  return true;
 }

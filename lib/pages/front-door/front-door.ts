@@ -4,7 +4,7 @@ import { FrequencyCache } from '../../backends/memory/frequency-cache';
 import { DEFAULT_MAX_SIZE } from '../../backends/memory/memory';
 import type { MaybePromise } from '../../common/async';
 import { hasBody } from '../../http/fields';
-import type { ReadyAnswer } from '../../internals/fast-path';
+import type { ReadyAnswer } from '../../internals/ready-answer';
 import { takesReadyHead } from '../../internals/final-head';
 import { checkGuards } from './guard-check';
 import { isAnonymous, ReadyResponse, watchResponse } from './ready-response';
