@@ -29,8 +29,8 @@ const [rounds, seconds] = [Number(flags.rounds), Number(flags.seconds)];
 async function warm(contender, isJudged) {
   const { name, workload } = contender;
   await contender.check(name === 'no cache' ? 100 : undefined);
-  // The front door keeps a page that has been asked for twice.
-  await contender.check(name.includes('front door') ? undefined : 100);
+  // The front door keeps a page that has been asked for twice, and prepares its headers at the next request.
+  for (let pass = 0; pass < 2; pass++) await contender.check(name.includes('front door') ? undefined : 100);
   if (contender.proxy) return void (await contender.load(0.5));
   // The compiler's threads finish sooner with both cores.
   contender.pin(`${SERVER_CORE},${LOAD_CORE}`);

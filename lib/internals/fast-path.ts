@@ -6,6 +6,7 @@ import { AsyncResource } from 'node:async_hooks';
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import { Duplex } from 'node:stream';
 import { setImmediate } from '../common/real-timers';
+import { DirectWriter } from './direct-writer';
 import { endOfHead, writeAnswer, type ReadyAnswer } from './ready-answer';
 
 /** The most answers that wait to be written, which bounds the delay of the first. */
@@ -22,6 +23,8 @@ interface Parser {
 /** The one answer that a connection may have waiting. */
 interface Outbox {
   socket: Connection;
+  /** Made at the first hit, since many connections never have one. */
+  writer: DirectWriter | undefined;
   toNode: Parser['onIncoming'];
   endOfHead: string;
   req: IncomingMessage | undefined;
@@ -81,7 +84,7 @@ function flushOne(outbox: Outbox | undefined): void {
   const { socket, req, answer } = outbox;
   outbox.req = outbox.answer = undefined;
   if (!socket.writable) return;
-  writeAnswer(socket, answer, outbox.endOfHead);
+  writeAnswer((outbox.writer ??= new DirectWriter(socket)), answer, outbox.endOfHead);
   if (socket.writableLength > 0 && !socket.destroyed) handOver(outbox, req as IncomingMessage);
 }
 
@@ -121,7 +124,10 @@ const FLUSHING = { write: flushing('write'), end: flushing('end'), destroy: flus
 /** Whether no other code has replaced the methods that write to a socket and close it. */
 export function hasOwnMethods(socket: Connection): boolean {
   if (socket[OUTBOX]) return socket.write === FLUSHING.write;
-  return socket.write === Duplex.prototype.write && !Object.keys(FLUSHING).some((name) => Object.hasOwn(socket, name));
+  return (
+    socket.write === Duplex.prototype.write &&
+    !Object.keys(FLUSHING).some((name) => Object.hasOwn(socket, name))
+  );
 }
 
 /**
@@ -137,7 +143,14 @@ export function attachFastPath(
   const parser = socket.parser as Parser;
   const toNode = parser.onIncoming;
   const { keepAliveTimeout } = server;
-  const outbox: Outbox = { socket, toNode, endOfHead: endOfHead(keepAliveTimeout), req: undefined, answer: undefined };
+  const outbox: Outbox = {
+    socket,
+    writer: undefined,
+    toNode,
+    endOfHead: endOfHead(keepAliveTimeout),
+    req: undefined,
+    answer: undefined,
+  };
   Object.assign(socket, FLUSHING)[OUTBOX] = outbox;
   let isRetimed = false;
   parser.onIncoming = (req, keepAlive) => {

@@ -1,5 +1,5 @@
 // Writes a whole response to a socket in one call.
-import type { Writable } from 'node:stream';
+import type { DirectWriter } from './direct-writer';
 import type { ReadyHead } from './ready-head';
 
 /** A whole response. */
@@ -16,11 +16,11 @@ export function endOfHead(keepAliveTimeout: number): string {
 }
 
 const SCRATCH_SIZE = 65_536;
-// Head and body are joined here, so that no page needs a second copy. The kernel has nearly always taken the
-// bytes when `write` returns.
+// Head and body are joined here, so that no page needs a second copy.
 let scratch: Buffer | undefined;
 
-export function writeAnswer(socket: Writable, { head, age, body }: ReadyAnswer, end: string): void {
+export function writeAnswer(writer: DirectWriter, { head, age, body }: ReadyAnswer, end: string): void {
+  const { socket } = writer;
   const lastLines = head.lastLines(age) + end;
   const headSize = head.lines.length + lastLines.length;
   const size = headSize + (body?.length ?? 0);
@@ -34,6 +34,5 @@ export function writeAnswer(socket: Writable, { head, age, body }: ReadyAnswer, 
   const bytes = (scratch ??= Buffer.allocUnsafeSlow(SCRATCH_SIZE));
   bytes.write(lastLines, bytes.write(head.lines, 0, 'latin1'), 'latin1');
   if (body) bytes.set(body, headSize);
-  socket.write(bytes.subarray(0, size));
-  if (socket.writableLength > 0) scratch = undefined;
+  writer.write(bytes, size);
 }

@@ -27,8 +27,8 @@ import { ANONYMOUS } from '../model/visitor';
 interface Known {
   settings: PageSettings;
   key: PageKey;
-  /** By page id, so a page that has been rendered again goes through the app once more. */
-  responses: Map<string, ReadyResponse>;
+  /** Each is for one render, so a page that has been rendered again goes through the app once more. */
+  responses: readonly ReadyResponse[];
 }
 
 /** A request that goes to the app, and whose response the front door may then learn. */
@@ -43,34 +43,39 @@ type Decision = ReadyAnswer | Miss | undefined;
 
 const MAX_MEMORY = Math.floor(DEFAULT_MAX_SIZE * 0.4);
 const MAX_RESPONSES = 64;
-const FORWARDING = [
+const FORWARDING = new Set([
   ...['x-forwarded-host', 'x-forwarded-proto', 'x-forwarded-port', 'x-forwarded-prefix'],
   ...['x-forwarded-scheme', 'x-forwarded-ssl', 'forwarded'],
-];
+]);
 
 /** An entry counts for more in a smaller cache, so that the front door stays within 40% of the cache's `maxSize`. */
-function weigh({ settings, key, responses }: Known, address: string): number {
-  const bytes = [...responses.values()].reduce(
-    (sum, { size }) => sum + size,
-    500 + address.length + key.id.length,
-  );
-  return Math.ceil(bytes * Math.max(1, DEFAULT_MAX_SIZE / (settings.core().settings.maxSize ?? Infinity)));
+function weigh({ key, responses }: Known, address: string): number {
+  const bytes = responses.reduce((sum, { size }) => sum + size, 500 + address.length + key.id.length);
+  return Math.ceil(bytes * Math.max(1, DEFAULT_MAX_SIZE / (key.core.settings.maxSize ?? Infinity)));
 }
 
 /** The parts of a request that decide the app's own key. The front door cannot know which proxies the app trusts. */
 function addressOf(req: IncomingMessage): string {
   const { headers } = req;
-  // No header value and no URL holds a line break.
-  let address = `${isEncrypted(req) ? 's' : ''}\n${headers.host}\n${req.url}`;
-  let forwarded = false;
-  for (const name of FORWARDING) {
-    const value = headers[name];
-    if (value === undefined) continue;
+  let forwarding = '';
+  for (const name of Object.keys(headers)) {
+    if (!FORWARDING.has(name)) continue;
     // `Forwarded` also names the client, which is no part of a page's address.
-    address += `\n${name} ${name === 'forwarded' ? String(value).replace(/\bfor=[^;,]*/gi, '') : String(value)}`;
-    forwarded = true;
+    const value = String(headers[name]);
+    forwarding += `\n${name} ${name === 'forwarded' ? value.replace(/\bfor=[^;,]*/gi, '') : value}`;
   }
-  return forwarded ? `${address}\n${req.socket.remoteAddress}` : address;
+  // No header value and no URL holds a line break.
+  const address = `${headers.host}${isEncrypted(req) ? '\ns\n' : '\n\n'}${req.url}`;
+  return forwarding === '' ? address : `${address}${forwarding}\n${req.socket.remoteAddress}`;
+}
+
+/** After `configureCaches`, the app may look under another key, or fail because the alias is gone. */
+function isCurrent({ settings, key }: Known): boolean {
+  try {
+    return settings.core() === key.core;
+  } catch {
+    return false;
+  }
 }
 
 function isPlainRead(req: IncomingMessage): boolean {
@@ -115,8 +120,7 @@ export class FrontDoor {
     if (!isPlainRead(req)) return undefined;
     const address = addressOf(req);
     const known = this.#known.get(address);
-    // After `configureCaches`, the app may look under another key.
-    if (!known || known.key.core !== known.settings.core()) return { address };
+    if (!known || !isCurrent(known)) return { address };
     const { settings, key } = known;
     const { headers } = req;
     const asks =
@@ -142,7 +146,7 @@ export class FrontDoor {
 
   /** A hit is counted here, so an answer that this gives must be sent. */
   #answer(req: IncomingMessage, address: string, known: Known, { page }: Lookup, now: number): Decision {
-    const response = page && known.responses.get(page.id);
+    const response = page && known.responses.find(({ pageId }) => pageId === page.id);
     if (!response || now >= page.policy.freshUntil || !mayRead(ANONYMOUS, page)) return { address };
     const status = preconditionStatus(req, page) ?? page.status;
     if (status === 412) return { address };
@@ -171,8 +175,8 @@ export class FrontDoor {
     const old = this.#known.peek(address);
     const varies = page.policy.vary.length > 0 && old?.key.id === key.id && old.settings === settings;
     const isPerRequest = (name: string): boolean => this.#isPerRequest(name) || settings.isPerRequest(name);
-    const responses = new Map(varies ? [...old.responses].slice(1 - MAX_RESPONSES) : []);
-    responses.set(page.id, new ReadyResponse(res, page, isPerRequest));
+    const others = varies ? old.responses.filter(({ pageId }) => pageId !== page.id) : [];
+    const responses = others.slice(1 - MAX_RESPONSES).concat(new ReadyResponse(res, page, isPerRequest));
     const known = { settings, key, responses };
     this.#known.set(address, known, weigh(known, address));
     // Read the entry after a hit, so that eviction counts it as reused.

@@ -36,7 +36,7 @@ const DECODERS = new Map([
  * the app, where `req.user` would tell: a cookie has to be ignored by name.
  */
 export function isAnonymous(request: Fields, { credentialHeaders, cookies }: PageSettings): boolean {
-  for (const name of credentialHeaders) if (request[name] !== undefined) return false;
+  for (const name of Object.keys(request)) if (credentialHeaders.includes(name)) return false;
   if (request.cookie === undefined) return true;
   return splitCookies([request.cookie].flat().join(';')).every(
     ({ name }) => cookies.roleOf(name) === 'ignored',
@@ -78,27 +78,32 @@ function isRepeatable(
   );
 }
 
+const parseHeaders = (lines: string): Header[] =>
+  [...lines.matchAll(/([^:\n]+):([^\n]*)/g)].map(([, name = '', value = '']) => [name, value]);
+
 /** The final headers of one page. */
 export class ReadyResponse {
+  readonly pageId: string;
   readonly size: number;
-  readonly #headers: readonly Header[];
+  /** One line for each header, since a string takes much less memory than a list of pairs. */
+  readonly #headers: string;
   readonly #cdnLifetime: CdnHead['lifetime'];
   #builtAtAge = -1;
   #heads: Partial<Record<string, ReadyHead>> = {};
 
   constructor(res: ServerResponse, page: Page, isPerRequest: (name: string) => boolean) {
+    this.pageId = page.id;
     const connectionOnly = hopByHop(res.getHeaders());
     this.#cdnLifetime = RequestState.find(res)?.cdnHead?.lifetime;
-    this.#headers = rawHeaderNames(res).flatMap((spelling) => {
+    const lines = rawHeaderNames(res).flatMap((spelling) => {
       const name = spelling.toLowerCase();
       const ours = OUR_OWN.has(name) || (name === 'content-encoding' && !isEncoded(page));
       if (ours || connectionOnly.has(name) || isPerRequest(name)) return [];
-      return [res.getHeader(name)].flat().map((value): Header => [spelling, String(value)]);
+      return [res.getHeader(name)].flat().map((value) => `${spelling}:${value}`);
     });
-    this.size = this.#headers.reduce(
-      (size, [name, value]) => size + 130 + 2 * (name.length + value.length),
-      1200,
-    );
+    this.#headers = lines.join('\n');
+    // Each encoding of the page gets a head.
+    this.size = 200 + this.#headers.length + (page.copies ? 3 : 1) * (400 + this.#headers.length);
   }
 
   /** The head is made once, or once a second if a lifetime in it counts down. */
@@ -113,7 +118,7 @@ export class ReadyResponse {
 
   #build(page: Page, { coding, body, etag }: Representation, status: number, age: number): ReadyHead {
     const cdn = this.#cdnLifetime;
-    const headers = this.#headers.map((header): Header =>
+    const headers = parseHeaders(this.#headers).map((header): Header =>
       cdn?.headers.includes(header[0].toLowerCase()) ? [header[0], cdn.at(age)] : aged(header, page, age),
     );
     headers.push(['ETag', etag], ['Last-Modified', page.lastModified], ['Cache-Status', DOOR_HIT]);

@@ -11,22 +11,24 @@ export class KeptPage implements Packable {
   variant = '';
   /** No expiry up to this tick has invalidated the page. */
   checked: number;
-  #content: Page | ArrayBufferLike;
+  #page: Page | undefined;
+  #packed: ArrayBufferLike | undefined;
 
   constructor(page: Page, checked: number) {
-    this.#content = page;
+    this.#page = page;
     this.checked = checked;
   }
 
   get page(): Page {
-    if ('byteLength' in this.#content) this.#content = deserialize(Buffer.from(this.#content)) as Page;
-    return this.#content;
+    if (this.#packed)
+      [this.#page, this.#packed] = [deserialize(Buffer.from(this.#packed)) as Page, undefined];
+    return this.#page as Page;
   }
 
   /** Serializes the page off the heap. V8 lets its heap grow to four times the live data, but a Buffer counts once. */
   pack(): void {
-    const content = this.#content;
-    if ('body' in content && content.body.length <= MAX_PACKED_BODY)
-      this.#content = ownCopy([serialize(content)]).buffer;
+    const page = this.#page;
+    if (page && page.body.length <= MAX_PACKED_BODY)
+      [this.#page, this.#packed] = [undefined, ownCopy([serialize(page)]).buffer];
   }
 }

@@ -8,7 +8,8 @@ import { KeptPage } from './kept-page';
 import type { Lookup, SaveResult, SaveContext, PageStore } from './page-store';
 import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
 
-const isIndex = (entry: object | undefined): entry is VariantIndex => entry !== undefined && 'slots' in entry;
+const isIndex = (entry: object | undefined): entry is VariantIndex =>
+  (entry as Partial<VariantIndex> | undefined)?.slots !== undefined;
 
 const sizeOfIndex = ({ slots }: VariantIndex): number =>
   slots.reduce((size, slot) => size + 60 + slot.length, 200);
