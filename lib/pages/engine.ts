@@ -196,7 +196,8 @@ export class CacheRequest {
     this.#state.setResponder(replay);
     void replay.send(this.#res, (error) => {
       this.#state.setResponder(new Bypass(this.#req, this.#res, 'hole-failed'));
-      this.#continuation.fail(error);
+      // The error page may have fragments, which need to know this visitor's locals.
+      this.#state.holes?.run(() => this.#continuation.fail(error));
     });
   }
 

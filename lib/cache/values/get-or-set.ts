@@ -25,7 +25,7 @@ interface Outcome {
   bytes: Buffer;
   tags: readonly string[];
   createdAt: number;
-  /** Only the call that computed the value may use it: it may predate an expiry, or hold a visitor's token. */
+  /** Only the call that computed the value may use it: it may predate an expiry, or hold a visitor's data. */
   isOwnersOnly?: boolean;
 }
 
@@ -114,7 +114,7 @@ class Getter {
 
       const createdAt = Date.now();
       const outcome = { ...(await this.#compute(ready?.snapshot)), createdAt };
-      if (markerSource.getStore()?.hasTokenIn(outcome.bytes)) return { ...outcome, isOwnersOnly: true };
+      if (outcome.isOwnersOnly) return outcome;
       const expiresAt = this.#options.expiresAt();
       const keeps = ready && expiresAt > Date.now();
       const tokenSet = keeps ? await this.#acquireTokens(outcome.tags, expiresAt, ready.snapshot) : undefined;
@@ -144,7 +144,7 @@ class Getter {
     }
   }
 
-  async #compute(snapshot: ExpirySnapshot | undefined): Promise<Pick<Outcome, 'bytes' | 'tags'>> {
+  async #compute(snapshot: ExpirySnapshot | undefined): Promise<Omit<Outcome, 'createdAt'>> {
     const { tracker } = this.#slot.shard;
     const scope = new TagScope();
     scope.parent = currentScope();
@@ -153,7 +153,12 @@ class Getter {
     const output = { writableEnded: false };
     scope.output = output;
     try {
-      return { bytes: pack(await scope.run(this.#options.compute), 'cache.getOrSet'), tags: scope.collect() };
+      const value = await scope.run(this.#options.compute);
+      const result = { bytes: pack(value, 'cache.getOrSet'), tags: scope.collect() };
+      const source = markerSource.getStore();
+      const isPersonal =
+        source?.hasTokenIn(result.bytes) || source?.mayHaveLocalIn(result.bytes, typeof value === 'string');
+      return isPersonal ? { ...result, isOwnersOnly: true } : result;
     } finally {
       output.writableEnded = true;
       scope.unwatch();

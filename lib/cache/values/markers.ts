@@ -12,6 +12,8 @@ export interface MarkerSource {
   hasMarkerIn(bytes: Buffer): boolean;
   /** Whether the bytes contain one of this visitor's tokens, which should have been printed through a hole. */
   hasTokenIn(bytes: Buffer): boolean;
+  /** Whether the bytes may have been made from the real value of a local, and not from its hole's marker. */
+  mayHaveLocalIn(bytes: Buffer, isText: boolean): boolean;
   split(text: string): TextParts;
   /** Throws if this response does not know one of the holes. */
   join(parts: TextParts): string;

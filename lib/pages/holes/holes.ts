@@ -46,12 +46,20 @@ function textOf(result: unknown, name: string): string {
   return text;
 }
 
+/** A text's longest run of characters that escaping cannot change. */
+const coreOf = (text: string): string => text.split(/[^\w-]/).reduce((a, b) => (b.length > a.length ? b : a));
+
+const hasTextIn = (bytes: Buffer, text: string): boolean =>
+  bytes.includes(text) || bytes.includes(Buffer.from(text, 'utf16le'));
+
 export class Holes implements MarkerSource {
   /** The Set-Cookie lines that holes have added. They belong to this visitor, and do not stop the storing. */
   readonly cookies: string[] = [];
   /** Whether the response has been, or may yet be, filled for its visitor. */
   isPersonal = false;
   hasFailed = false;
+  /** Whether the handler has read the real value of a local that has a hole. */
+  hasGivenRealLocal = false;
   markers: Markers | undefined;
   /** Called before a hole runs during a render. The function that it returns is called when the hole has ended. */
   onRun: (() => () => void) | undefined;
@@ -182,13 +190,20 @@ export class Holes implements MarkerSource {
   }
 
   hasTokenIn(bytes: Buffer): boolean {
-    // Search for each token's longest run of characters that escaping cannot change.
-    const cores = this.tokens().map((token) =>
-      token.split(/[^\w-]/).reduce((a, b) => (b.length > a.length ? b : a)),
-    );
-    return cores.some(
-      (core) => core.length >= 6 && (bytes.includes(core) || bytes.includes(core, 0, 'utf16le')),
-    );
+    return this.tokens()
+      .map(coreOf)
+      .some((core) => core.length >= 6 && hasTextIn(bytes, core));
+  }
+
+  mayHaveLocalIn(bytes: Buffer, isText: boolean): boolean {
+    if (this.hasGivenRealLocal) return true;
+    const locals = this.observation.pause(() => localsOf(this.res));
+    if (!isText || !locals) return false;
+    // Reads go unseen ahead of the look-up, and of a local that is set behind it. Those have no getter.
+    return [...this.#definitions.keys()].some((name) => {
+      const value: unknown = Object.getOwnPropertyDescriptor(locals, name)?.value;
+      return typeof value === 'string' && value !== '' && hasTextIn(bytes, coreOf(value));
+    });
   }
 
   split(text: string): TextParts {

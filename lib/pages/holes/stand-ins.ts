@@ -1,23 +1,31 @@
 // Replaces a local with a marker while the handler runs, if a hole has its name or if it holds the CSP nonce.
-import { standingFor } from '../model/properties';
+import { originalDescriptor, standingFor } from '../model/properties';
 import { localsOf } from '../model/request';
 import type { Holes } from './holes';
 import { isHole } from './markers';
 
-/** Installs the markers, and returns a function that restores the real values. */
+/**
+ * Installs the markers, and returns a function that restores the real values. The getters stay, because a handler
+ * that runs on, as when its client has left, may put a real value in a fragment.
+ */
 export function installStandIns(holes: Holes): () => void {
   const locals = localsOf(holes.res) ?? {};
-  const undos = Object.keys(locals).flatMap((local) => {
-    const original = Object.getOwnPropertyDescriptor(locals, local);
+  // A write may check a local, as it does a CSRF token, so it needs the real value.
+  let givesMarkers = holes.req.method === 'GET' || holes.req.method === 'HEAD';
+  for (const local of Object.keys(locals)) {
+    const original = originalDescriptor(locals, local);
     const name = original?.configurable && holes.standInFor(local, original.value);
-    if (!original || !name) return [];
-    const get = (): unknown => (holes.observation.isPaused ? original.value : holes.marker(name, []));
+    if (!original || !name) continue;
+    const get = (): unknown => {
+      if (holes.observation.isPaused) return original.value;
+      if (givesMarkers) return holes.marker(name, []);
+      holes.hasGivenRealLocal = true;
+      return original.value;
+    };
     const set = (value: unknown): void => void Object.defineProperty(locals, local, { ...original, value });
     Object.defineProperty(locals, local, { get: standingFor(get, original), set });
-    // Restore the value, unless the handler has set one of its own.
-    return () => Object.getOwnPropertyDescriptor(locals, local)?.get === get && set(original.value);
-  });
-  return () => undos.splice(0).forEach((undo) => undo());
+  }
+  return () => void (givesMarkers = false);
 }
 
 const MAX_DEPTH = 12;

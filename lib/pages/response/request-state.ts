@@ -193,7 +193,6 @@ export class Bypass implements Responder {
   /** A page that is not kept has its holes filled too, and may put them in a cached fragment. */
   fillHoles(holes: Holes): void {
     holes.startFilling();
-    if (this.#req.method !== 'GET' && this.#req.method !== 'HEAD') return;
     this.#removeStandIns = installStandIns(holes);
     this.#res.prependOnceListener('finish', this.#removeStandIns);
   }
