@@ -13,6 +13,9 @@ interface Http2Response {
 export const isHttp2 = (message: IncomingMessage | ServerResponse): boolean =>
   typeof (message as WithStream).stream?.respond === 'function';
 
+/** The connection of an HTTP/2 request. A stream that has been destroyed has none. */
+export const sessionOf = (req: IncomingMessage): object | undefined => (req as WithStream).stream?.session;
+
 /** An HTTP/2 request can have a body that none of its headers announces. */
 export const hasDataFrames = (req: IncomingMessage): boolean =>
   req.httpVersionMajor === 2 && (req as WithStream).stream?.endAfterHeaders === false;

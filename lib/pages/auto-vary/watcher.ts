@@ -3,9 +3,10 @@ import type { ServerResponse } from 'node:http';
 import type { Fields } from '../../http/fields';
 import { interceptProperty } from '../model/properties';
 import { localsOf, type AppRequest } from '../model/request';
+import { watchAddress } from './address';
 import { watchBag, type BagKind } from './bags';
 import { REWRITTEN_URL, type Inputs } from './inputs';
-import { ADDRESS, RESULT } from './names';
+import { RESULT } from './names';
 import { PrototypeWatch } from './prototype-watch';
 import { Reads } from './reads';
 import { watchResponseHeaders } from './response-headers';
@@ -17,20 +18,6 @@ const BAGS = new Map<string, BagKind>([
   ['session', 'session'],
 ]);
 
-/** The requests on each socket that are being watched. There are several if a client pipelines. */
-const onSocket = new WeakMap<object, Set<Reads>>();
-
-function readersOf(socket: object): Set<Reads> {
-  const known = onSocket.get(socket);
-  if (known) return known;
-  const readers = new Set<Reads>();
-  onSocket.set(socket, readers);
-  interceptProperty(socket, 'remoteAddress', {
-    get: (read) => (readers.forEach((reads) => reads.note(ADDRESS)), read()),
-  });
-  return readers;
-}
-
 export class Watcher {
   readonly reads: Reads;
   /** What middleware had put on the request and the response at the look-up. */
@@ -39,7 +26,7 @@ export class Watcher {
   readonly #res: ServerResponse;
   readonly #pause: <T>(work: () => T) => T;
   readonly #proxies = new Map<unknown, object>();
-  readonly #readers: Set<Reads>;
+  readonly #unwatchAddress: () => void;
   #session: string | undefined;
   readonly #prototype: PrototypeWatch;
 
@@ -52,7 +39,7 @@ export class Watcher {
     this.properties = inputs.properties();
     if (inputs.isRewritten) this.reads.note(REWRITTEN_URL);
     if ('session' in this.#req) this.#session = sessionText(this.#req.session);
-    this.#readers = readersOf(this.#req.socket).add(this.reads);
+    this.#unwatchAddress = watchAddress(this.reads);
     this.#pause(() => {
       this.#watchRequest();
       this.#watchResponse(before);
@@ -73,7 +60,7 @@ export class Watcher {
     this.#checkSession();
     if (!this.#prototype.stop()) this.reads.isIncomplete = true;
     this.reads.isActive = false;
-    this.#readers.delete(this.reads);
+    this.#unwatchAddress();
   }
 
   #currentSession(): string {
