@@ -1,21 +1,41 @@
 // Tools for holding a response's bytes back in such a way that the app takes them for sent.
 import type { ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
+import { processWide } from '../common/process-wide';
 import { setImmediate } from '../common/real-timers';
 
-/** Gives an object these properties, until the returned function is called. */
-export function override(target: object, values: Record<string, unknown>): () => void {
-  const before = Object.keys(values).map(
-    (name) => [name, Object.getOwnPropertyDescriptor(target, name)] as const,
-  );
-  for (const [name, value] of Object.entries(values))
-    Object.defineProperty(target, name, { value, configurable: true, writable: true });
-  return () => {
-    for (const [name, descriptor] of before) {
-      if (descriptor) Object.defineProperty(target, name, descriptor);
-      else Reflect.deleteProperty(target, name);
-    }
+/** One property: what it was, and the overrides that are in force, of which the last counts. */
+interface Overridden {
+  original: PropertyDescriptor | undefined;
+  layers: PropertyDescriptor[];
+}
+
+const overridden = processWide('overrides', () => new WeakMap<object, Map<string, Overridden>>());
+
+function overrideOne(target: object, name: string, value: unknown): () => void {
+  const properties = overridden.get(target) ?? new Map<string, Overridden>();
+  const property = properties.get(name) ?? {
+    original: Object.getOwnPropertyDescriptor(target, name),
+    layers: [],
   };
+  overridden.set(target, properties.set(name, property));
+  const layer = { value, configurable: true, writable: true };
+  property.layers.push(layer);
+  Object.defineProperty(target, name, layer);
+  return () => {
+    if (!property.layers.includes(layer)) return;
+    property.layers = property.layers.filter((other) => other !== layer);
+    if (property.layers.length === 0) properties.delete(name);
+    const descriptor = property.layers.at(-1) ?? property.original;
+    if (descriptor) Object.defineProperty(target, name, descriptor);
+    else Reflect.deleteProperty(target, name);
+  };
+}
+
+/** Gives an object these properties, until the returned function is called. Overrides may end in any order. */
+export function override(target: object, values: Record<string, unknown>): () => void {
+  const undos = Object.entries(values).map(([name, value]) => overrideOne(target, name, value));
+  return () => undos.forEach((undo) => undo());
 }
 
 /** Express destroys the socket when a handler fails after its answer, which by then would have left. */

@@ -1,0 +1,31 @@
+import { once } from 'node:events';
+import { cacheMiddleware, hole } from 'cachepage';
+import { override } from '../../../lib/internals/held-output';
+import { site } from '../../support/http';
+import { describeStores } from '../../support/stores';
+
+describeStores(['file'], (store) => {
+  test('the connection closes after a write that waited for a hole, and then for its expiry', async () => {
+    let closed;
+    const layer = cacheMiddleware({ cache: store.open(), holes: { who: async () => 'ann' } });
+    const app = await site(layer, (req, res) => {
+      closed = once(req.socket, 'close').then(() => req.socket);
+      res.send(`hi ${hole(res, 'who')}`);
+    });
+    expect((await app.send('POST')).text).toBe('hi ann');
+    const socket = await closed;
+    expect(['end', 'destroy'].filter((name) => Object.hasOwn(socket, name))).toEqual([]);
+  });
+});
+
+test.each([
+  [0, 1, 'second'],
+  [1, 0, 'first'],
+])('overrides may end in the order %i, %i', (one, other, between) => {
+  const target = { name: 'real' };
+  const undos = ['first', 'second'].map((name) => override(target, { name, added: true }));
+  undos[one]();
+  expect([target.name, target.added]).toEqual([between, true]);
+  undos[other]();
+  expect([target.name, 'added' in target]).toEqual(['real', false]);
+});
