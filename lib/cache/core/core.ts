@@ -9,6 +9,7 @@ import { ALL_PAGES, backlogFor, EVERYTHING, ROOT_NAMES } from '../expiry/expiry-
 import { clockFor, type ExpiryClock } from '../expiry/expiry-clock';
 import { namespaceOf, ValueKeys } from '../config/keys';
 import { LocalExpiryTracker, type ExpiryTracker } from '../expiry/expiry-tracker';
+import { pendingWritesFor, type PendingWrites } from '../expiry/pending-writes';
 import { createReporter } from '../store/reporter';
 import { watchRequests } from '../expiry/request-scope';
 import { openServers } from '../config/servers';
@@ -36,6 +37,7 @@ export class CacheCore {
   readonly namespace: string;
   readonly keys: ValueKeys;
   readonly clock: ExpiryClock;
+  readonly pendingWrites: PendingWrites;
   readonly shards: readonly [Shard, ...Shard[]];
   readonly report: (error: unknown) => void;
   readonly isLocal: boolean;
@@ -56,6 +58,7 @@ export class CacheCore {
     const given = settings.backend instanceof CacheUrl ? undefined : (settings.backend as object);
     const place = this.isLocal ? [] : stores.map((store) => store.name).sort();
     this.clock = clockFor(this.isLocal ? stores[0]?.backend : given, this.namespace + place.join());
+    this.pendingWrites = pendingWritesFor(this.clock);
     this.shards = stores.map((store): Shard => ({
       store,
       tracker: store.isLocal
@@ -88,9 +91,11 @@ export class CacheCore {
 
   clear(): Promise<void> {
     warnIfUnshared(this.shards.map(({ store }) => store));
+    const sent = this.pendingWrites.cancel();
     const expiry = this.#expireOnEach(ROOT_NAMES, ({ store, tracker }) =>
       tracker.remember([EVERYTHING], async () => {
         await tracker.expire(ROOT_NAMES);
+        if (sent) await sent;
         await store.clear();
       }),
     );

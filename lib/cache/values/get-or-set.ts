@@ -5,7 +5,8 @@ import { currentTick } from '../expiry/expiry-clock';
 import { lockKey } from '../config/keys';
 import type { ExpirySnapshot, TokenSet } from '../expiry/expiry-tracker';
 import { backOff, tryLock, type Release } from '../store/lock';
-import { tagsAmong } from '../expiry/names';
+import { ALL_VALUES, tagsAmong } from '../expiry/names';
+import { PendingWrite } from '../expiry/pending-writes';
 import { orIfDown } from '../store/store';
 import { currentScope, isOutdated, noteSource, noteTags, TagScope } from '../expiry/tag-scope';
 import { markerSource } from './markers';
@@ -90,9 +91,19 @@ class Getter {
   }
 
   #start(storeIsUp: boolean): Computation {
-    const { key } = this.#slot;
-    const outcome = this.#produce(storeIsUp).finally(() => {
+    const { key, core } = this.#slot;
+    const close = (): void => {
       if (this.#running.get(key) === computation) this.#running.delete(key);
+    };
+    // After a delete, later callers must neither join this computation nor wait for its lease.
+    const write = new PendingWrite(() => {
+      close();
+      void this.#release?.().catch(core.report);
+    });
+    core.pendingWrites.add(key, write);
+    const outcome = this.#produce(storeIsUp, write).finally(() => {
+      core.pendingWrites.remove(key, write);
+      close();
     });
     const computation = {
       outcome,
@@ -105,7 +116,7 @@ class Getter {
     return computation;
   }
 
-  async #produce(storeIsUp: boolean): Promise<Outcome> {
+  async #produce(storeIsUp: boolean, write: PendingWrite): Promise<Outcome> {
     try {
       const ready = storeIsUp ? await orIfDown(this.#prepare(), undefined) : undefined;
       const live = ready?.reading.live;
@@ -116,12 +127,13 @@ class Getter {
       const outcome = { ...(await this.#compute(ready?.snapshot)), createdAt };
       if (outcome.isOwnersOnly) return outcome;
       const expiresAt = this.#options.expiresAt();
-      const keeps = ready && expiresAt > Date.now();
+      const keeps = ready && expiresAt > Date.now() && !write.isCancelled;
       const tokenSet = keeps ? await this.#acquireTokens(outcome.tags, expiresAt, ready.snapshot) : undefined;
       if (await isOutdated(this.#slot, outcome.tags)) return { ...outcome, isOwnersOnly: true };
       if (!tokenSet || !ready) return outcome;
       // This leaves alone a value that someone has set in the meantime.
-      await orIfDown(this.#slot.replace(ready.reading, { ...outcome, expiresAt, tokenSet }), false);
+      const entry = { ...outcome, expiresAt, tokenSet };
+      await write.send(() => orIfDown(this.#slot.replace(ready.reading, entry), false));
       return outcome;
     } finally {
       await this.#release?.();
@@ -171,6 +183,9 @@ class Getter {
     snapshot: ExpirySnapshot,
   ): Promise<TokenSet | undefined> {
     const { store, tracker } = this.#slot.shard;
+    // A value with no names has no tokens to check, so only the log can show another process's `clear()`.
+    const hasNoNames = this.#slot.names(tags).length === 0;
+    if (hasNoNames && (await orIfDown(tracker.mayHaveExpired([ALL_VALUES], snapshot), true))) return undefined;
     const tokenSet = await orIfDown(this.#slot.acquireTokens(tags, expiresAt, snapshot), undefined);
     if (tags.length > 0 && !store.isLocal)
       noteSource(async () => tokenSet !== undefined && tracker.holds(tokenSet));

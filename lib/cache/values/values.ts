@@ -105,12 +105,12 @@ export class ValueSlot {
 
   /** If the store fails, the value counts as gone in this process, and is removed later. */
   remove(): Promise<boolean> {
-    return this.shard.tracker.remember([this.key], () => this.shard.store.remove(this.key));
+    return this.#removing(() => this.shard.store.remove(this.key));
   }
 
   /** Like `remove`, but returns `false` for an entry that a tag or `clear()` had already invalidated. */
   removeLive(): Promise<boolean> {
-    return this.shard.tracker.remember([this.key], async () => {
+    return this.#removing(async () => {
       const { live } = await this.read();
       return (await this.shard.store.remove(this.key)) && live !== undefined;
     });
@@ -135,6 +135,12 @@ export class ValueSlot {
       this.core.report(failure);
       throw failure;
     });
+  }
+
+  /** A `getOrSet` that is running may have read the old data, so it must not store its value afterwards. */
+  #removing(work: () => Promise<boolean>): Promise<boolean> {
+    const sent = this.core.pendingWrites.cancel(this.key);
+    return this.shard.tracker.remember([this.key], () => (sent ? sent.then(work) : work()));
   }
 
   /** Writes the entry. On success, a failed delete of the old value no longer needs to be retried. */
