@@ -1,7 +1,15 @@
 // Helpers for running asynchronous work in order, or a bounded amount at a time.
+import { isThenable } from './checks';
+
 export type MaybePromise<T> = T | Promise<T>;
 
 export const noop = (): undefined => undefined;
+
+/** For the result of a callback that should not be async. Nobody awaits it, so a rejection would end the process. */
+export function ignoreRejection<T>(result: T): T {
+  if (isThenable(result)) result.then(undefined, noop);
+  return result;
+}
 
 /** Like `Promise.all(items.map(work))`, with at most `limit` calls under way. */
 export async function mapLimit<T, R>(

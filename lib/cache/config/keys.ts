@@ -1,5 +1,6 @@
 // Builds and checks the keys under which entries are stored.
 import { LOCK_PREFIX } from '../../backends/backend';
+import { ignoreRejection } from '../../common/async';
 import { checkString } from '../../common/checks';
 import { invalid, show } from '../../common/errors';
 import { digest } from '../../common/hash';
@@ -39,8 +40,9 @@ export class ValueKeys {
   make(key: string, version: number, caller: string): string {
     checkString(key, `${caller}: key`);
     const { keyFunction, keyPrefix, validateKey } = this.#settings;
-    if (validateKey?.(key) === false) throw invalid(`${caller}: key`, 'one that validateKey accepts', key);
-    const name = keyFunction ? keyFunction(key, keyPrefix, version) : `${version}:${key}`;
+    if (ignoreRejection(validateKey?.(key)) === false)
+      throw invalid(`${caller}: key`, 'one that validateKey accepts', key);
+    const name = keyFunction ? ignoreRejection(keyFunction(key, keyPrefix, version)) : `${version}:${key}`;
     const made = storeKey(this.#start, checkString(name, `${caller}: the result of keyFunction`));
     if (!validateKey && made !== this.#start + name) this.#warn(key, name, made);
     return made;

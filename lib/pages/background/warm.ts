@@ -97,6 +97,13 @@ async function warmOne(url: string, internal: InternalRequest): Promise<WarmResu
   }
 }
 
+/** A fault in `onRound` must end neither the process nor the warming. */
+function tell(onRound: (results: WarmResult[]) => unknown, results: WarmResult[]): void {
+  new Promise((resolve) => resolve(onRound(results))).catch((error: unknown) =>
+    process.emitWarning(`warmPages: onRound failed: ${messageOf(error)}`, 'CacheWarmingWarning'),
+  );
+}
+
 /**
  * Renders pages and stores them, with no visitor and no network. It gives a result for each URL, in their
  * order. With `every` it goes on in the background, without keeping the process alive.
@@ -135,7 +142,7 @@ export function warmPages(
   let started = performance.now();
   const first = round();
   const repeat = async (): Promise<void> => {
-    onRound(await first);
+    tell(onRound, await first);
     while (interval !== undefined) {
       await sleep(Math.max(0, started + interval - performance.now()), undefined, {
         ref: false,
@@ -143,7 +150,7 @@ export function warmPages(
       }).catch(noop);
       if (stopped.aborted) return;
       started = performance.now();
-      onRound(await round());
+      tell(onRound, await round());
     }
   };
   void repeat();

@@ -39,7 +39,12 @@ export function failResponse(res: ServerResponse, end: (body: Buffer) => unknown
   res.statusCode = 500;
   res.statusMessage = '';
   res.setHeader('Content-Type', 'text/plain; charset=utf-8').setHeader('Cache-Control', 'no-store');
-  end(Buffer.from('Internal Server Error'));
+  try {
+    end(Buffer.from('Internal Server Error'));
+  } catch {
+    // Outer middleware has thrown, and no caller is left to catch it.
+    res.destroy();
+  }
 }
 
 export class Filler {

@@ -32,7 +32,14 @@ export class OutputQueue {
 
   /** Returns whether the app may go on writing. After a task has failed, no other runs. */
   add(size: number, task: () => MaybePromise<void>): boolean {
-    const run = (): MaybePromise<void> => (this.#hasFailed ? undefined : task());
+    const run = (): MaybePromise<void> => {
+      try {
+        return this.#hasFailed ? undefined : task();
+      } catch (error) {
+        // The app's output has been taken for sent, so its error handler could not answer any more.
+        return Promise.reject(error as Error);
+      }
+    };
     const pending = this.#tail ? this.#tail.then(run) : run();
     if (!pending) return this.isFlowing;
     this.#bytes += size;

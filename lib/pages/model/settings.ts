@@ -2,6 +2,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { coreResolver } from '../../cache/registry';
 import { toTags } from '../../cache/expiry/tags';
+import { ignoreRejection } from '../../common/async';
 import {
   checkBoolean,
   checkOptions,
@@ -104,7 +105,7 @@ function callback(
   const run = optionalFunction(given, what);
   if (!run) return undefined;
   return (req) => {
-    const result = run(req);
+    const result = ignoreRejection(run(req));
     if (isThenable(result))
       throw new TypeError(`${what} must not be async; load what it needs in middleware`);
     return result;
@@ -112,7 +113,7 @@ function callback(
 }
 
 function tagsOf(tags: PageOptions['tags'] = [], what: string): (req: IncomingMessage) => string[] {
-  if (typeof tags === 'function') return (req) => toTags(tags(req) ?? [], `${what}()`);
+  if (typeof tags === 'function') return (req) => toTags(ignoreRejection(tags(req)) ?? [], `${what}()`);
   const fixed = toTags(tags, what);
   return () => fixed;
 }
@@ -127,7 +128,8 @@ function timeoutOf(
   timeout: PageOptions['timeout'] = DEFAULT_TIMEOUT,
   what: string,
 ): (req: IncomingMessage, res: ServerResponse, now: number) => number {
-  if (typeof timeout === 'function') return (req, res, now) => toSeconds(timeout(req, res), `${what}()`, now);
+  if (typeof timeout === 'function')
+    return (req, res, now) => toSeconds(ignoreRejection(timeout(req, res)), `${what}()`, now);
   const fixed = duration(timeout, what);
   return (_req, _res, now) => fixed(now);
 }
