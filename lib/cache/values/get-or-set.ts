@@ -1,4 +1,5 @@
 // Implements `getOrSet`, which computes a missing value once for all callers.
+import { show } from '../../common/errors';
 import { processWide } from '../../common/process-wide';
 import type { CacheCore } from '../core/core';
 import { currentTick } from '../expiry/expiry-clock';
@@ -11,6 +12,7 @@ import { orIfDown } from '../store/store';
 import { currentScope, isOutdated, noteSource, noteTags, TagScope } from '../expiry/tag-scope';
 import { markerSource } from './markers';
 import { hasHoles, pack, unpack } from './packing';
+import { Run } from './run';
 import type { Reading, ValueSlot } from './values';
 
 export interface ComputeOptions {
@@ -33,6 +35,7 @@ interface Outcome {
 interface Computation {
   outcome: Promise<Outcome>;
   owner: Getter;
+  run: Run;
   /** Its position in the order of all calls. */
   sequence: number;
   tick: number;
@@ -43,6 +46,8 @@ interface Computation {
 // one in this process.
 const LEASE = 5000;
 const JOINABLE = 30_000;
+// A value that is nested in itself more often than this is taken for endless recursion.
+const MAX_SELF_NESTING = 8;
 
 const computations = processWide('computations', () => new WeakMap<CacheCore, Map<string, Computation>>());
 const calls = processWide('getOrSet calls', () => ({ count: 0 }));
@@ -67,7 +72,11 @@ class Getter {
     for (;;) {
       const reading = await orIfDown(this.#slot.read(true), undefined);
       if (this.#isCurrent(reading)) return reading?.live?.value;
-      const computation = this.#joinable() ?? this.#start(reading !== undefined);
+      const [caller, joinable] = [Run.current(), this.#joinable()];
+      if (caller && (caller.depthIn(this.#slot) > 0 || joinable?.run.waitsFor(caller)))
+        return this.#computeAside(caller);
+      const computation = joinable ?? this.#start(reading !== undefined);
+      caller?.awaited.add(computation.run);
       const { bytes, tags, createdAt, isOwnersOnly } = await computation.outcome;
       const isUnfit = isOwnersOnly ?? (hasHoles(bytes) && !markerSource.getStore());
       if (isUnfit && computation.owner !== this) continue;
@@ -81,6 +90,15 @@ class Getter {
 
   #isCurrent(reading: Reading | undefined): boolean {
     return reading?.live !== undefined && reading.live.createdAt >= this.#options.changedAt;
+  }
+
+  /** The computation that is under way waits for this call, so it cannot be joined. It alone stores its value. */
+  async #computeAside(caller: Run): Promise<unknown> {
+    if (caller.depthIn(this.#slot) >= MAX_SELF_NESTING)
+      throw new RangeError(
+        `cache.getOrSet: the value or fragment ${show(this.#slot.key)} keeps asking for itself`,
+      );
+    return unpack(pack(await new Run(this.#slot).perform(this.#options.compute), 'cache.getOrSet'));
   }
 
   #joinable(): Computation | undefined {
@@ -101,13 +119,15 @@ class Getter {
       void this.#release?.().catch(core.report);
     });
     core.pendingWrites.add(key, write);
-    const outcome = this.#produce(storeIsUp, write).finally(() => {
+    const run = new Run(this.#slot);
+    const outcome = this.#produce(storeIsUp, run, write).finally(() => {
       core.pendingWrites.remove(key, write);
       close();
     });
     const computation = {
       outcome,
       owner: this,
+      run,
       sequence: ++calls.count,
       tick: currentTick(),
       began: performance.now(),
@@ -116,7 +136,7 @@ class Getter {
     return computation;
   }
 
-  async #produce(storeIsUp: boolean, write: PendingWrite): Promise<Outcome> {
+  async #produce(storeIsUp: boolean, run: Run, write: PendingWrite): Promise<Outcome> {
     try {
       const ready = storeIsUp ? await orIfDown(this.#prepare(), undefined) : undefined;
       const live = ready?.reading.live;
@@ -124,7 +144,7 @@ class Getter {
         return { ...live, tags: tagsAmong(Object.keys(live.tokenSet)) };
 
       const createdAt = Date.now();
-      const outcome = { ...(await this.#compute(ready?.snapshot)), createdAt };
+      const outcome = { ...(await this.#compute(run, ready?.snapshot)), createdAt };
       if (outcome.isOwnersOnly) return outcome;
       const expiresAt = this.#options.expiresAt();
       const keeps = ready && expiresAt > Date.now() && !write.isCancelled;
@@ -156,7 +176,7 @@ class Getter {
     }
   }
 
-  async #compute(snapshot: ExpirySnapshot | undefined): Promise<Omit<Outcome, 'createdAt'>> {
+  async #compute(run: Run, snapshot: ExpirySnapshot | undefined): Promise<Omit<Outcome, 'createdAt'>> {
     const { tracker } = this.#slot.shard;
     const scope = new TagScope();
     scope.parent = currentScope();
@@ -165,7 +185,7 @@ class Getter {
     const output = { writableEnded: false };
     scope.output = output;
     try {
-      const value = await scope.run(this.#options.compute);
+      const value = await scope.run(() => run.perform(this.#options.compute));
       const result = { bytes: pack(value, 'cache.getOrSet'), tags: scope.collect() };
       const source = markerSource.getStore();
       const isPersonal =
@@ -185,7 +205,8 @@ class Getter {
     const { store, tracker } = this.#slot.shard;
     // A value with no names has no tokens to check, so only the log can show another process's `clear()`.
     const hasNoNames = this.#slot.names(tags).length === 0;
-    if (hasNoNames && (await orIfDown(tracker.mayHaveExpired([ALL_VALUES], snapshot), true))) return undefined;
+    if (hasNoNames && (await orIfDown(tracker.mayHaveExpired([ALL_VALUES], snapshot), true)))
+      return undefined;
     const tokenSet = await orIfDown(this.#slot.acquireTokens(tags, expiresAt, snapshot), undefined);
     if (tags.length > 0 && !store.isLocal)
       noteSource(async () => tokenSet !== undefined && tracker.holds(tokenSet));

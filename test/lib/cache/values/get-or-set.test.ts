@@ -1,3 +1,4 @@
+import { cacheFragment } from 'cachepage';
 import { gate } from '../../../support/http';
 import { backendOf } from '../../../support/backends';
 import { describeStores } from '../../../support/stores';
@@ -66,5 +67,38 @@ describeStores(['file'], (store) => {
     // A cache that is given a backend object shares only the store with the first.
     await store.open({ backend: backendOf(store.open()) }).clear();
     expect([await finish(), await cache.get('key')]).toEqual(['old', undefined]);
+  });
+});
+
+describeStores(['memory', 'file'], (store) => {
+  test('a fragment that is nested in one of its own name is rendered, and other callers still share a run', async () => {
+    const using = store.open();
+    const inner = jest.fn(() => 'inner');
+    const outer = () =>
+      cacheFragment('nav', { using }, async () => `<${await cacheFragment('nav', { using }, inner)}>`);
+    expect(await Promise.all([outer(), outer()])).toEqual(['<inner>', '<inner>']);
+    expect([await outer(), inner.mock.calls.length]).toEqual(['<inner>', 1]);
+  });
+
+  test('two values that are nested in each other do not wait for each other', async () => {
+    const cache = store.open();
+    const started = { a: gate(), b: gate() };
+    const load = (key, other) =>
+      cache.getOrSet(key, async () => {
+        started[key].open();
+        await started[other];
+        return key + (await cache.getOrSet(other, () => other));
+      });
+    expect(await Promise.all([load('a', 'b'), load('b', 'a')])).toEqual([
+      expect.stringMatching(/^aba?$/),
+      expect.stringMatching(/^bab?$/),
+    ]);
+  });
+
+  test('a function that always asks for its own key fails, and leaves the key usable', async () => {
+    const cache = store.open();
+    const load = () => cache.getOrSet('key', load);
+    await expect(load()).rejects.toThrow(/key" keeps asking for itself/);
+    expect(await cache.getOrSet('key', () => 'value')).toBe('value');
   });
 });
