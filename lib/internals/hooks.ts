@@ -1,7 +1,12 @@
 // The points at which the cache watches a response. `on-headers` would not do: it cannot hold a head back, and it runs
 // ahead of the middleware outside of it, so it never sees the final headers.
 import type { EventEmitter } from 'node:events';
-import type { IncomingMessage, OutgoingHttpHeader, ServerResponse } from 'node:http';
+import {
+  validateHeaderValue,
+  type IncomingMessage,
+  type OutgoingHttpHeader,
+  type ServerResponse,
+} from 'node:http';
 import { isHttp2, isReset, onStreamEnd } from './http2';
 
 export type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
@@ -38,6 +43,20 @@ export function absorbHead(res: ServerResponse, [status, second, third]: unknown
   res.statusCode = status as number;
   if (typeof second === 'string') res.statusMessage = second;
   absorbHeaders(res, typeof second === 'string' ? third : (third ?? second));
+}
+
+/**
+ * Throws what Node's `writeHead` would for a bad status line. Call it before holding a head back, because by the
+ * time Node sees that head, the app can no longer catch the error. HTTP/2 checks a status when it is set.
+ */
+export function checkStatusLine(res: ServerResponse): void {
+  if (isHttp2(res)) return;
+  const status = res.statusCode | 0;
+  if (status < 100 || status > 999) {
+    const error = new RangeError(`Invalid status code: ${res.statusCode}`);
+    throw Object.assign(error, { code: 'ERR_HTTP_INVALID_STATUS_CODE' });
+  }
+  if (res.statusMessage) validateHeaderValue('statusMessage', res.statusMessage);
 }
 
 /** Calls `listener` once, as the head passes this point on its way out. It may change the head. */

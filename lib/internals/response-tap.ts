@@ -1,6 +1,15 @@
 // A point in a response's chain of middleware, from which the app's output can be watched or replaced.
 import type { ServerResponse } from 'node:http';
-import { absorbHead, callBack, chunkIn, patchable, type Chunk, type Method, type Patchable } from './hooks';
+import {
+  absorbHead,
+  callBack,
+  checkStatusLine,
+  chunkIn,
+  patchable,
+  type Chunk,
+  type Method,
+  type Patchable,
+} from './hooks';
 import { isHttp2, silenceStatusMessage } from './http2';
 
 /** Where a response is sent: the response itself, or the part of its chain that lies outside a tap. */
@@ -101,6 +110,7 @@ export class ResponseTap implements Outlet {
       return this.mode === 'muted' && res.headersSent ? res : this.#outer.writeHead.apply(res, args);
     }
     absorbHead(res, args);
+    checkStatusLine(res);
     const isDryRun = this.#head === 'dry-run';
     if (this.#holdsHead && !isDryRun) {
       this.#head = 'held';
@@ -134,6 +144,7 @@ export class ResponseTap implements Outlet {
     if (this.#passing || (this.mode !== 'muted' && (this.#ended || !isValid))) return method.apply(res, args);
 
     if (this.mode !== 'muted') {
+      if (this.#head !== 'seen' && !res.headersSent) checkStatusLine(res);
       this.#listener.data(chunk, encoding, last);
       this.#openHead();
       this.#ended = last;

@@ -7,7 +7,15 @@ import { acceptsGzip } from '../../http/encoding';
 import { fieldText, hasBody } from '../../http/fields';
 import { hasFinalHead } from '../../internals/final-head';
 import { delayClosing } from '../../internals/held-output';
-import { absorbHead, callBack, chunkIn, patchable, rawHeaderNames, type Method } from '../../internals/hooks';
+import {
+  absorbHead,
+  callBack,
+  checkStatusLine,
+  chunkIn,
+  patchable,
+  rawHeaderNames,
+  type Method,
+} from '../../internals/hooks';
 import { isHttp2 } from '../../internals/http2';
 import type { HoleCall } from '../model/page';
 import { canDecode, Decoder } from './decoder';
@@ -96,7 +104,10 @@ export class Filler {
       return this.#outer.writeHead.apply(this.#res, args);
     }
     if (this.#release) return this.#res;
-    if (this.#state === 'waiting') absorbHead(this.#res, args);
+    if (this.#state === 'waiting') {
+      absorbHead(this.#res, args);
+      checkStatusLine(this.#res);
+    }
     this.#holdHead(false);
     return this.#res;
   }
@@ -106,6 +117,7 @@ export class Filler {
     if (this.#isPassing) return method.apply(this.#res, args);
     if (last || this.#state === 'waiting') restoreStandIns(this.#holes);
     if (this.#state === 'waiting') {
+      if (!this.#res.headersSent) checkStatusLine(this.#res);
       const isWhole = last && !this.#res.hasHeader('content-encoding');
       if (isWhole && this.#holes.markers) return this.#sendWhole(args);
       this.#start(last);
