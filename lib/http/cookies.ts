@@ -17,6 +17,12 @@ export function splitCookies(header: string): Cookie[] {
   return cookies;
 }
 
+/** Whether a cookie's name is known to be one. `abc=` may as well be a nameless value with Base64 padding. */
+export const isSurelyNamed = ({ name, pair }: Cookie): boolean => name !== '' && !/^[^=]*=+$/.test(pair);
+
+/** What diagnostics show in the place of any other name. */
+export const NO_NAME = '(no name)';
+
 /** Cookies that only scripts in the browser read. `_ga*` is not used, as it would match `_gateway_session`. */
 export const isAnalyticsCookie = nameMatcher(
   [

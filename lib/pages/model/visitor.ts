@@ -1,7 +1,7 @@
 // Works out what identifies the sender of a request.
 import { invalid } from '../../common/errors';
 import { digest, uniqueId } from '../../common/hash';
-import { splitCookies, type Cookie } from '../../http/cookies';
+import { isSurelyNamed, NO_NAME, splitCookies } from '../../http/cookies';
 import type { Reason } from '../../observe/reasons';
 import type { AppRequest } from './request';
 import type { CookieRules, PageSettings } from './settings';
@@ -117,7 +117,5 @@ export function identityCauses(req: AppRequest, settings: PageSettings, reason: 
   const cookies = splitCookies(req.headers.cookie ?? '').filter(
     ({ name }) => settings.cookies.roleOf(name) === 'identifying',
   );
-  // A nameless cookie that ends in "=" padding would have its secret value reported as its name.
-  const isNamed = ({ name, pair }: Cookie): boolean => name !== '' && !/^[^=]{16,}=+$/.test(pair);
-  return [...new Set(cookies.map((cookie) => `cookie:${isNamed(cookie) ? cookie.name : '(no name)'}`))];
+  return [...new Set(cookies.map((cookie) => `cookie:${isSurelyNamed(cookie) ? cookie.name : NO_NAME}`))];
 }

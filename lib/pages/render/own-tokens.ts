@@ -1,15 +1,31 @@
 // Checks a response's cookies and nonces. Middleware ahead of the look-up also runs on a hit, and gives each visitor
 // their own. So under `autoVary`, those that it sets do not prevent storing, unless the body contains them.
 import { unescape } from 'node:querystring';
-import { cookieLines, cookieSetBy, setsCookie } from '../../http/cookies';
+import {
+  cookieLines,
+  cookieSetBy,
+  isSurelyNamed,
+  NO_NAME,
+  setsCookie,
+  splitCookies,
+} from '../../http/cookies';
 import type { Fields } from '../../http/fields';
 import { noncesIn } from '../../http/nonce';
 import type { Holes } from '../holes/holes';
 
 const LONG_VALUE = /[\w+/=-]{16,}/g;
+const DELETES = /;\s*(max-age=0|expires=[^;]* 1970 )/i;
 
 const cookiesOf = (fields: Fields): string[] => cookieLines((name) => fields[name]);
 const noncesOf = (fields: Fields): string[] => noncesIn((name) => fields[name]);
+
+/** A line that deletes a cookie has an empty value, and yet a real name. */
+function nameToShow(line: string): string {
+  const [cookie] = splitCookies(line);
+  return cookie && (isSurelyNamed(cookie) || (cookie.name !== '' && DELETES.test(line)))
+    ? cookie.name
+    : NO_NAME;
+}
 
 /** A response's headers at the look-up, as the handler left them, and as they leave. */
 export interface Heads {
@@ -30,7 +46,7 @@ export function blockingCookies(
   const lines = [...cookiesOf(own), ...(allowsOuter ? [] : cookiesOf(final))].filter(
     (line) => !allowed.includes(line),
   );
-  return [...new Set(lines.map((line) => `cookie:${cookieSetBy(line).name}`))];
+  return [...new Set(lines.map((line) => `cookie:${nameToShow(line)}`))];
 }
 
 export function hasBlockingNonce({ before, own, final }: Heads, allowsOuter: boolean): boolean {

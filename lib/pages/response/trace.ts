@@ -1,5 +1,6 @@
 // Reports each cache decision in Cache-Status (RFC 9211), the counters, the diagnostics channels and the log.
 import type { ServerResponse } from 'node:http';
+import { isSurelyNamed, NO_NAME, splitCookies } from '../../http/cookies';
 import { fieldText } from '../../http/fields';
 import { pathOf } from '../../http/url';
 import { adviceFor, type AdviceOption } from '../../observe/advice';
@@ -24,6 +25,14 @@ export const DOOR_HIT = `${HIT}; detail=front-door`;
 /** Formats the causes for the log. They are quoted as JSON, because a visitor may have chosen the names. */
 const named = (causes: readonly string[]): string =>
   causes.length > 0 ? ` because of ${JSON.stringify(causes.slice(0, 10))}` : '';
+
+/** A handler that lists `req.cookies` makes an input of every name, even of one that may be a cookie's value. */
+function withoutValues(req: AppRequest, names: readonly string[]): readonly string[] {
+  if (!names.some((name) => name.startsWith('cookie:'))) return names;
+  const doubtful = splitCookies(req.headers.cookie ?? '').filter((cookie) => !isSurelyNamed(cookie));
+  const hidden = new Set(doubtful.map(({ name }) => `cookie:${name}`));
+  return [...new Set(names.map((name) => (hidden.has(name) ? `cookie:${NO_NAME}` : name)))];
+}
 
 function announce(
   req: AppRequest,
@@ -97,7 +106,7 @@ export function traceBypass(
 ): string {
   countReason(routeStats(route).bypasses, reason);
   const status = `cachepage; fwd=${reason === 'method' ? 'method' : 'bypass'}; detail=${reason}`;
-  announce(req, 'bypass', route, status, reason, causes);
+  announce(req, 'bypass', route, status, reason, causes && withoutValues(req, causes));
   return status;
 }
 
@@ -121,15 +130,16 @@ export function traceStore(
   req: AppRequest,
   route: string,
   result: Page | Reason,
-  causes: readonly string[],
+  found: readonly string[],
 ): void {
   const stats = routeStats(route);
+  const causes = withoutValues(req, found);
   const reason = typeof result === 'string' ? result : undefined;
   const bytes = typeof result === 'string' ? 0 : result.body.length;
   if (reason) countReason(stats.refusals, reason);
   else stats.stores++;
   stats.bytesStored += bytes;
-  if (typeof result !== 'string') noteDependencies(result);
+  if (typeof result !== 'string') noteDependencies(req, result);
   else if (causes.length > 0) findingsOf(route).noteCauses(result, causes);
   if (channels.store.hasSubscribers)
     channels.store.publish({ request: req, route, stored: !reason, bytes, reason });
@@ -142,9 +152,9 @@ export function traceStore(
     );
 }
 
-function noteDependencies({ route, policy, holes }: Page): void {
+function noteDependencies(req: AppRequest, { route, policy, holes }: Page): void {
   const inputs = policy.vary.map((name) => (isInputName(name) ? publicName(name) : `header:${name}`));
-  if (inputs.length > 0) findingsOf(route).noteDependencies('variesOn', inputs);
+  if (inputs.length > 0) findingsOf(route).noteDependencies('variesOn', withoutValues(req, inputs));
   if (holes)
     findingsOf(route).noteDependencies(
       'holes',
@@ -166,10 +176,11 @@ export function traceComparison(
   req: AppRequest,
   route: string,
   difference: Difference | undefined,
-  suspects: string[],
+  differing: string[],
 ): void {
   routeStats(route).verified++;
   if (!difference) return;
+  const suspects = withoutValues(req, differing);
   routeStats(route).mismatches++;
   findingsOf(route).noteSuspects(suspects);
   findingsOf(route).lastDifference = difference;

@@ -1,5 +1,6 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { format } from 'node:util';
+import cookieParser from 'cookie-parser';
 import createDebug from 'debug';
 import express from 'express';
 import session from 'express-session';
@@ -64,4 +65,26 @@ test('no page text, cookie value or credential reaches the log, the counters or 
   expect(
     [log.join('\n'), stats, metrics, JSON.stringify(events)].join('\n').match(/.{0,40}hush.*/g),
   ).toBeNull();
+});
+
+test('a short nameless cookie that ends in padding is not listed as a name', async () => {
+  const list = (req, res) => res.json(req.cookies);
+  const app = express()
+    .get('/sent', cachePage(), (req, res) => res.send('page'))
+    .get('/set', cachePage(), (req, res) =>
+      res.set('Set-Cookie', 'c2VjcmV0MQ==').clearCookie('old').send('page'),
+    )
+    .get('/listed', cookieParser(), cachePage({ autoVary: true }), list)
+    .get('/varied', cookieParser(), cachePage({ autoVary: true, cookies: 'ignore' }), list);
+  const { get } = await serve(app);
+  await get('/set');
+  for (const path of ['/sent', '/listed', '/varied']) await get(path, { cookie: 'c2VjcmV0MTI=; sid=YQ==' });
+
+  const { routes } = getCacheStats();
+  const causesOf = (path) => routes[path].causes.map(({ name }) => name);
+  expect(JSON.stringify(routes)).not.toContain('c2VjcmV0');
+  expect(causesOf('/sent')).toEqual(['cookie:(no name)', 'cookie:sid']);
+  expect(causesOf('/set')).toEqual(['cookie:(no name)', 'cookie:old']);
+  expect(causesOf('/listed')).toContain('cookie:(no name)');
+  expect(routes['/varied'].variesOn).toContain('cookie:(no name)');
 });
