@@ -18,7 +18,7 @@ import type { CachePolicy, Page } from '../model/page';
 import { IDENTITY_REASONS } from '../model/visitor';
 import type { OutgoingPage } from '../response/cdn-headers';
 import { restoreHeaders } from '../response/header-edits';
-import { addLifetimeHeaders } from '../response/lifetime-headers';
+import { addLifetimeHeaders, onlyIfZero } from '../response/lifetime-headers';
 import { Replay } from '../response/replay';
 import type { Responder, ServedPage } from '../response/request-state';
 import { routePattern } from '../response/route-pattern';
@@ -184,7 +184,8 @@ export class Render implements TapListener, Responder {
     const reads = settings.autoVary && this.#instruments?.reads;
     let told = draft?.policy ?? (reads ? withInputs(policy, reads, undefined) : policy);
     // The rest of a stream may read more inputs, so Vary would be incomplete. Make the response private.
-    if (!draft && reads && !this.#capture.isFile) told = { ...told, isPrivate: true, browser: undefined };
+    if (!draft && reads && !this.#capture.isFile)
+      told = { ...told, isPrivate: true, browser: onlyIfZero(told.browser) };
     addLifetimeHeaders(res, settings.isTrial ? { ...told, browser: undefined } : told, now);
   }
 

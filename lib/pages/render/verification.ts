@@ -13,7 +13,7 @@ import { templateOf } from '../holes/stored-holes';
 import type { Page } from '../model/page';
 import type { PageSettings } from '../model/settings';
 import type { OutgoingPage } from '../response/cdn-headers';
-import { addLifetimeHeaders } from '../response/lifetime-headers';
+import { addLifetimeHeaders, onlyIfZero } from '../response/lifetime-headers';
 import type { Responder } from '../response/request-state';
 import { setCacheStatus, traceComparison, traceVerification } from '../response/trace';
 import { asksForWholePage, isFailure } from '../rules/access';
@@ -111,11 +111,13 @@ export class Verification implements TapListener, Responder {
     this.#capture.sentStatus = this.#request.res.statusCode;
   }
 
-  /** The response gets no cache lifetime, because it has not been checked against the storage rules. */
+  /** The response gets no lifetime above zero, because it has not been checked against the storage rules. */
   finalizeHeaders(): void {
     const { req, res, settings } = this.#request;
     if (res.statusCode === 304) dropBodyFields(res);
-    addLifetimeHeaders(res, { ...this.#page.policy, browser: undefined }, Date.now());
+    const { policy } = this.#page;
+    const browser = settings.isTrial ? undefined : onlyIfZero(policy.browser);
+    addLifetimeHeaders(res, { ...policy, browser }, Date.now());
     setCacheStatus(res, traceVerification(req, this.#page, settings.isTrial));
   }
 

@@ -34,14 +34,18 @@ const withMaxAge = memoize((text) => {
   return { header: formatCacheControl(directives), maxAge: secondsOf(directives, 'max-age') ?? 0 };
 });
 
+/** A lifetime of zero only restricts, and without it a browser may guess one (RFC 9111 §4.2.2). */
+export const onlyIfZero = (browser: BrowserLifetime | undefined): BrowserLifetime | undefined =>
+  browser?.limit === 0 ? browser : undefined;
+
 /** Outer middleware may restrict this one response in a way that it did not restrict the stored one. */
-function takesLifetime(res: ServerResponse, cacheControl: string, isPersonal: boolean): boolean {
-  if (setsCookie((name) => res.hasHeader(name))) return false;
+function takesLifetime(res: ServerResponse, cacheControl: string, policy: CachePolicy): boolean {
+  const isZero = onlyIfZero(policy.browser) !== undefined;
+  if (!isZero && setsCookie((name) => res.hasHeader(name))) return false;
   if (cacheControl === '') return true;
   const directives = parseCacheControl(cacheControl);
-  return (
-    !directives.has('no-store') && !directives.has('no-cache') && (isPersonal || !directives.has('private'))
-  );
+  if (directives.has('no-store') || directives.has('no-cache')) return false;
+  return isZero || policy.isPersonal || !directives.has('private');
 }
 
 export function addLifetimeHeaders(res: ServerResponse, policy: CachePolicy, now: number): void {
@@ -51,7 +55,7 @@ export function addLifetimeHeaders(res: ServerResponse, policy: CachePolicy, now
   // Keep the app's own value, so that `takesLifetime` can tell the app's `private` from the one added here.
   const given = cacheControl;
   if (isPrivate) res.setHeader('Cache-Control', (cacheControl = madePrivate(cacheControl)));
-  if (!policy.browser || !takesLifetime(res, given, policy.isPersonal)) return;
+  if (!policy.browser || !takesLifetime(res, given, policy)) return;
 
   const seconds = browserMaxAge(policy.browser, ageOf(policy, now));
   const { header, maxAge } = withMaxAge(`${Math.floor(seconds)} ${cacheControl}`);
