@@ -36,12 +36,12 @@ export const REASONS = {
   ],
   cookie: [
     'The request has a cookie that could identify a visitor.',
-    'Identified visitors share pages under `autoVary`, with holes for what is personal. Never ignore a session cookie.',
+    'If `autoVary` is off, turn it on. If it is on, print what differs by visitor through holes, and the page is stored once two visitors have asked for it. Never ignore a session cookie.',
   ],
   user: ['`req.user` or `req.auth` is set.', 'Mark the page `public`, or set `user` for a copy per user.'],
   'set-cookie': [
     'The response sets a cookie.',
-    'Under `autoVary`, a cookie may be set ahead of the look-up or in a hole. Any write to a new session sets one. If the cause is an input, `autoVary` cannot compare it: ignore it, or read it in a hole.',
+    'With `autoVary` on, move what sets the cookie, such as a write to a new session, ahead of the look-up or into a hole. If the dashboard names an input as the cause, read that input in a hole instead.',
   ],
   'session-changed': [
     'The handler changed, destroyed or replaced the session.',
@@ -74,7 +74,7 @@ export const REASONS = {
   'vary-star': ['The response varies on `*`.', 'Name the headers that it really varies on.'],
   'csp-nonce': [
     'Its Content-Security-Policy has a nonce, which must not be reused.',
-    'Turn `autoVary` on, set the policy ahead of the look-up, and print the nonce from `res.locals`.',
+    'With `autoVary` on, set the policy ahead of the look-up, and print the nonce from `res.locals`.',
   ],
   stream: ['The response is an event stream or has trailers.', 'Nothing: it flows straight through.'],
   status: ['Its status is not among `statuses`.', 'Add the status to `statuses`.'],
