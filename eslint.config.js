@@ -14,4 +14,16 @@ module.exports = [
   { files: ['test/**/*.ts'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
   ...typescript.configs.recommendedTypeChecked.map((config) => ({ ...config, files: SOURCE })),
   { files: SOURCE, languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: __dirname } } },
+  {
+    files: ['lib/internals/**', 'lib/pages/**', 'middleware/**/*.ts', 'decorators/**'],
+    rules: {
+      'no-restricted-syntax': [
+        'error',
+        {
+          selector: 'AssignmentExpression[left.type="MemberExpression"] > :function.right',
+          message: 'Wrap it in shortLived(), or V8 keeps the request alive until a full collection.',
+        },
+      ],
+    },
+  },
 ];

@@ -10,6 +10,7 @@ import { CacheRequest } from '../lib/pages/engine';
 import { expireOnSuccess } from '../lib/pages/expire-on-write';
 import { handlerOrTimeout } from './handler-or-timeout';
 import { createWrapper, type AnyHandler, type Handler, type Wrapper } from './wrapper';
+import { shortLived } from '../lib/internals/short-lived';
 
 /** Options whose functions get the handler's own request and response. */
 type OptionsFor<H extends Handler> = PageOptions<Parameters<H>[0], Parameters<H>[1]>;
@@ -31,7 +32,7 @@ export function pageWrapper(second: unknown, third: unknown): Wrapper {
     if (wrapperCall.handlesError) return wrapperCall.proceed();
     expireOnSuccess(req, res, settings);
     const request = new CacheRequest(req, res, settings, wrapperCall);
-    wrapperCall.onLeave = (failed) => request.leave(failed);
+    wrapperCall.onLeave = shortLived((failed) => request.leave(failed));
     return request.start();
   });
 }

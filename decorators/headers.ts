@@ -12,12 +12,13 @@ import {
 import { addCacheTags } from '../lib/pages/response/request-state';
 import { beforeHead } from '../lib/internals/hooks';
 import { createWrapper, type Wrapper } from './wrapper';
+import { shortLived } from '../lib/internals/short-lived';
 
 /** Applies `patch` just before the headers are written, so that it merges with whatever the handler has set. */
 function headWrapper(name: string, patch: (res: ServerResponse) => void): Wrapper {
   return createWrapper(name, (_req, res, wrapperCall) => {
     let applies = true;
-    wrapperCall.onLeave = () => (applies = false);
+    wrapperCall.onLeave = shortLived(() => (applies = false));
     beforeHead(res, () => applies && patch(res));
     return wrapperCall.proceed();
   });

@@ -7,6 +7,7 @@ import { dropBodyFields } from '../lib/http/response-headers';
 import { RequestState } from '../lib/pages/response/request-state';
 import type { Chunk } from '../lib/internals/hooks';
 import { ResponseTap, type TapListener } from '../lib/internals/response-tap';
+import { shortLived } from '../lib/internals/short-lived';
 
 class ConditionalResponse implements TapListener {
   readonly #req: IncomingMessage;
@@ -24,7 +25,7 @@ class ConditionalResponse implements TapListener {
   data(chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean): void {
     // The empty body of a HEAD says nothing of the page.
     if (!last || (chunk === undefined && this.#req.method === 'HEAD')) return;
-    this.#whole = () => (typeof chunk === 'object' ? chunk : Buffer.from(chunk ?? '', encoding));
+    this.#whole = shortLived(() => (typeof chunk === 'object' ? chunk : Buffer.from(chunk ?? '', encoding)));
   }
 
   head(): void {

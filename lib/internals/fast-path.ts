@@ -8,6 +8,7 @@ import { Duplex } from 'node:stream';
 import { setImmediate } from '../common/real-timers';
 import { DirectWriter } from './direct-writer';
 import { endOfHead, writeAnswer, type ReadyAnswer } from './ready-answer';
+import { shortLived } from './short-lived';
 
 /** The most answers that wait to be written, which bounds the delay of the first. */
 const MAX_BATCH = 64;
@@ -153,7 +154,7 @@ export function attachFastPath(
   };
   Object.assign(socket, FLUSHING)[OUTBOX] = outbox;
   let isRetimed = false;
-  parser.onIncoming = (req, keepAlive) => {
+  parser.onIncoming = shortLived((req, keepAlive) => {
     flushOne(outbox);
     isRetimed ||= server.keepAliveTimeout !== keepAliveTimeout;
     const mayAnswer = keepAlive && !isRetimed && !server.maxRequestsPerSocket && isIdle(socket);
@@ -162,7 +163,7 @@ export function attachFastPath(
     enqueue(outbox, req, ready);
     parser.incoming = null;
     return 0;
-  };
+  });
 }
 
 /**

@@ -3,20 +3,21 @@ import { ServerResponse } from 'node:http';
 import { noop } from '../common/async';
 import { absorbHeaders, patchable, rawHeaderNames, type Method } from './hooks';
 import { beforeRespond, isHttp2 } from './http2';
+import { shortLived } from './short-lived';
 
 type Hook = (res: ServerResponse, listener: () => void) => void;
 
 /** Node's HTTP/1 turns the head into bytes in `_storeHeader`. */
 function beforeStoreHeader(res: ServerResponse, listener: () => void): void {
   const storeHeader = patchable(res)._storeHeader as Method;
-  patchable(res)._storeHeader = (statusLine, headers) => {
+  patchable(res)._storeHeader = shortLived((statusLine, headers) => {
     // Node passes the response's own headers if it has any, and else those that `writeHead` was given.
     const areOwn = res.getHeaderNames().length > 0;
     if (!areOwn) absorbHeaders(res, headers);
     listener();
     const all = areOwn ? headers : rawHeaderNames(res).map((name) => [name, res.getHeader(name)]);
     return storeHeader.call(res, statusLine, all);
-  };
+  });
 }
 
 /** Bun's `writeHead` only locks the headers, by setting `_header`. It reads them when the body starts. */
@@ -30,7 +31,7 @@ function beforeHeaderLock(res: ServerResponse, listener: () => void): void {
   Object.defineProperty(res, '_header', { get: () => null, set, configurable: true });
   // Bun skips a `writeHead` that nobody has replaced.
   const { writeHead } = patchable(res);
-  patchable(res).writeHead = (...args) => writeHead.apply(res, args);
+  patchable(res).writeHead = shortLived((...args) => writeHead.apply(res, args));
 }
 
 /**

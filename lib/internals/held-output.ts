@@ -3,6 +3,7 @@ import type { ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { processWide } from '../common/process-wide';
 import { setImmediate } from '../common/real-timers';
+import { shortLived } from './short-lived';
 
 /** One property: what it was, and the overrides that are in force, of which the last counts. */
 interface Overridden {
@@ -60,7 +61,7 @@ export function delayClosing(socket: Socket | null): () => void {
 export function drainer(res: ServerResponse): () => void {
   const listeners = new Set<() => void>();
   const on = res.on.bind(res);
-  res.on = ((event: string, listener: () => void) => {
+  res.on = shortLived((event: string, listener: () => void) => {
     if (event === 'drain') listeners.add(listener);
     return on(event, listener);
   }) as typeof res.on;

@@ -8,6 +8,7 @@ import {
   type ServerResponse,
 } from 'node:http';
 import { isHttp2, isReset, onStreamEnd } from './http2';
+import { shortLived } from './short-lived';
 
 export type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
 
@@ -63,21 +64,21 @@ export function checkStatusLine(res: ServerResponse): void {
 export function beforeHead(res: ServerResponse, listener: () => void): void {
   const { writeHead } = patchable(res);
   let fired = false;
-  patchable(res).writeHead = (...args) => {
+  patchable(res).writeHead = shortLived((...args) => {
     if (fired || res.headersSent) return writeHead.apply(res, args);
     absorbHead(res, args);
     fired = true;
     listener();
     return writeHead.call(res, res.statusCode);
-  };
+  });
   if (patchable(res)._storeHeader || isHttp2(res)) return;
   // A mock, such as that of node-mocks-http, ends without calling `writeHead`, and takes headers at any time.
   const { end } = patchable(res);
-  patchable(res).end = (...args) => {
+  patchable(res).end = shortLived((...args) => {
     if (!fired) listener();
     fired = true;
     return end.apply(res, args);
-  };
+  });
 }
 
 /** Whether `addTrailers` has been called. */
@@ -133,10 +134,10 @@ export function watchBody(
   const target = patchable(res);
   for (const name of ['write', 'end'] as const) {
     const method = target[name];
-    target[name] = (...args) => {
+    target[name] = shortLived((...args) => {
       listener(...chunkIn(args), name === 'end');
       return method.apply(res, args);
-    };
+    });
   }
 }
 

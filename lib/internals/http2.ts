@@ -1,6 +1,7 @@
 // Where the requests and responses of `node:http2`'s compatibility API differ from those of HTTP/1.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Http2ServerRequest, ServerHttp2Stream } from 'node:http2';
+import { shortLived } from './short-lived';
 
 type WithStream = { stream?: Partial<ServerHttp2Stream> };
 
@@ -49,15 +50,15 @@ export function beforeRespond(res: ServerResponse, listener: () => void): void {
   const setTrailer = target.setTrailer.bind(target);
   silenceStatusMessage(res);
   // Node passes the response's own headers, so what the listener changes is sent.
-  stream.respond = (...args) => {
+  stream.respond = shortLived((...args) => {
     if (!stream.headersSent) listener();
     respond(...args);
-  };
+  });
   // Leaves the same trace of a trailer as HTTP/1 does.
-  target.setTrailer = (name, value) => {
+  target.setTrailer = shortLived((name, value) => {
     target._trailer = name;
     setTrailer(name, value);
-  };
+  });
 }
 
 /** Lets an app find on a background request, which is HTTP/1, what it would read of the visitor's HTTP/2 request. */

@@ -11,6 +11,7 @@ import {
   type Patchable,
 } from './hooks';
 import { isHttp2, silenceStatusMessage } from './http2';
+import { shortLived } from './short-lived';
 
 /** Where a response is sent: the response itself, or the part of its chain that lies outside a tap. */
 export interface Outlet {
@@ -40,8 +41,9 @@ function wrapMethods<T>(
 ): T {
   const wrapped = {} as Record<keyof T, unknown>;
   for (const name of names)
-    wrapped[name] = (...args: unknown[]) =>
-      unobserved(() => Reflect.apply(methods[name] as Method, self, args));
+    wrapped[name] = shortLived((...args: unknown[]) =>
+      unobserved(() => Reflect.apply(methods[name] as Method, self, args)),
+    );
   return wrapped as T;
 }
 
@@ -71,16 +73,16 @@ export class ResponseTap implements Outlet {
       : listener;
     const outer = { writeHead: target.writeHead, write: target.write, end: target.end };
     this.#outer = unobserved ? wrapMethods(outer, ['writeHead', 'write', 'end'], unobserved, res) : outer;
-    target.writeHead = this.#writeHead = (...args) => this.#onWriteHead(args);
-    target.write = (...args) => this.#onChunk(args, false);
-    target.end = (...args) => this.#onChunk(args, true);
+    target.writeHead = this.#writeHead = shortLived((...args) => this.#onWriteHead(args));
+    target.write = shortLived((...args) => this.#onChunk(args, false));
+    target.end = shortLived((...args) => this.#onChunk(args, true));
     this.#holdsHead = holdsHead;
     if (!holdsHead) return;
     const { flushHeaders } = target;
-    target.flushHeaders = () => {
+    target.flushHeaders = shortLived(() => {
       this.#openHead();
       return this.mode === 'muted' ? undefined : flushHeaders.call(res);
-    };
+    });
   }
 
   /** Ends the response in the app's place. The app and inner middleware are muted from here on. */

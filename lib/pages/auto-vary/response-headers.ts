@@ -2,6 +2,7 @@
 import { fieldText, type Fields, type FieldValue } from '../../http/fields';
 import { ALL, UNCOUNTED_RESPONSE_HEADERS } from './names';
 import type { Reads } from './reads';
+import { shortLived } from '../../internals/short-lived';
 
 type HeaderMethod = `${'get' | 'has' | 'set' | 'remove' | 'append'}Header` | 'getHeaders' | 'getHeaderNames';
 
@@ -30,12 +31,16 @@ export function watchResponseHeaders(reads: Reads, before: Fields): void {
     reads.note(`res:${ALL}`);
     Object.keys(before).forEach(noteRead);
   };
-  res.getHeader = (name) => (noteRead(name), getHeader.call(res, name));
-  res.hasHeader = (name) => (noteRead(name), hasHeader.call(res, name));
-  res.getHeaders = () => (noteListing(), getHeaders.call(res));
-  res.getHeaderNames = () => (noteListing(), getHeaderNames.call(res));
+  res.getHeader = shortLived((name) => (noteRead(name), getHeader.call(res, name)));
+  res.hasHeader = shortLived((name) => (noteRead(name), hasHeader.call(res, name)));
+  res.getHeaders = shortLived(() => (noteListing(), getHeaders.call(res)));
+  res.getHeaderNames = shortLived(() => (noteListing(), getHeaderNames.call(res)));
   // A page keeps only the changes to its headers. A write that changes nothing for this visitor would for another.
-  res.setHeader = (name, value) => (noteIfUnchanged(counted(name), value), setHeader.call(res, name, value));
-  res.removeHeader = (name) => (noteIfUnchanged(counted(name), undefined), removeHeader.call(res, name));
-  res.appendHeader = (name, value) => (noteRead(name), appendHeader.call(res, name, value));
+  res.setHeader = shortLived(
+    (name, value) => (noteIfUnchanged(counted(name), value), setHeader.call(res, name, value)),
+  );
+  res.removeHeader = shortLived(
+    (name) => (noteIfUnchanged(counted(name), undefined), removeHeader.call(res, name)),
+  );
+  res.appendHeader = shortLived((name, value) => (noteRead(name), appendHeader.call(res, name, value)));
 }

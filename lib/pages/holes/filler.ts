@@ -26,6 +26,7 @@ import type { Holes } from './holes';
 import { isHole, type BodyParts } from './markers';
 import { OutputQueue } from './output-queue';
 import { restoreStandIns } from './stand-ins';
+import { shortLived } from '../../internals/short-lived';
 
 const EMPTY = Buffer.alloc(0);
 
@@ -81,17 +82,17 @@ export class Filler {
     this.#state = res.headersSent ? 'streaming' : 'waiting';
     this.#queue = new OutputQueue(res, (error) => this.#fail(error));
     res.on('pipe', (source) => (this.#isFile = isSentFile(source)));
-    target.writeHead = (...args) => this.#onHead(args);
-    target.write = (...args) => holes.observation.pause(() => this.#onChunk(args, false));
-    target.end = (...args) => holes.observation.pause(() => this.#onChunk(args, true));
-    target.flushHeaders = () => {
+    target.writeHead = shortLived((...args) => this.#onHead(args));
+    target.write = shortLived((...args) => holes.observation.pause(() => this.#onChunk(args, false)));
+    target.end = shortLived((...args) => holes.observation.pause(() => this.#onChunk(args, true)));
+    target.flushHeaders = shortLived(() => {
       // Let inner middleware see the headers first, because it may decide to compress.
       if (this.#state === 'waiting' && !this.#release) res.writeHead(res.statusCode);
       if (this.#state === 'waiting') holes.observation.pause(() => this.#start(false));
       this.#queue.add(0, () => void this.#pass(flushHeaders, []));
-    };
+    });
     // `compression` adds `flush`, which must be queued behind the chunks that were written before it.
-    if (flush) target.flush = () => void this.#queue.add(0, () => void this.#pass(flush, []));
+    if (flush) target.flush = shortLived(() => void this.#queue.add(0, () => void this.#pass(flush, [])));
   }
 
   letThrough(): void {

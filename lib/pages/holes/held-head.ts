@@ -2,6 +2,7 @@
 import type { ServerResponse } from 'node:http';
 import { override } from '../../internals/held-output';
 import type { Observation } from '../model/observation';
+import { shortLived } from '../../internals/short-lived';
 
 const SETTERS = ['setHeader', 'appendHeader', 'removeHeader'] as const;
 
@@ -13,12 +14,12 @@ export function holdHead(res: ServerResponse, observation: Observation, hasEnded
     : { headersSent: true };
   for (const name of SETTERS) {
     const setter = (res as unknown as Record<string, (...args: unknown[]) => unknown>)[name];
-    properties[name] = (...args: unknown[]) => {
+    properties[name] = shortLived((...args: unknown[]) => {
       if (observation.isPaused) return setter?.apply(res, args);
       throw Object.assign(new Error('Cannot set headers after they are sent to the client'), {
         code: 'ERR_HTTP_HEADERS_SENT',
       });
-    };
+    });
   }
   const restore = override(res, properties);
   return () => {

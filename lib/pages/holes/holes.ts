@@ -15,6 +15,7 @@ import type { PageSettings } from '../model/settings';
 import type { HoleValue } from './escape';
 import { Filler } from './filler';
 import { isHole, Markers } from './markers';
+import { shortLived } from '../../internals/short-lived';
 
 // The name prefix of the automatic holes that replace locals which hold a CSP nonce.
 const NONCE = 'nonce:';
@@ -86,7 +87,8 @@ export class Holes implements MarkerSource {
     if (!holes || holes === this.#definitions) return;
     this.#definitions = this.#definitions.size === 0 ? holes : new Map([...this.#definitions, ...holes]);
     const locals = localsOf(this.res);
-    if (locals) locals.hole = (name: string, ...args: unknown[]) => this.marker(name, withoutOptions(args));
+    if (locals)
+      locals.hole = shortLived((name: string, ...args: unknown[]) => this.marker(name, withoutOptions(args)));
   }
 
   /** Runs the app, so that cached fragments can find these holes. */

@@ -7,6 +7,7 @@ import type { Page } from '../model/page';
 import type { AppRequest } from '../model/request';
 import type { Capture } from './capture';
 import type { RenderJob } from './job';
+import { shortLived } from '../../internals/short-lived';
 
 const VALIDATORS = ['if-none-match', 'if-modified-since'];
 // RFC 9111 §3.2: these describe the stored bytes, so a 304 cannot change them.
@@ -32,10 +33,10 @@ function beforeSend(res: ServerResponse, listener: () => void): void {
   const target = res as { send?: (...args: unknown[]) => unknown };
   const { send } = target;
   if (!send) return;
-  target.send = (...args) => {
+  target.send = shortLived((...args) => {
     listener();
     return send.apply(res, args);
-  };
+  });
 }
 
 export const hasValidators = (request: Fields): boolean =>

@@ -3,6 +3,7 @@ import type { ServerResponse } from 'node:http';
 import { hasBody } from '../../http/fields';
 import { delayClosing, drainer, override } from '../../internals/held-output';
 import { chunkIn, patchable } from '../../internals/hooks';
+import { shortLived } from '../../internals/short-lived';
 
 /** Commits the headers, as the delayed call would have done, so that the app sees them as sent. */
 function fixHead(res: ServerResponse, args: unknown[], last: boolean): void {
@@ -24,7 +25,7 @@ export function gateOutput(res: ServerResponse, gate: () => Promise<void> | unde
   let state: 'new' | 'started' | 'ended' = 'new';
   for (const name of ['write', 'end', 'flushHeaders'] as const) {
     const method = target[name];
-    target[name] = (...args) => {
+    target[name] = shortLived((...args) => {
       const isFirst = state === 'new';
       const ends = name === 'end' && state !== 'ended';
       const opening = isFirst || ends ? gate() : undefined;
@@ -48,6 +49,6 @@ export function gateOutput(res: ServerResponse, gate: () => Promise<void> | unde
         .catch((error: Error) => res.destroy(error));
       held = step;
       return name === 'end' ? res : false;
-    };
+    });
   }
 }
