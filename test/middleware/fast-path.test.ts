@@ -337,6 +337,72 @@ test('a client that half-closes after its requests gets their answers', async ()
   expect([statusesIn(text).length, fast]).toEqual([3, 2]);
 });
 
+describe('an answer that waits for the end of its turn', () => {
+  test('leaves before the refusal of a malformed request behind it', async () => {
+    const site = await siteWith(true);
+    await site.learn('/');
+    const text = await site.talk(ask(), ask() + ask('/', ['No colon']));
+    expect([statusesIn(text), text.split(bodyOf('/')).length]).toEqual([[200, 200, 400], 3]);
+  });
+
+  test.each([
+    ['ended', (site, socket) => socket.end()],
+    ['destroyed', (site, socket) => socket.destroy()],
+    ['closed by the server', (site) => site.server.closeAllConnections()],
+  ])('leaves though its connection is %s first', async (_, close) => {
+    const site = await siteWith(true);
+    await site.learn('/');
+    const client = site.connect();
+    await client.say(ask());
+    const onHit = ({ request }) => process.nextTick(close, site, request.socket);
+    subscribe('cachepage:request', onHit);
+    site.ordinary = 0;
+    client.socket.write(ask());
+    await client.closed.finally(() => unsubscribe('cachepage:request', onHit));
+    expect([client.text.split(bodyOf('/')).length, site.ordinary]).toEqual([3, 0]);
+  });
+
+  test('goes to its own client among many, and does not wait for a render', async () => {
+    const urls = Array.from({ length: 100 }, (_, index) => `/${index}`);
+    const site = await siteWith(true);
+    const sockets = [];
+    site.server.on('connection', (socket) => sockets.push(socket));
+    const clients = [];
+    for (const url of [...urls, '/']) {
+      await site.learn(url);
+      clients.push(site.connect());
+      await clients.at(-1).say(ask(url));
+    }
+    const open = sockets.filter((socket) => !socket.destroyed);
+    const written = () => open.reduce((sum, socket) => sum + socket.bytesWritten, 0);
+    const before = written();
+    let [hits, sentAtMiss] = [0];
+    const onRequest = ({ outcome }) =>
+      outcome === 'hit' ? hits++ : (sentAtMiss = [hits, open.filter(isFurther).length]);
+    const start = new Map(open.map((socket) => [socket, socket.bytesWritten]));
+    const isFurther = (socket) => socket.bytesWritten > start.get(socket);
+    subscribe('cachepage:request', onRequest);
+    for (const client of clients) client.text = '';
+    await Promise.all(clients.map((client, index) => client.say(ask(urls[index] ?? '/new'))));
+    unsubscribe('cachepage:request', onRequest);
+    expect(clients.map(({ text }) => text.split('\r\n\r\n')[1])).toEqual([...urls, '/new'].map(bodyOf));
+    expect([sentAtMiss[1], hits]).toEqual([sentAtMiss[0], 100]);
+    expect(written() - before).toBe(clients.reduce((sum, { text }) => sum + text.length, 0));
+  });
+
+  test('harms nobody if its client has left', async () => {
+    const site = await siteWith(true);
+    await site.learn('/');
+    const [client, [socket]] = [site.connect(), await once(site.server, 'connection')];
+    await client.say(ask());
+    const onHit = () => client.socket.resetAndDestroy();
+    subscribe('cachepage:request', onHit);
+    client.socket.write(ask());
+    await until(() => socket.destroyed).finally(() => unsubscribe('cachepage:request', onHit));
+    expect(statusesIn(await site.talk(ask(), ask(), LAST))).toEqual([200, 200, 200]);
+  });
+});
+
 test('an upgrade after a hit reaches its listener', async () => {
   const { text, fast } = await compare((site) => {
     site.server.on('upgrade', (req, socket, head) => socket.end(`upgraded ${head}`));
@@ -441,6 +507,22 @@ describe('on a connection that has the fast path', () => {
     await until(async () => (await get()).includes('front-door'));
     configure(2);
     expect(await get()).toContain('fwd=uri-miss');
+  });
+
+  test('a request goes to the app once the alias of its cache is gone', async () => {
+    configureCaches({ pages: 'memory://' });
+    const wrap = (app) => (req, res) => {
+      try {
+        app(req, res);
+      } catch (error) {
+        res.end(error.code);
+      }
+    };
+    const door = (app, options) => withFrontDoor(wrap(app), options);
+    const site = await siteWith(true, { page: { cache: 'pages' }, door });
+    await site.learn('/');
+    configureCaches({});
+    expect((await site.talk(ask(), ask(), LAST)).match(/CACHEPAGE_UNKNOWN_CACHE/g)).toHaveLength(2);
   });
 
   test.each([
