@@ -74,3 +74,14 @@ test('a POST that has read no such local still fills a fragment', async () => {
   await app.send('POST', '/', as('alice'));
   expect((await app.get('/', as('bob'))).text).toBe('render 1');
 });
+
+test("an error page ahead of the look-up does not put its visitor's local in a fragment", async () => {
+  const app = express()
+    .use(updateCache({ autoVary: true, holes }), login)
+    .use('/admin', (req, res, next) => next(new Error('forbidden')))
+    .use(fetchFromCache(), sendNav)
+    .use((error, req, res, next) => sendNav(req, res.status(403)).catch(next));
+  const { get } = await serve(app);
+  expect((await get('/admin', as('alice'))).text).toBe('Hello alice');
+  expect((await get('/', as('bob'))).text).toBe('Hello bob');
+});
