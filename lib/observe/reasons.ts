@@ -99,7 +99,10 @@ export const REASONS = {
     'Too many large responses were being recorded at once, or the store could not keep up with the saves.',
     'Nothing: a later request fills the cache.',
   ],
-  incomplete: ['The client left, or the handler failed in mid-body.', "Check the app's error log."],
+  incomplete: [
+    'The client left, the handler failed in mid-body, or an inner cache layer hid inputs or holes from this one.',
+    "Check the app's error log. Use `cachePage` as middleware, not as a wrapper, on a handler that calls `next()`.",
+  ],
   discarded: ['The handler called `doNotStore`.', 'Nothing: a later request fills the cache.'],
   expired: ['The page was expired while it rendered.', 'Nothing: the next request renders it again.'],
   'store-error': [

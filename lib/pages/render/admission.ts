@@ -48,6 +48,8 @@ export class Admission {
   /** The cookies, headers or inputs behind the last refusal. */
   causes: readonly string[] = [];
   instruments: Instruments | undefined;
+  /** Whether the output is captured before its holes are filled. Not so if only an inner layer has holes. */
+  readonly seesMarkers: boolean;
   readonly #job: RenderJob;
   readonly #capture: Capture;
   readonly #otherCopies: number;
@@ -58,6 +60,7 @@ export class Admission {
   constructor(job: RenderJob, capture: Capture) {
     this.#job = job;
     this.#capture = capture;
+    this.seesMarkers = job.requestState.holes !== undefined;
     this.#otherCopies = job.requestState.countOtherCopies();
     this.#findEcho = watchDroppedParameters(job.req, job.key.url, job.settings);
   }
@@ -96,6 +99,7 @@ export class Admission {
     const { req, res, requestState, settings, visitor } = this.#job;
     if (isDiscarded(res)) return 'discarded';
     if (hasTrailers(res)) return 'stream';
+    if (requestState.holes?.markers && !this.seesMarkers) return 'incomplete';
     if (requestState.countOtherCopies() !== this.#otherCopies) return 'other-copy';
     if (!isStillAllowed(req, settings, visitor, policy)) return 'user';
     const draft = this.#takeHolesOut(head, { policy, body });

@@ -82,7 +82,10 @@ export class Render implements TapListener, Responder {
   }
 
   resume(): void {
-    if (this.#state.name === 'suspended') this.#state = { name: 'rendering' };
+    if (this.#state.name !== 'suspended') return;
+    this.#state = { name: 'rendering' };
+    // The instruments stay stopped, so the page may hold unseen inputs, or the real value of a local.
+    if (this.#job.settings.autoVary || this.#admission.seesMarkers) this.#capture.fail('incomplete');
   }
 
   /** A response that fails, or is passed on half sent, is not stored. A stale page may still be sent instead. */
