@@ -1,11 +1,14 @@
 // Expires the pages that a successful write request has changed.
 import type { ServerResponse } from 'node:http';
+import type { CacheCore } from '../cache/core/core';
 import { expirePaths, pathsIn } from '../cache/expire';
 import { isThenable } from '../common/checks';
 import { CacheError, messageOf } from '../common/errors';
 import { fieldText } from '../http/fields';
 import { pathOf } from '../http/url';
-import { beforeHead } from '../internals/hooks';
+import { hasFinalHead } from '../internals/final-head';
+import { beforeHead, isClosed, onClose } from '../internals/hooks';
+import { FILL_FAILED } from './holes/filler';
 import { gateOutput } from './response/output-gate';
 import { hostOf, schemeOf, urlOf, type AppRequest } from './model/request';
 import type { PageSettings } from './model/settings';
@@ -50,20 +53,45 @@ function furtherPaths(req: AppRequest, res: ServerResponse, settings: PageSettin
   return given.flatMap((path) => attempt(() => pathsIn(path, `${caller}: expireOnWrite()`)));
 }
 
+/** Returns a promise if the response has to wait for the expiry. */
+function expireChanged(
+  req: AppRequest,
+  res: ServerResponse,
+  settings: PageSettings,
+  core: CacheCore,
+): Promise<void> | undefined {
+  if (res.statusCode >= 400) return undefined;
+  const paths = [...changedPaths(req, res), ...furtherPaths(req, res, settings)];
+  const expiry = expirePaths([core], paths, { waitForCdn: false }).catch((cause: unknown) => {
+    const message = `cachepage: a ${req.method} could not expire ${JSON.stringify(paths)}: ${messageOf(cause)}`;
+    core.report(new CacheError('CACHEPAGE_STORE_FAILED', message, { cause }));
+  });
+  // In a memory store, the expiry has already happened.
+  return core.isLocal ? undefined : expiry;
+}
+
 /** Expires what a successful write has changed, before the client receives the response. */
 export function expireOnSuccess(req: AppRequest, res: ServerResponse, settings: PageSettings): void {
   if (!settings.expireOnWrite || !isWrite(req)) return;
   const core = settings.core();
-  // This empty hook makes a Location that is passed to `writeHead` visible to `getHeader`.
-  beforeHead(res, () => undefined);
-  gateOutput(res, () => {
-    if (res.statusCode >= 400) return undefined;
-    const paths = [...changedPaths(req, res), ...furtherPaths(req, res, settings)];
-    const expiry = expirePaths([core], paths, { waitForCdn: false }).catch((cause: unknown) => {
-      const message = `cachepage: a ${req.method} could not expire ${JSON.stringify(paths)}: ${messageOf(cause)}`;
-      core.report(new CacheError('CACHEPAGE_STORE_FAILED', message, { cause }));
-    });
-    // In a memory store, the expiry has already happened.
-    return core.isLocal ? undefined : expiry;
+  const expire = (): Promise<void> | undefined => expireChanged(req, res, settings, core);
+  let answer: 'none' | 'begun' | 'ended' = 'none';
+  let beforeFailure: Promise<void> | undefined;
+
+  // Once the client has left, a piped or compressed answer never reaches the gate. A request with no answer
+  // expires nothing, or anyone could empty the cache by hanging up before an access check.
+  const onAnswer = (): void => {
+    if (answer === 'ended' || !hasFinalHead(res)) return;
+    if (isClosed(req, res)) void expire();
+    else if (answer === 'none') onClose(req, res, () => void (answer === 'ended' || expire()));
+    answer = 'begun';
+  };
+  // This hook also makes a Location that is passed to `writeHead` visible to `getHeader`.
+  beforeHead(res, onAnswer);
+  res.on('pipe', onAnswer);
+  res.on(FILL_FAILED, () => void (beforeFailure = expire()));
+  gateOutput(res, (last) => {
+    if (last) answer = 'ended';
+    return expire() ?? beforeFailure;
   });
 }

@@ -2,6 +2,7 @@
 import type { ServerResponse } from 'node:http';
 import compressible from 'compressible';
 import { andThen, type MaybePromise } from '../../common/async';
+import { processWide } from '../../common/process-wide';
 import { isSentFile } from '../../http/consent';
 import { acceptsGzip } from '../../http/encoding';
 import { fieldText, hasBody } from '../../http/fields';
@@ -29,6 +30,9 @@ import { restoreStandIns } from './stand-ins';
 import { shortLived } from '../../internals/short-lived';
 
 const EMPTY = Buffer.alloc(0);
+
+/** Emitted on a response that is about to be replaced by an error, while it still has the handler's head. */
+export const FILL_FAILED = processWide('fill failed', () => Symbol('fill failed'));
 
 /** A copy, because the app may reuse its buffer while the bytes wait. */
 function bytesIn(args: unknown[]): Buffer {
@@ -283,6 +287,7 @@ export class Filler {
     this.#state = 'ended';
     this.#releaseHead();
     const res = this.#res;
+    res.emit(FILL_FAILED);
     for (const name of res.headersSent ? [] : res.getHeaderNames())
       if (this.#holes.markers?.isIn(String(res.getHeader(name)))) res.removeHeader(name);
     failResponse(res, (body) => this.#pass(this.#outer.end, [body]));

@@ -17,7 +17,7 @@ function fixHead(res: ServerResponse, args: unknown[], last: boolean): void {
 }
 
 /** Asks `gate` before the first bytes and before the last, and holds the output until its promise resolves. */
-export function gateOutput(res: ServerResponse, gate: () => Promise<void> | undefined): void {
+export function gateOutput(res: ServerResponse, gate: (last: boolean) => Promise<void> | undefined): void {
   const target = patchable(res);
   const drain = drainer(res);
   let held: Promise<unknown> | undefined;
@@ -28,7 +28,7 @@ export function gateOutput(res: ServerResponse, gate: () => Promise<void> | unde
     target[name] = shortLived((...args) => {
       const isFirst = state === 'new';
       const ends = name === 'end' && state !== 'ended';
-      const opening = isFirst || ends ? gate() : undefined;
+      const opening = isFirst || ends ? gate(ends) : undefined;
       if (state !== 'ended') state = ends ? 'ended' : 'started';
       if (!opening && !held) return method.apply(res, args);
       fixHead(res, args, name === 'end');

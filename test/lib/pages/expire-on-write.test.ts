@@ -1,0 +1,56 @@
+import { once } from 'node:events';
+import { PassThrough } from 'node:stream';
+import compression from 'compression';
+import { cacheMiddleware, configureCaches, hole } from 'cachepage';
+import { gate, site } from '../../support/http';
+
+/** A site whose page is `old` until a write changes it. */
+async function siteWith(stack, write) {
+  let version = 'old';
+  const app = await site(stack, (req, res) =>
+    req.method === 'GET' ? res.send(version) : write(res, () => (version = 'new')),
+  );
+  await app.get();
+  return app;
+}
+
+const sendFile = (res) => (res.sendFile(__filename), once(res, 'pipe'));
+const nothing = () => undefined;
+
+test.each([
+  ['sends a file', nothing, sendFile, 'new'],
+  ['pipes a stream', nothing, (res) => void new PassThrough().pipe(res), 'new'],
+  ['has piped a stream that is still empty', (res) => new PassThrough().pipe(res), nothing, 'new'],
+  ['has begun a compressed answer', (res) => res.type('html').write('a'), (res) => void res.end(), 'new'],
+  ['refuses with a file', nothing, (res) => sendFile(res.status(403)), 'old'],
+  ['gives no answer', nothing, nothing, 'old'],
+])('the client of a write leaves, and the handler %s', async (_, before, after, expected) => {
+  const [arrived, answered] = [gate(), gate()];
+  const app = await siteWith([cacheMiddleware(), compression()], async (res, change) => {
+    change();
+    before(res);
+    arrived.open();
+    await once(res, 'close');
+    answered.open(after(res));
+  });
+  const request = app.send('POST', '/', { 'accept-encoding': 'gzip' });
+  await arrived;
+  request.abort();
+  await answered;
+  expect((await app.get()).text).toBe(expected);
+});
+
+test.each([
+  ['its own path', '/', 200, 'new'],
+  ['its Location', '/form', 303, 'new'],
+  ['nothing if it was refused', '/', 403, 'old'],
+])('a write whose hole fails expires %s', async (_, path, status, expected) => {
+  configureCaches({ default: { backend: 'locmem://', onError: nothing } });
+  const holes = { cart: () => Promise.reject(new Error('down')) };
+  const app = await siteWith(cacheMiddleware({ holes }), (res, change) => {
+    change();
+    res.status(status).location('/').send(hole(res, 'cart'));
+  });
+  expect((await app.send('POST', path)).status).toBe(500);
+  expect((await app.get()).text).toBe(expected);
+});
