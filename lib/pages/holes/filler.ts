@@ -180,7 +180,7 @@ export class Filler {
     }
     this.#holdHead(false);
     // The holes that are known by now run before the head leaves, so that they can set cookies.
-    this.#queue.add(0, () => this.#prepareHead(markers?.calls ?? []));
+    this.#queue.add(0, () => this.#prepareHead(markers?.callsSoFar() ?? []));
   }
 
   #callsInHeaders(): HoleCall[] {

@@ -19,16 +19,21 @@ export type BodyParts = (Buffer | HoleCall)[];
 export const isHole = (part: BodyParts[number] | TextParts[number]): part is HoleCall => Array.isArray(part);
 
 export class Markers {
-  readonly calls: HoleCall[] = [];
+  readonly #calls: HoleCall[] = [];
   readonly #prefix = randomDigits();
   readonly #indexes = new Map<string, number>();
+
+  /** A copy, because the handler may name more holes while these are being filled. */
+  callsSoFar(): HoleCall[] {
+    return [...this.#calls];
+  }
 
   markerFor(call: HoleCall): string {
     let index = this.#indexes.get(call.join());
     if (index === undefined) {
-      if (this.calls.length >= 10 ** INDEX_DIGITS)
+      if (this.#calls.length >= 10 ** INDEX_DIGITS)
         throw new RangeError('hole: one response has too many holes');
-      this.#indexes.set(call.join(), (index = this.calls.push(call) - 1));
+      this.#indexes.set(call.join(), (index = this.#calls.push(call) - 1));
     }
     return this.#prefix + String(index).padStart(INDEX_DIGITS, '0');
   }
@@ -51,7 +56,7 @@ export class Markers {
     let start = 0;
     for (let at; (at = bytes.indexOf(this.#prefix, start, encoding)) !== -1;) {
       const digits = bytes.toString(encoding, at + PREFIX_DIGITS * width, at + MARKER_LENGTH * width);
-      const call = /^\d{6}$/.test(digits) ? this.calls[Number(digits)] : undefined;
+      const call = /^\d{6}$/.test(digits) ? this.#calls[Number(digits)] : undefined;
       parts.push(bytes.subarray(start, at), ...(call ? [call] : []));
       // What is left of a marker that the app has cut short is dropped.
       start = at + (call ? MARKER_LENGTH : PREFIX_DIGITS) * width;
