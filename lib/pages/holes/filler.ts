@@ -10,7 +10,6 @@ import { hasFinalHead } from '../../internals/final-head';
 import { delayClosing } from '../../internals/held-output';
 import {
   absorbHead,
-  callBack,
   checkStatusLine,
   chunkIn,
   patchable,
@@ -28,6 +27,7 @@ import { isHole, type BodyParts } from './markers';
 import { OutputQueue } from './output-queue';
 import { restoreStandIns } from './stand-ins';
 import { shortLived } from '../../internals/short-lived';
+import { WriteCallbacks } from './write-callbacks';
 
 const EMPTY = Buffer.alloc(0);
 
@@ -65,6 +65,7 @@ export class Filler {
   readonly #res: ServerResponse;
   readonly #outer: Record<'writeHead' | 'write' | 'end' | 'flushHeaders', Method>;
   readonly #queue: OutputQueue;
+  readonly #callbacks: WriteCallbacks;
   /** `through` is for a response that has no holes, or that has been filled already. */
   #state: 'waiting' | 'streaming' | 'ended' | 'through';
   #isPassing = false;
@@ -84,6 +85,7 @@ export class Filler {
     this.#holes = holes;
     this.#outer = { writeHead, write, end, flushHeaders };
     this.#state = res.headersSent ? 'streaming' : 'waiting';
+    this.#callbacks = new WriteCallbacks(holes.req, res);
     this.#queue = new OutputQueue(res, (error) => this.#fail(error));
     res.on('pipe', (source) => (this.#isFile = isSentFile(source)));
     target.writeHead = shortLived((...args) => this.#onHead(args));
@@ -128,6 +130,7 @@ export class Filler {
       this.#start(last);
     }
     if (this.#state === 'through') return this.#pass(method, args);
+    this.#callbacks.add(args);
     if (this.#state === 'ended') return this.#res;
     const bytes = bytesIn(args);
     if (last) this.#state = 'ended';
@@ -149,6 +152,7 @@ export class Filler {
       return this.#pass(this.#outer.end, args);
     }
     this.#state = 'ended';
+    this.#callbacks.add(args);
     this.#queue.add(0, () =>
       andThen(this.#prepareHead([...inHeaders, ...parts.filter(isHole)]), () =>
         this.#sendParts(parts, args, true),
@@ -245,9 +249,10 @@ export class Filler {
         this.#res.setHeader('Content-Length', bytes.length);
       // HTTP/2's `end` gives its chunk to `res.write`, perhaps after outer middleware has held it back.
       if (last && isHttp2(this.#res)) this.#state = 'through';
+      this.#callbacks.notePassed(args);
       const flows = this.#pass(last ? this.#outer.end : this.#outer.write, last && !sendsBody ? [] : [bytes]);
       this.#queue.isFlowing = flows !== false;
-      callBack(args);
+      if (flows !== false && !last) this.#callbacks.release();
     });
   }
 

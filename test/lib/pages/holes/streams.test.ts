@@ -1,5 +1,8 @@
-import { cacheMiddleware, hole } from 'cachepage';
-import { site } from '../../../support/http';
+import { randomBytes } from 'node:crypto';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import compression from 'compression';
+import { cacheMiddleware, configureCaches, hole } from 'cachepage';
+import { gate, site } from '../../../support/http';
 
 const holes = { slow: async () => 'A', quick: () => 'B' };
 
@@ -9,4 +12,60 @@ test('a stream may name a hole while an earlier one is being filled', async () =
     res.end(hole(res, 'quick'));
   });
   expect([(await app.get()).text, (await app.get()).text, app.renders]).toEqual(['A|B', 'A|B', 1]);
+});
+
+const write = (res, chunk) => new Promise((resolve) => res.write(chunk, resolve));
+
+describe.each([
+  ['no compression', []],
+  ['compression ahead', [compression()]],
+])('with %s, the callback of a write', (_, ahead) => {
+  const row = randomBytes(256 * 1024);
+
+  /** Corks the socket, which stands for a client that does not read, and writes until `interrupt` has run. */
+  async function writeToSlowClient(interrupt) {
+    const result = gate();
+    const app = await site([...ahead, cacheMiddleware({ holes })], async (req, res) => {
+      req.socket.cork();
+      let isInterrupted = false;
+      const written = write(res.type('csv'), row).then((error) => ({ error, isInterrupted }));
+      await nextTurn();
+      isInterrupted = true;
+      interrupt(req.socket);
+      result.open(await written);
+      res.end();
+    });
+    await app.get('/', { 'accept-encoding': 'gzip' }).catch(() => undefined);
+    return result;
+  }
+
+  test('waits until the response drains', async () => {
+    const result = await writeToSlowClient((socket) => socket.uncork());
+    expect(result).toEqual({ error: undefined, isInterrupted: true });
+  });
+
+  test('gets an error if the response closes', async () => {
+    const { error } = await writeToSlowClient((socket) => socket.destroy());
+    expect(error.code).toBe('ERR_STREAM_DESTROYED');
+  });
+});
+
+test('the callback of a write whose hole fails gets an error', async () => {
+  configureCaches({ default: { backend: 'locmem://', onError: () => undefined } });
+  const result = gate();
+  const layer = cacheMiddleware({ holes: { broken: () => Promise.reject(new Error('down')) } });
+  const app = await site(layer, (req, res) => res.write(hole(res, 'broken'), result.open));
+  expect((await app.get()).status).toBe(500);
+  expect((await result).code).toBe('ERR_STREAM_DESTROYED');
+});
+
+test('the callback of end runs when the response has finished', async () => {
+  const result = gate();
+  const app = await site([compression({ threshold: 0 }), cacheMiddleware({ holes })], (req, res) => {
+    let hasFinished = false;
+    res.on('finish', () => (hasFinished = true));
+    res.type('html').end(hole(res, 'slow'), (error) => result.open([error, hasFinished]));
+  });
+  await app.get('/', { 'accept-encoding': 'gzip' });
+  expect(await result).toEqual([undefined, true]);
 });
