@@ -57,14 +57,25 @@ export function delayClosing(socket: Socket | null): () => void {
   };
 }
 
+/** `once` registers a wrapper, which names the app's own function. */
+type Listener = (() => void) & { listener?: unknown };
+
 /** Gives a way to emit `drain` that also reaches the listeners which `compression` moves to its own stream. */
 export function drainer(res: ServerResponse): () => void {
-  const listeners = new Set<() => void>();
+  const listeners = new Set<Listener>();
   const on = res.on.bind(res);
   res.on = shortLived((event: string, listener: () => void) => {
     if (event === 'drain') listeners.add(listener);
     return on(event, listener);
   }) as typeof res.on;
+  // The `removeListener` event would not do, because it is not emitted for a listener that was moved.
+  const off = res.removeListener.bind(res);
+  res.off = res.removeListener = ((event: string, listener: () => void) => {
+    if (event === 'drain')
+      for (const known of listeners)
+        if (known === listener || known.listener === listener) listeners.delete(known);
+    return off(event, listener);
+  }) as typeof res.off;
   return () => {
     const ordinary = res.rawListeners('drain');
     const moved = [...listeners].filter((listener) => !ordinary.includes(listener));
