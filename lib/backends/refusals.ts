@@ -1,5 +1,7 @@
 // Distinguishes a store that is up but refuses writes from one that is down.
+import { noop } from '../common/async';
 import { codeOf, messageOf } from '../common/errors';
+import type { Backend } from './backend';
 
 // The codes are those of the file system and of PostgreSQL. Redis, memcached and SQLite are told by message.
 const FULL_CODES: unknown[] = ['ENOSPC', 'EDQUOT', '53100'];
@@ -23,4 +25,14 @@ export function isReadOnly(error: unknown): boolean {
 export function isRefusal(error: unknown): boolean {
   const forbidden = FORBIDDEN_CODES.includes(codeOf(error)) || FORBIDDEN.test(messageOf(error));
   return forbidden || isFull(error) || isReadOnly(error);
+}
+
+/** Deletes the old value if a write failed for want of space. A miss is better than the value that was to go. */
+export async function deleteIfFull(backend: Backend, key: string, write: Promise<boolean>): Promise<boolean> {
+  try {
+    return await write;
+  } catch (error) {
+    if (isFull(error)) await backend.delete(key).catch(noop);
+    throw error;
+  }
 }

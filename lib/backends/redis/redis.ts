@@ -1,7 +1,6 @@
 // The backend for Redis: the commands that it sends, on any client.
-import { noop } from '../../common/async';
 import type { Backend } from '../backend';
-import { isFull, isReadOnly } from '../refusals';
+import { deleteIfFull, isReadOnly } from '../refusals';
 
 /** The part of an ioredis `Redis` or `Cluster` that we use. */
 export interface RedisClient {
@@ -62,14 +61,9 @@ export class RedisBackend implements Backend {
     return values.map((value) => value ?? undefined);
   }
 
-  async set(key: string, value: Buffer, ttl: number): Promise<boolean> {
-    try {
-      return (await this.#call('set', key, value, ...expiry(ttl))) === 'OK';
-    } catch (error) {
-      // A miss is better than the value that this one was to replace.
-      if (isFull(error)) await this.delete(key).catch(noop);
-      throw error;
-    }
+  set(key: string, value: Buffer, ttl: number): Promise<boolean> {
+    const write = this.#call('set', key, value, ...expiry(ttl)).then((reply) => reply === 'OK');
+    return deleteIfFull(this, key, write);
   }
 
   async swap(

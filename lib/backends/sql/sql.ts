@@ -1,11 +1,10 @@
 // The backend for SQL databases: the statements that both dialects share.
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { noop } from '../../common/async';
 import { invalid } from '../../common/errors';
 import { LOCK_PREFIX, type Backend } from '../backend';
 import { CullOrder, FIRST_READ, headLength } from '../cull-order';
 import { Culler, type CullLimits } from '../culling';
-import { isFull } from '../refusals';
+import { deleteIfFull, isFull } from '../refusals';
 
 export type SqlValue = string | number | Buffer | null;
 export type SqlRow = Record<string, unknown>;
@@ -108,14 +107,8 @@ export class SqlBackend implements Backend {
     return this.#read(this.#driver, keys);
   }
 
-  async set(key: string, value: Buffer, ttl: number): Promise<boolean> {
-    try {
-      return await this.#upsert(key, value, ttl, '');
-    } catch (error) {
-      // A miss is better than the value that this one was to replace.
-      if (isFull(error)) await this.delete(key).catch(noop);
-      throw error;
-    }
+  set(key: string, value: Buffer, ttl: number): Promise<boolean> {
+    return deleteIfFull(this, key, this.#upsert(key, value, ttl, ''));
   }
 
   async swap(
