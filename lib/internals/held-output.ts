@@ -70,7 +70,7 @@ export function drainer(res: ServerResponse): () => void {
   }) as typeof res.on;
   // The `removeListener` event would not do, because it is not emitted for a listener that was moved.
   const off = res.removeListener.bind(res);
-  res.off = res.removeListener = ((event: string, listener: () => void) => {
+  res.off = res.removeListener = shortLived((event: string, listener: () => void) => {
     if (event === 'drain')
       for (const known of listeners)
         if (known === listener || known.listener === listener) listeners.delete(known);
