@@ -33,12 +33,10 @@ class Traps implements ProxyHandler<object> {
   /** Let go of at the end, because V8 holds on to a prototype for long, and would hold the request with it. */
   watch: Watch | undefined;
   readonly real: object;
-  readonly proxy: object;
 
-  constructor(real: object) {
+  constructor(real: object, watch: Watch) {
     this.real = real;
-    // The target inherits from the real prototype, so that `instanceof` finds that behind the proxy.
-    this.proxy = new Proxy(Object.create(real) as object, this);
+    this.watch = watch;
   }
 
   get(target: object, key: string | symbol, receiver: object): unknown {
@@ -65,13 +63,13 @@ class Traps implements ProxyHandler<object> {
   }
 }
 
-/** The proxies that are not in use, by prototype. They are reused, since each new one costs V8 a hidden class. */
-const idle = new WeakMap<object, Traps[]>();
-const MAX_IDLE = 256;
+/** By prototype, an empty object that inherits from it, so that `instanceof` finds it behind a proxy. */
+const targets = new WeakMap<object, object>();
 
 export class PrototypeWatch {
   readonly #watch: Watch;
   #traps: Traps | undefined;
+  #proxy: object | undefined;
 
   constructor(reads: Reads, viewOfHeaders: Watch['viewOfHeaders']) {
     this.#watch = { reads, viewOfHeaders };
@@ -89,23 +87,19 @@ export class PrototypeWatch {
   /** Gives whether the proxy was still in its place. */
   stop(): boolean {
     const { req } = this.#watch.reads.inputs;
-    const traps = this.#traps;
-    if (!traps) return false;
-    this.#traps = traps.watch = undefined;
-    if (Object.getPrototypeOf(req) !== traps.proxy) return false;
-    Object.setPrototypeOf(req, traps.real);
-    const spare = idle.get(traps.real) ?? [];
-    if (spare.length < MAX_IDLE) spare.push(traps);
-    idle.set(traps.real, spare);
-    return true;
+    const isInPlace = Object.getPrototypeOf(req) === this.#proxy;
+    if (isInPlace) Object.setPrototypeOf(req, this.#traps?.real as object);
+    if (this.#traps) this.#traps.watch = undefined;
+    return isInPlace;
   }
 
   #install(): void {
     const { reads } = this.#watch;
     const real = Object.getPrototypeOf(reads.inputs.req) as object;
-    if (!reads.isActive || real === this.#traps?.proxy) return;
-    this.#traps = idle.get(real)?.pop() ?? new Traps(real);
-    this.#traps.watch = this.#watch;
-    Object.setPrototypeOf(reads.inputs.req, this.#traps.proxy);
+    if (!reads.isActive || real === this.#proxy) return;
+    let target = targets.get(real);
+    if (!target) targets.set(real, (target = Object.create(real) as object));
+    this.#traps = new Traps(real, this.#watch);
+    Object.setPrototypeOf(reads.inputs.req, (this.#proxy = new Proxy(target, this.#traps)));
   }
 }
