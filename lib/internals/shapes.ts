@@ -59,7 +59,7 @@ function isPlainApp(app: object): boolean {
 }
 
 /** If `app` is an Express app, makes its swap for it, so that its router adds its properties to hash tables too. */
-function prepareShapes(app: object, req: IncomingMessage, res: ServerResponse): void {
+export function prepareShapes(app: object, req: IncomingMessage, res: ServerResponse): void {
   if (!isPlainApp(app) || Object.getPrototypeOf(res) !== ServerResponse.prototype) return;
   if (Object.getPrototypeOf(req) !== IncomingMessage.prototype) return;
   const { request, response } = app as ExpressApp;

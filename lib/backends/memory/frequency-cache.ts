@@ -1,12 +1,16 @@
 // A bounded map that a run of one-off keys cannot flush, in the manner of S3-FIFO (Yang et al., SOSP 2023).
 import { LRUCache } from 'lru-cache';
 
-interface Entry<V> {
-  key: string;
-  value: V;
-  size: number;
-  /** Each read, up to `MAX_READS`, saves it from one eviction. */
-  reads: number;
+// A class, because V8 allocates a literal in old space once its objects tend to last, as they do while the cache
+// fills. A dropped entry would then keep its value alive until a full collection.
+class Entry<V> {
+  constructor(
+    readonly key: string,
+    readonly value: V,
+    readonly size: number,
+    /** Each read, up to `MAX_READS`, saves it from one eviction. */
+    public reads: number,
+  ) {}
 }
 
 export interface FrequencyOptions<V> {
@@ -56,7 +60,7 @@ export class FrequencyCache<V> {
   /** Hashes of keys that were dropped unread. Each overwrites an older one, so they make no garbage. */
   #ghosts = new Uint32Array(0);
   /** How many entries probation may hold, within its share. */
-  #length = Infinity;
+  #length = SHORT_PROBATION;
   #lastUsed = '';
 
   constructor(maxSize: number, maxEntries = Infinity, options: FrequencyOptions<V> = {}) {
@@ -92,7 +96,7 @@ export class FrequencyCache<V> {
     const old = proven ?? this.#probation.peek(key) ?? this.#spare.peek(key);
     if (old) this.#spare.delete(key);
     const part = proven || (!old && this.#takeGhost(key)) ? this.#main : this.#probation;
-    part.set(key, { key, value, size, reads: old?.reads ?? 0 });
+    part.set(key, new Entry(key, value, size, old?.reads ?? 0));
     while (this.#isProbationOver()) this.#endProbation();
     this.#evict(key);
     this.#lastUsed = key;

@@ -14,9 +14,12 @@ export interface Packable {
   pack(): void;
 }
 
-interface Slot {
-  item: object;
-  expiresAt: number;
+// A class, for the same reason as an entry of the `FrequencyCache`.
+class Slot {
+  constructor(
+    readonly item: object,
+    readonly expiresAt: number,
+  ) {}
 }
 
 export const DEFAULT_MAX_SIZE = 64 * 1024 * 1024;
@@ -60,7 +63,7 @@ export class MemoryBackend implements Backend {
 
   /** `false` if the object is larger than the whole store. */
   setObject(key: string, item: object, size: number, expiresAt: number): boolean {
-    return this.#slots.set(key, { item, expiresAt }, size + key.length + SLOT_OVERHEAD);
+    return this.#slots.set(key, new Slot(item, expiresAt), size + key.length + SLOT_OVERHEAD);
   }
 
   deleteObject(key: string): void {
@@ -76,7 +79,7 @@ export class MemoryBackend implements Backend {
     if (!key.startsWith(LOCK_PREFIX)) {
       return Promise.resolve(this.setObject(key, ownCopy([value]), value.length, expiresAt));
     }
-    this.#locks.set(key, { item: value, expiresAt });
+    this.#locks.set(key, new Slot(value, expiresAt));
     return Promise.resolve(true);
   }
 

@@ -6,6 +6,8 @@ import type { MaybePromise } from '../../common/async';
 import { hasBody } from '../../http/fields';
 import type { ReadyAnswer } from '../../internals/ready-answer';
 import { takesReadyHead } from '../../internals/final-head';
+import { prepareShapes } from '../../internals/shapes';
+import { youngCopy } from '../../internals/short-lived';
 import { checkGuards } from './guard-check';
 import { isAnonymous, ReadyResponse, watchResponse } from './ready-response';
 import { RequestState, type ServedPage } from '../response/request-state';
@@ -110,7 +112,7 @@ export class FrontDoor {
   handle(req: IncomingMessage, res: ServerResponse): unknown {
     const pending = this.#pending;
     this.#pending = undefined;
-    if (!takesReadyHead(res)) return this.#app(req, res);
+    if (!takesReadyHead(res)) return this.#toApp(req, res);
     const decision = pending?.req === req ? pending.decision : this.#decide(req);
     if (!(decision instanceof Promise)) return this.#carryOut(req, res, decision);
     return decision.then((result) => this.#carryOut(req, res, result));
@@ -160,7 +162,7 @@ export class FrontDoor {
   }
 
   #carryOut(req: IncomingMessage, res: ServerResponse, decision: Decision): unknown {
-    if (!decision) return this.#app(req, res);
+    if (!decision) return this.#toApp(req, res);
     if ('head' in decision) {
       decision.head.writeTo(res, decision.age);
       res.end(decision.body);
@@ -168,6 +170,11 @@ export class FrontDoor {
     }
     if (decision.drawn) checkGuards(req, res, decision.drawn);
     if (req.method === 'GET') watchResponse(req, res, (served) => this.#learn(decision.address, res, served));
+    return this.#toApp(req, res);
+  }
+
+  #toApp(req: IncomingMessage, res: ServerResponse): unknown {
+    prepareShapes(this.#app, req, res);
     return this.#app(req, res);
   }
 
@@ -177,7 +184,7 @@ export class FrontDoor {
     const isPerRequest = (name: string): boolean => this.#isPerRequest(name) || settings.isPerRequest(name);
     const others = varies ? old.responses.filter(({ pageId }) => pageId !== page.id) : [];
     const responses = others.slice(1 - MAX_RESPONSES).concat(new ReadyResponse(res, page, isPerRequest));
-    const known = { settings, key, responses };
+    const known = youngCopy({ settings, key, responses });
     this.#known.set(address, known, weigh(known, address));
     // Read the entry after a hit, so that eviction counts it as reused.
     if (RequestState.find(res)?.responder instanceof Replay) this.#known.get(address);

@@ -4,6 +4,7 @@ import type { CacheCore } from '../../cache/core/core';
 import { namesOfPath, tagName } from '../../cache/expiry/names';
 import { invalid } from '../../common/errors';
 import { pathOf } from '../../http/url';
+import { youngCopy } from '../../internals/short-lived';
 import { languageOf, type Language } from './language';
 import { claimedOrigin, hostOf, schemeOf, urlOf, type AppRequest } from './request';
 import type { PageSettings } from './settings';
@@ -52,7 +53,7 @@ export function pageKey(
   const scope = `${core.namespace}p:${core.settings.version}:${layer}:${part(settings.keyPrefix)}`;
   const language = languageOf(req, res);
   const id = scope + place + who + customParts(req, settings) + (language ? `L${part(language.name)}` : '');
-  return { id, url, core, language };
+  return youngCopy({ id, url, core, language });
 }
 
 /** The names whose expiry invalidates a page. */

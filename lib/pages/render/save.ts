@@ -5,6 +5,7 @@ import { uniqueId } from '../../common/hash';
 import { etagOf, validatorsOf, type Validators } from '../../http/conditional';
 import { formatHttpDate } from '../../http/date';
 import { fieldText, type Fields } from '../../http/fields';
+import { youngCopy } from '../../internals/short-lived';
 import type { CachePolicy, Page } from '../model/page';
 import { noteVersion } from '../model/shared-date';
 import { principalDigest } from '../model/visitor';
@@ -42,7 +43,7 @@ export function assemblePage(
   const checkable = validatorsOf(head.fields);
   const edits = capture.edits(head);
   const born = formatHttpDate(policy.born);
-  return {
+  return youngCopy({
     id: `${PROCESS_ID}.${++pages}`,
     status: head.status,
     statusMessage: head.message,
@@ -61,7 +62,7 @@ export function assemblePage(
     renderSeconds: Math.max(capture.seconds, validated?.renderSeconds ?? 0),
     holes,
     observed,
-  };
+  });
 }
 
 function compress(page: Page): Promise<void> | undefined {

@@ -7,6 +7,7 @@ import { fieldText, titleCase, type Fields } from '../../http/fields';
 import { expiresLifetime, initialAge, instructionsOf, type Instructions } from '../../http/freshness';
 import { YEAR } from '../../http/response-headers';
 import { mergeVary, parseVary } from '../../http/vary';
+import { youngCopy } from '../../internals/short-lived';
 import type { Reason } from '../../observe/reasons';
 import { MIN_COMPRESSED_SIZE } from './compressed-copies';
 import type { BrowserLifetime, CachePolicy } from '../model/page';
@@ -207,7 +208,7 @@ export function decideStorage(facts: ResponseFacts, settings: PageSettings): Cac
   if (Number(facts.own['content-length']) > settings.maxBodySize) return 'too-large';
 
   const compress = getsCopies(facts, settings, appCompresses);
-  return {
+  return youngCopy({
     isPublic: shared.isPublic,
     allowsAuthorization: shared.allowsAuthorization,
     isPersonal,
@@ -223,5 +224,5 @@ export function decideStorage(facts: ResponseFacts, settings: PageSettings): Cac
     browser: times.browser,
     isPrivate: undefined,
     sharedByInputs: undefined,
-  };
+  });
 }
