@@ -1,6 +1,7 @@
 // Follows a request or a computation through its async calls, to learn which tags its result depends on,
 // and whether one of them has been expired since it began.
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { without } from '../../common/collections';
 import { processWide } from '../../common/process-wide';
 import { currentTick, type ExpiryClock } from './expiry-clock';
 import type { ExpiryTracker } from './expiry-tracker';
@@ -88,7 +89,8 @@ export class TagScope {
   }
 
   unwatch(): void {
-    if (!this.#followed) state.unfollowed.delete(this);
+    if (!this.#followed)
+      state.unfollowed = without(state.unfollowed, this as TagScope, () => new Set<TagScope>());
   }
 
   noteSource(isCurrent: () => Promise<boolean>): void {

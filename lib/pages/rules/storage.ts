@@ -90,7 +90,7 @@ function browserLifetime(
   const own = secondsOf(parseCacheControl(final['cache-control']), 'max-age') ?? expiresLifetime(final, now);
   const seconds = Math.min(asked === Infinity ? YEAR : asked, own ?? Infinity);
   const limit = seconds === 0 ? 0 : Math.min(Math.max(seconds, Math.min(timeout, YEAR)), own ?? Infinity);
-  return { seconds, limit };
+  return youngCopy({ seconds, limit });
 }
 
 type Times = Omit<
