@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { unsubscribe } from 'node:diagnostics_channel';
+import { access } from 'node:fs';
 import fc from 'fast-check';
 
 fc.configureGlobal({ seed: 9111, numRuns: 300 });
@@ -10,6 +11,10 @@ afterEach(() => jest.restoreAllMocks());
 
 // Tests stay on loopback. With this set, each Node process that they start would first parse every root certificate.
 delete process.env.NODE_EXTRA_CA_CERTS;
+
+// Guards against a lost wake-up of Node's thread pool, which would stall an idle worker until its test times out.
+const heartbeat = setInterval(() => access(__filename, () => {}), 1000).unref();
+afterAll(() => clearInterval(heartbeat));
 
 // A worker runs many files, and each loads the package anew. What the earlier ones hung on Node would slow
 // every request and every promise of the later ones.
