@@ -4,7 +4,14 @@ import { EventEmitter } from 'node:events';
 import { ServerResponse, type IncomingMessage, type RequestListener, type Server } from 'node:http';
 import { Socket } from 'node:net';
 import { OWN_SUBSCRIBER } from '../observe/events';
-import { attachFastPath, finishesAnswer, flushAnswers, hasOwnMethods, hasOwnParser, type Connection } from './fast-path';
+import {
+  attachFastPath,
+  finishesAnswer,
+  flushAnswers,
+  hasOwnMethods,
+  hasOwnParser,
+  type Connection,
+} from './fast-path';
 import { checkFastPath } from './fast-path-check';
 import type { ReadyAnswer } from './ready-answer';
 import { isUntouched } from './ready-head';
@@ -58,7 +65,9 @@ export function withFastPath(
     const server = socket?.server;
     if (!server || !hasOwnParser(socket)) return;
     if (isAlone(server) && isPlainSocket(socket) && isUntouched(res) && isProven())
-      attachFastPath(socket, server, (req) => (isAlone(server) && hasOwnMethods(socket) ? answer(req) : undefined));
+      attachFastPath(socket, server, (req) =>
+        isAlone(server) && hasOwnMethods(socket) ? answer(req) : undefined,
+      );
   };
   const listener: RequestListener = (req, res) => {
     if (finishesAnswer(req, res)) return;

@@ -69,14 +69,11 @@ describeStores(NETWORKED, (store) => {
 describe('with a backend that never answers', () => {
   function stalling(settings = {}) {
     const state = { calls: 0, stalls: true };
-    const backend = watched(
-      backendOf(createCache('memory://')),
-      (method, keys) => {
-        // The breaker's own probes come by the clock, and are not counted.
-        if (String(keys) !== 'cp:probe') state.calls++;
-        return state.stalls && new Promise(() => {});
-      },
-    );
+    const backend = watched(backendOf(createCache('memory://')), (method, keys) => {
+      // The breaker's own probes come by the clock, and are not counted.
+      if (String(keys) !== 'cp:probe') state.calls++;
+      return state.stalls && new Promise(() => {});
+    });
     return Object.assign(state, { cache: createCache({ backend, deadline: 0.5, ...settings }) });
   }
   afterEach(() => jest.useRealTimers());
