@@ -1,5 +1,6 @@
 // Writes to a socket's file descriptor, which spares the objects and callbacks that Node makes for each write.
 import { fstatSync, writeSync } from 'node:fs';
+import { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 
 const WRITER = Symbol('direct writer');
@@ -51,6 +52,8 @@ export class DirectWriter {
   #tryWrite(bytes: Buffer, length: number): number {
     // Once the socket has let go of its handle, the descriptor may belong to another connection.
     if (!this.#handle || this.socket._handle !== this.#handle) return 0;
+    // Code that meters or throttles a socket has to see the bytes.
+    if (this.socket._write !== Socket.prototype._write) return 0;
     try {
       return writeSync(this.#fd, bytes, 0, length);
     } catch {

@@ -65,9 +65,7 @@ export function withFastPath(
     const server = socket?.server;
     if (!server || !hasOwnParser(socket)) return;
     if (isAlone(server) && isPlainSocket(socket) && isUntouched(res) && isProven())
-      attachFastPath(socket, server, (req) =>
-        isAlone(server) && hasOwnMethods(socket) ? answer(req) : undefined,
-      );
+      attachFastPath(socket, server, answer, () => isAlone(server) && hasOwnMethods(socket));
   };
   const listener: RequestListener = (req, res) => {
     if (finishesAnswer(req, res)) return;

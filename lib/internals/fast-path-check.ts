@@ -35,7 +35,7 @@ async function converse(isFast: boolean): Promise<{ seen: string; heard: number 
   const server = createServer((req, res) => {
     heard++;
     if (finishesAnswer(req, res)) return;
-    if (isFast && hasOwnParser(socket)) attachFastPath(socket, server, answer);
+    if (isFast && hasOwnParser(socket)) attachFastPath(socket, server, answer, () => true);
     head.writeTo(res, req.url === '/hit' ? 1 : 0);
     res.end(body);
   });

@@ -12,6 +12,11 @@ import { shortLived } from './short-lived';
 
 /** The most answers that wait to be written, which bounds the delay of the first. */
 const MAX_BATCH = 64;
+/**
+ * A larger body is written at once. The kernel may not take all of it, and until it is written its connection looks
+ * idle, so a graceful shutdown would cut it short.
+ */
+const MAX_BATCHED_BODY = 16_384;
 const OUTBOX = Symbol('outbox');
 
 interface Parser {
@@ -27,6 +32,7 @@ interface Outbox {
   /** Made at the first hit, since many connections never have one. */
   writer: DirectWriter | undefined;
   toNode: Parser['onIncoming'];
+  isAllowed: () => boolean;
   endOfHead: string;
   req: IncomingMessage | undefined;
   answer: ReadyAnswer | undefined;
@@ -86,10 +92,12 @@ function flushOne(outbox: Outbox | undefined): void {
   outbox.req = outbox.answer = undefined;
   if (!socket.writable) return;
   writeAnswer((outbox.writer ??= new DirectWriter(socket)), answer, outbox.endOfHead);
-  if (socket.writableLength > 0 && !socket.destroyed) handOver(outbox, req as IncomingMessage);
+  // A listener that has been added in the meantime would answer the request a second time.
+  if (socket.writableLength > 0 && !socket.destroyed && outbox.isAllowed())
+    handOver(outbox, req as IncomingMessage);
 }
 
-/** Writes the answers that are waiting. Call it before the app runs, so that no hit waits for a render. */
+/** Writes the answers that are waiting. Call it before the app is given a request, which may take long. */
 export function flushAnswers(): void {
   if (batch.length === 0) return;
   const outboxes = batch;
@@ -106,6 +114,7 @@ function enqueue(outbox: Outbox, req: IncomingMessage, answer: ReadyAnswer): voi
   if (batch.length >= MAX_BATCH) flushAnswers();
   outbox.req = req;
   outbox.answer = answer;
+  if ((answer.body?.length ?? 0) > MAX_BATCHED_BODY) return flushOne(outbox);
   batch.push(outbox);
   if (!isFlushDue) setImmediate(flushAtEndOfTurn);
   isFlushDue = true;
@@ -140,6 +149,7 @@ export function attachFastPath(
   socket: Connection,
   server: Server,
   answer: (req: IncomingMessage) => ReadyAnswer | undefined,
+  isAllowed: () => boolean,
 ): void {
   const parser = socket.parser as Parser;
   const toNode = parser.onIncoming;
@@ -148,6 +158,7 @@ export function attachFastPath(
     socket,
     writer: undefined,
     toNode,
+    isAllowed,
     endOfHead: endOfHead(keepAliveTimeout),
     req: undefined,
     answer: undefined,
@@ -158,7 +169,7 @@ export function attachFastPath(
     flushOne(outbox);
     isRetimed ||= server.keepAliveTimeout !== keepAliveTimeout;
     const mayAnswer = keepAlive && !isRetimed && !server.maxRequestsPerSocket && isIdle(socket);
-    const ready = mayAnswer && isUsual(req, parser) && answer(req);
+    const ready = mayAnswer && isUsual(req, parser) && isAllowed() && answer(req);
     if (!ready) return toNode(req, keepAlive);
     enqueue(outbox, req, ready);
     parser.incoming = null;

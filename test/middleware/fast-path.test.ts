@@ -390,6 +390,45 @@ describe('an answer that waits for the end of its turn', () => {
     expect(written() - before).toBe(clients.reduce((sum, { text }) => sum + text.length, 0));
   });
 
+  /** A connection with the fast path, on which `during` runs in the turn of the next hit. */
+  async function beforeHit(url, during) {
+    const site = await siteWith(true, { page: { compress: false } });
+    await site.learn(url);
+    const [client, [socket]] = [site.connect(), await once(site.server, 'connection')];
+    await client.say(ask(url, [], `HEAD ${url} HTTP/1.1`));
+    const onHit = () => {
+      unsubscribe('cachepage:request', onHit);
+      process.nextTick(during, site, socket);
+    };
+    subscribe('cachepage:request', onHit);
+    client.text = '';
+    return { client, socket };
+  }
+
+  test('is never a large one, which a graceful shutdown would take for an idle connection', async () => {
+    const { client } = await beforeHit('/large', (site, socket) =>
+      socket._httpMessage ? socket._httpMessage.on('finish', () => socket.end()) : socket.destroy(),
+    );
+    client.socket.write(ask('/large'));
+    await client.closed;
+    expect(client.text.split('\r\n\r\n')[1].length).toBe(bodyOf('/large').length);
+  });
+
+  test("goes through a socket's own _write, and is not answered again by a new listener", async () => {
+    const { client, socket } = await beforeHit('/', (site) =>
+      site.server.removeAllListeners('request').on('request', (req, res) => res.writeHead(503).end()),
+    );
+    let metered = 0;
+    socket._write = (chunk, ...rest) => {
+      metered += chunk.length;
+      setImmediate(() => net.Socket.prototype._write.call(socket, chunk, ...rest));
+    };
+    await client.say(ask());
+    expect(metered).toBe(client.text.length);
+    await client.say(LAST).then(() => client.closed);
+    expect(statusesIn(client.text)).toEqual([200, 503]);
+  });
+
   test('harms nobody if its client has left', async () => {
     const site = await siteWith(true);
     await site.learn('/');
