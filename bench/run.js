@@ -1,4 +1,4 @@
-// npm run bench [-- --rounds 10 --seconds 0.3 --workload REGEX --contender REGEX --targets --write]
+// npm run bench [-- --rounds 16 --seconds 0.3 --workload REGEX --contender REGEX --targets --write]
 const { execFileSync } = require('node:child_process');
 const fs = require('node:fs');
 const os = require('node:os');
@@ -14,7 +14,7 @@ const { chart, markdown, verdicts } = require('./report');
 const text = (fallback) => ({ type: 'string', default: fallback });
 const { values: flags } = parseArgs({
   options: {
-    rounds: text('10'),
+    rounds: text('16'),
     seconds: text('0.3'),
     workload: text(''),
     contender: text(''),
