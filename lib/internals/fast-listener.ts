@@ -4,15 +4,10 @@ import { EventEmitter } from 'node:events';
 import { ServerResponse, type IncomingMessage, type RequestListener, type Server } from 'node:http';
 import { Socket } from 'node:net';
 import { OWN_SUBSCRIBER } from '../observe/events';
-import {
-  attachFastPath,
-  finishesAnswer,
-  flushAnswers,
-  hasOwnMethods,
-  hasOwnParser,
-  type Connection,
-} from './fast-path';
+import { hasOwnParser, type Connection } from './connection';
+import { attachFastPath } from './fast-path';
 import { checkFastPath } from './fast-path-check';
+import { finishesAnswer, flushAnswers, hasOwnMethods } from './outbox';
 import type { ReadyAnswer } from './ready-answer';
 import { isUntouched } from './ready-head';
 

@@ -2,7 +2,9 @@
 import { createServer, type IncomingMessage } from 'node:http';
 import { Duplex } from 'node:stream';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { attachFastPath, finishesAnswer, hasOwnParser } from './fast-path';
+import { hasOwnParser } from './connection';
+import { attachFastPath } from './fast-path';
+import { finishesAnswer } from './outbox';
 import { ReadyHead } from './ready-head';
 
 /** Notes what is written to it, and when its timer is set. */
