@@ -1,12 +1,10 @@
 // Stores that answer, but take no writes: full ones, and former primaries.
-import { spawnSync } from 'node:child_process';
-import { rmSync } from 'node:fs';
 import { Redis } from 'ioredis';
 import { createCache } from 'cachepage';
 import { backendOf, endAfterEach, healthOf, proxyTo } from '../../support/backends';
 import { until } from '../../support/http';
-import { run } from '../../support/processes';
-import { freePort, startMemcached, startRedis, tempDir } from '../../support/servers';
+import { freePort, startMemcached, startRedis } from '../../support/servers';
+import { runOnSmallDisk, SMALL_DISK } from '../../support/small-disk';
 import { describeStores, describeWith } from '../../support/stores';
 
 const later = endAfterEach();
@@ -112,35 +110,18 @@ describeStores(['SQLite'], (store) => {
   });
 });
 
-// A small disk is mounted in a namespace of the test's own, which some containers do not allow.
-const canMount = spawnSync('unshare', ['-rm', 'true']).status === 0;
-
-describeWith([canMount ? 'unshare' : 'a mount namespace'], 'a full disk', () => {
-  async function onDisk(limits, body, scheme = 'file') {
-    const dir = tempDir();
-    const url = `${scheme}://${dir}${scheme === 'file' ? '' : '/cache.db'}`;
-    const script = `const fs = require('node:fs');
+describeWith([SMALL_DISK], 'a full disk', () => {
+  function onDisk(limits, body, scheme = 'file') {
+    const urlIn = (dir) => `${scheme}://${dir}${scheme === 'file' ? '' : '/cache.db'}`;
+    const script = (dir) => `const fs = require('node:fs');
       const dir = ${JSON.stringify(dir)};
-      const backend = ${JSON.stringify(url)};
+      const backend = ${JSON.stringify(urlIn(dir))};
       if (backend.startsWith('sqlite')) require('./test/support/servers').createTable(backend);
       const cache = require('cachepage').createCache({ backend, deadline: 10, onError() {} });
       // A write is dropped if the cull that it waits for is slow.
       const store = (key, value) => require('./test/support/servers').until(() => cache.set(key, value));
       (async () => { ${body} })().then((result) => console.log(JSON.stringify(result)));`;
-    const shell = 'mount -t tmpfs -o "$1" tmpfs "$2" && exec "$0" --no-warnings -e "$3"';
-    const { stdout, stderr } = await run('unshare', [
-      '-rm',
-      'sh',
-      '-c',
-      shell,
-      process.execPath,
-      limits,
-      dir,
-      script,
-    ]);
-    rmSync(dir, { recursive: true });
-    expect(stderr).toBe('');
-    return JSON.parse(stdout);
+    return runOnSmallDisk(limits, script);
   }
 
   describeWith(['SQLite'], 'SQLite', () => {

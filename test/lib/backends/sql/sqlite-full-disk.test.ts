@@ -1,43 +1,23 @@
 // SQLite on a disk that has no room left, where even a delete has to be written to the log.
-import { spawnSync } from 'node:child_process';
-import { rmSync } from 'node:fs';
-import { run } from '../../../support/processes';
-import { tempDir } from '../../../support/servers';
+import { runOnSmallDisk, SMALL_DISK } from '../../../support/small-disk';
 import { describeWith } from '../../../support/stores';
 
-const canMount = spawnSync('unshare', ['-rm', 'true']).status === 0;
-
 /** Runs `body` beside a cache on a disk of 2 MB, which `fill()` fills with another file. */
-async function onSmallDisk(body) {
-  const dir = tempDir();
-  const script = `const { createCache, expireTags } = require('cachepage');
-    const backend = 'sqlite://' + process.argv[1] + '/cache.db';
+function onSmallDisk(body) {
+  const script = (dir) => `const { createCache, expireTags } = require('cachepage');
+    const dir = ${JSON.stringify(dir)};
+    const backend = 'sqlite://' + dir + '/cache.db';
     require('./test/support/servers').createTable(backend);
     const cache = createCache({ backend, deadline: 10, onError() {} });
     function fill() {
-      try { require('node:fs').writeFileSync(process.argv[1] + '/other', Buffer.alloc(3e6)); }
+      try { require('node:fs').writeFileSync(dir + '/other', Buffer.alloc(3e6)); }
       catch (error) { return error.code; }
     }
     (async () => { ${body} })().then((result) => console.log(JSON.stringify(result)));`;
-  const shell = 'mount -t tmpfs -o size=2m tmpfs "$1" && exec "$0" --no-warnings -e "$2" "$1"';
-  try {
-    const { stdout, stderr } = await run('unshare', [
-      '-rm',
-      'sh',
-      '-c',
-      shell,
-      process.execPath,
-      dir,
-      script,
-    ]);
-    expect(stderr).toBe('');
-    return JSON.parse(stdout);
-  } finally {
-    rmSync(dir, { recursive: true });
-  }
+  return runOnSmallDisk('size=2m', script);
 }
 
-describeWith(['SQLite', canMount ? 'unshare' : 'a mount namespace'], 'SQLite on a small disk', () => {
+describeWith(['SQLite', SMALL_DISK], 'SQLite on a small disk', () => {
   test('does not fill the disk with its own log', async () => {
     const body = `for (let i = 0; i < 80; i++) await cache.set('k' + i, Buffer.alloc(60000));
       return [await cache.has('k0'), await cache.delete('k79')];`;
