@@ -13,6 +13,7 @@ export interface Parser {
 export interface Connection extends Duplex {
   server?: Server;
   parser?: Parser | null;
+  _handle?: { fd?: number } | null;
   _httpMessage?: ServerResponse | null;
   _paused?: boolean;
   _writableState?: { needDrain: boolean };

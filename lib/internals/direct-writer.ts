@@ -1,14 +1,11 @@
 // Writes to a socket's file descriptor, which spares the objects and callbacks that Node makes for each write.
 import { fstatSync, writeSync } from 'node:fs';
 import { Socket } from 'node:net';
-import type { Duplex } from 'node:stream';
+import type { Connection } from './connection';
 
 const WRITER = Symbol('direct writer');
 
-interface Connection extends Duplex {
-  _handle?: { fd?: number } | null;
-  [WRITER]?: DirectWriter;
-}
+type WithWriter = Connection & { [WRITER]?: DirectWriter };
 
 /** Whether a handle's `fd` is the operating system's. Windows has none. */
 let hasDescriptors: boolean | undefined;
@@ -21,7 +18,7 @@ function isSocket(fd: number): boolean {
   }
 }
 
-function bytesWritten(this: Connection): number {
+function bytesWritten(this: WithWriter): number {
   const counted = Reflect.get(Object.getPrototypeOf(this) as object, 'bytesWritten', this) as number;
   return counted + (this[WRITER]?.bytesWritten ?? 0);
 }
@@ -33,7 +30,7 @@ export class DirectWriter {
   readonly #handle: object | undefined;
   readonly #fd: number;
 
-  constructor(socket: Connection) {
+  constructor(socket: WithWriter) {
     this.socket = socket;
     this.#fd = socket._handle?.fd ?? -1;
     if (this.#fd < 0 || !(hasDescriptors ??= isSocket(this.#fd))) return;

@@ -36,7 +36,7 @@ const http2Servers = processWide('watched HTTP/2 servers', () => new WeakSet<Eve
 const onStream = (stream: Record<symbol, number>): void => void (stream[START] = currentTick());
 
 /**
- * Node announces no HTTP/2 request on a channel, so a server is watched from the first one that we see. Requests
+ * Node 20 announces no HTTP/2 request on a channel, so a server is watched from the first one that we see. Requests
  * that it had started by then may be older than any expiry.
  */
 function http2Start(res: ServerResponse): number | undefined {
