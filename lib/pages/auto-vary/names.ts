@@ -52,12 +52,20 @@ export const OWN_TO_RESPONSES = new Set([
 export const isAppMember = (name: string, nodes: object): boolean =>
   name !== 'app' && !(name in nodes) && !IN_THE_KEY.has(name);
 
+/** Whether a member is inherited from `app.request` or `app.response`, where an app puts its own defaults. */
+export function isSetByApp(heir: object, name: string): boolean {
+  const holder = Object.getPrototypeOf(heir) as object | null;
+  if (!holder) return false;
+  return (Object.hasOwn(holder, name) && Object.hasOwn(holder, 'app')) || isSetByApp(holder, name);
+}
+
 /** The properties that middleware has put on a request or a response, but for the methods that it has wrapped. */
 export function addedProperties(target: object, own: ReadonlySet<string>): string[] {
   const prototype = Object.getPrototypeOf(target) as object;
   const nodes = own === OWN_TO_REQUESTS ? IncomingMessage.prototype : ServerResponse.prototype;
   const overridesValue = (name: string): boolean =>
-    isAppMember(name, nodes) && typeof originalDescriptor(target, name)?.value !== 'function';
+    isAppMember(name, nodes) &&
+    (typeof originalDescriptor(target, name)?.value !== 'function' || isSetByApp(target, name));
   return Object.getOwnPropertyNames(target).filter(
     (name) => !own.has(name) && (!(name in prototype) || overridesValue(name)),
   );

@@ -3,7 +3,7 @@
 import { IncomingMessage } from 'node:http';
 import { fieldText, type Fields } from '../../http/fields';
 import { inheritedDescriptor, interceptProperty } from '../model/properties';
-import { ADDRESS, IN_THE_KEY, isAppMember, OWN_TO_REQUESTS } from './names';
+import { ADDRESS, IN_THE_KEY, isAppMember, isSetByApp, OWN_TO_REQUESTS } from './names';
 import type { Reads } from './reads';
 
 interface Watch {
@@ -16,8 +16,11 @@ function noteAbsent({ reads }: Watch, key: string | symbol): void {
 }
 
 /** As in `app.request.account = null`, which middleware overrides on some requests. */
-const isDefault = (heir: object, key: string): boolean =>
-  isAppMember(key, IncomingMessage.prototype) && inheritedDescriptor(heir, key)?.get === undefined;
+function isDefault(heir: object, key: string, value: unknown): boolean {
+  if (!isAppMember(key, IncomingMessage.prototype)) return false;
+  // Express's own methods and getters only read other inputs.
+  return isSetByApp(heir, key) || (typeof value !== 'function' && !inheritedDescriptor(heir, key)?.get);
+}
 
 /** These are made from the raw headers. If middleware has changed one since, its own name does not cover it. */
 function distinctHeaders(watch: Watch, distinct: Fields): unknown {
@@ -52,7 +55,7 @@ class Traps implements ProxyHandler<object> {
       return (name: string) => (noteAbsent(watch, name), Object.hasOwn(receiver, name));
     const value: unknown = Reflect.get(real, key, receiver);
     const isAbsent = value === undefined && !(key in real);
-    if (isAbsent || (typeof value !== 'function' && isDefault(target, key))) noteAbsent(watch, key);
+    if (isAbsent || isDefault(target, key, value)) noteAbsent(watch, key);
     return value;
   }
 

@@ -103,6 +103,26 @@ describe('a page is chosen by what its handler read', () => {
     expect((await app.get('/2', { 'x-in': 'a' })).cache).toBe('hit');
   });
 
+  test.each([
+    ['method', 'request', { value: () => '' }, (text) => () => text],
+    ['method', 'response', { value: () => '' }, (text) => () => text],
+    ['getter', 'request', { get: () => '' }, (text) => text],
+    ['getter', 'response', { get: () => '' }, (text) => text],
+  ])("a property that overrides a %s of the app's %s", async (kind, side, fallback, make) => {
+    const holder = (req) => (side === 'request' ? req : req.res);
+    const override = doing((req) => {
+      const text = req.headers['x-in'];
+      if (text) Object.defineProperty(holder(req), 'who', { value: make(text), configurable: true });
+    });
+    const app = await site([override, auto()], (req, res) =>
+      res.send(kind === 'method' ? holder(req).who() : holder(req).who),
+    );
+    Object.defineProperty(app.app[side], 'who', fallback);
+    for (const [path, values] of Object.entries({ '/1': ['', 'a', 'b', ''], '/2': ['a', '', 'b', 'a'] }))
+      for (const value of values) expect((await app.get(path, { 'x-in': value })).text).toBe(value);
+    expect((await app.get('/1', { 'x-in': '' })).cache).toBe('hit');
+  });
+
   test('an absent property, read in a mounted app', async () => {
     const inner = express().get('/', (req, res) => res.send(req.user?.id ?? 'stranger'));
     const app = await serve(express().use(cookieParser(), login, auto(), inner));
