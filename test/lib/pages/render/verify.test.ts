@@ -368,6 +368,11 @@ describe('a trial finds what autoVary cannot see:', () => {
       doing((req) => req.get('x-name') && (req.member = true)),
       (req) => Object.hasOwn(req, 'member'),
     ],
+    [
+      "a replaced method of Express's",
+      doing((req) => req.get('x-name') && (req.is = () => 'member')),
+      (req) => req.is('html'),
+    ],
   ])('%s', async (_, ahead, read) => {
     const app = await site([ahead, trial({ autoVary: true })], (req, res) => res.send(String(read(req))));
     await app.get();
