@@ -1,4 +1,4 @@
-// Tries a server or a CDN as the app would use it, and looks for settings that will cause trouble later.
+// The `check` command: tries each server and CDN as the app would, and looks for settings that will cause trouble.
 import { statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -14,6 +14,8 @@ import type { Cdn } from '../cdn/cdn';
 import type { Provider } from '../cdn/provider';
 import { messageOf } from '../common/errors';
 import { uniqueId } from '../common/hash';
+import { print, type Invocation } from './command';
+import { withCache } from './store-commands';
 
 // Enough that some of them belong to another shard, if the server is part of a cluster.
 const KEYS_READ = 50;
@@ -85,45 +87,45 @@ async function evictionWarnings(url: CacheUrl, { backend, breaker }: Store): Pro
   }
 }
 
-interface CheckResult {
-  ok: boolean;
-  lines: string[];
-}
+type Line = [verdict: 'ok' | 'warning' | 'FAILED', name: string, text: string];
 
-const checkLine = (verdict: string, name: string, text: string): string =>
-  `${verdict.padEnd(8)}${name}: ${text}`;
-
-/** Returns whether the server works, and the lines to print. A warning does not fail the check. */
-export async function checkServer(core: CacheCore, store: Store): Promise<CheckResult> {
-  const line = (verdict: string, text: string): string => checkLine(verdict, store.name, text);
-  if (store.isLocal) return { ok: true, lines: [line('ok', 'inside the process, with no server to reach')] };
+async function checkServer(core: CacheCore, store: Store): Promise<Line[]> {
+  const { name } = store;
+  if (store.isLocal) return [['ok', name, 'inside the process, with no server to reach']];
   const url = core.settings.backend as CacheUrl;
   const prefix = `${core.namespace}check:${uniqueId()}:`;
   const warnings: string[] = [];
-  const result = (ok: boolean, text: string) => ({
-    ok,
-    lines: [line(ok ? 'ok' : 'FAILED', text), ...warnings.map((warning) => line('warning', warning))],
-  });
+  let result: Line;
   try {
     warnings.push(...ownerWarnings(url));
     await connect(store, prefix, connectLimit(url, core.settings.deadline ?? 0));
     const took = await tryCalls(store, prefix).finally(async () => {
       warnings.push(...(await evictionWarnings(url, store)));
     });
-    return result(true, `wrote, read (${took.toFixed(1)} ms), replaced and removed an entry`);
+    result = ['ok', name, `wrote, read (${took.toFixed(1)} ms), replaced and removed an entry`];
   } catch (error) {
-    return result(false, messageOf(error).replace(`cachepage: ${store.name}: `, ''));
+    result = ['FAILED', name, messageOf(error).replace(`cachepage: ${name}: `, '')];
   }
+  return [result, ...warnings.map((warning): Line => ['warning', name, warning])];
 }
 
 /** Purges a label that no page has, so the check costs the CDN no page. */
-export async function checkCdn(cdn: Cdn, provider: Provider): Promise<CheckResult> {
+function checkCdn(cdn: Cdn, provider: Provider): Promise<Line[]> {
   const started = performance.now();
-  try {
-    await callProvider(provider, [cdn.labelOf(`check:${uniqueId()}`)]);
-  } catch (error) {
-    return { ok: false, lines: [checkLine('FAILED', provider.name, messageOf((error as Error).cause))] };
-  }
-  const took = (performance.now() - started).toFixed(1);
-  return { ok: true, lines: [checkLine('ok', provider.name, `purged an unused label (${took} ms)`)] };
+  return callProvider(provider, [cdn.labelOf(`check:${uniqueId()}`)]).then(
+    () => [['ok', provider.name, `purged an unused label (${(performance.now() - started).toFixed(1)} ms)`]],
+    (error: Error) => [['FAILED', provider.name, messageOf(error.cause)]],
+  );
 }
+
+async function checkAll(core: CacheCore): Promise<boolean> {
+  const { shards, cdn } = core;
+  const servers = shards.map(({ store }) => checkServer(core, store));
+  const cdns = cdn?.providers.map((provider) => checkCdn(cdn, provider)) ?? [];
+  const lines = (await Promise.all([...servers, ...cdns])).flat();
+  for (const [verdict, name, text] of lines) print(`${verdict.padEnd(8)}${name}: ${text}`);
+  return lines.every(([verdict]) => verdict !== 'FAILED');
+}
+
+export const check = ({ values }: Invocation): Promise<boolean> =>
+  withCache(values, checkAll, { appDeadline: true });

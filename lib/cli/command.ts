@@ -1,26 +1,36 @@
-// The types and helpers that all CLI commands share.
-import type { ParseArgsConfig } from 'node:util';
+// What all commands share: their flags, their output, and the error for wrong usage.
+import type { parseArgs } from 'node:util';
+
+/** Each flag as `parseArgs` takes it, with its value and its meaning for `--help`. */
+export const FLAGS = {
+  cache: { type: 'string', help: ['URL', "the app's cache, with the same key_prefix (default: CACHE_URL)"] },
+  cdn: { type: 'string', multiple: true, help: ['URL', 'a CDN to purge; one for each (default: CDN_URL)'] },
+  prefix: { type: 'boolean', help: ['PATH...', 'also expire all that lies below these paths'] },
+  tag: { type: 'boolean', help: ['TAG...', 'these are tags'] },
+  header: {
+    type: 'string',
+    short: 'H',
+    multiple: true,
+    help: ['"N: V"', 'a request header; may be repeated (-H)'],
+  },
+  timeout: { type: 'string', help: ['TIME', 'the longest that one request may take (default: 30 seconds)'] },
+  base: { type: 'string', help: ['URL', 'the site that paths in a list belong to'] },
+  concurrency: { type: 'string', help: ['N', 'how many requests at once (default: 4)'] },
+  'any-host': { type: 'boolean', help: ['', 'let a fetched sitemap name other sites than its own'] },
+  'dry-run': { type: 'boolean', help: ['', 'only print the SQL, or the URLs to warm'] },
+} as const;
+
+export type Flags = ReturnType<typeof parseArgs<{ options: typeof FLAGS }>>['values'];
+
+/** The command line, as `parseArgs` gives it. */
+export interface Invocation {
+  values: Flags;
+  positionals: string[];
+  tokens: { kind: string; name?: string; value?: string | undefined }[];
+}
 
 /** The command line is wrong, as opposed to the work having failed. */
 export class UsageError extends Error {}
-
-export interface Invocation {
-  operands: string[];
-  /** The operands and the flags without a value, in the order given. */
-  sequence: ({ flag: string } | { operand: string })[];
-  values: Record<string, string | boolean | (string | boolean)[] | undefined>;
-}
-
-export interface Command {
-  usage: string;
-  summary: string;
-  /** The flags, a line each. */
-  details: string[];
-  options: NonNullable<ParseArgsConfig['options']>;
-  operands: [least: number, most: number];
-  /** Returns whether all went well. */
-  run(invocation: Invocation): Promise<boolean>;
-}
 
 /** Replaces control characters, so that text from a server or a file cannot send terminal escapes. */
 const printable = (text: string): string => text.replace(/[^\n\x20-\x7e\xa0-\uffff]/g, '?');
@@ -29,8 +39,6 @@ export const print = (line: string): void => void process.stdout.write(`${printa
 
 export const printError = (line: string): void =>
   void process.stderr.write(`cachepage: ${printable(line)}\n`);
-
-export const plural = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`;
 
 /** Runs a check of the arguments, so that what it throws counts as wrong usage. */
 export function asUsage<T>(check: () => T): T {

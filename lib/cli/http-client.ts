@@ -7,50 +7,23 @@ import { toDelay } from '../common/duration';
 import { messageOf, redact, show } from '../common/errors';
 import { browserHeaders } from '../http/browser';
 import { isToken, splitList } from '../http/fields';
-import { asUsage, UsageError, type Invocation } from './command';
+import { asUsage, UsageError, type Flags } from './command';
 
-export interface RequestSettings {
-  /** Those that the user gave. */
-  headers: Record<string, string>;
-  /** Milliseconds, for the whole exchange. */
-  timeout: number;
-}
+type Headers = Record<string, string>;
 
 export interface Reply {
   status: number;
   headers: IncomingHttpHeaders;
-  /** Empty unless it was asked for. */
+  /** Empty for a page. */
   body: Buffer;
-  milliseconds: number;
-}
-
-/** What cachepage said in Cache-Status. */
-export interface CacheStatus {
-  text: string;
+  /** What cachepage said in Cache-Status, if anything. */
+  cacheStatus: string | undefined;
   hit: boolean;
   detail: string | undefined;
-  validated: boolean;
 }
 
-export const REQUEST_OPTIONS = {
-  header: { type: 'string', short: 'H', multiple: true },
-  timeout: { type: 'string' },
-} as const;
-
-export const REQUEST_DETAILS = [
-  '--header "N: V"   a request header; may be repeated (-H)',
-  '--timeout TIME    the longest that one request may take (default: 30 seconds)',
-];
-
-export function requestSettings({ values }: Invocation): RequestSettings {
-  const headers: Record<string, string> = {};
-  for (const line of (values.header ?? []) as string[]) {
-    const [, name, value = ''] = /^([^:]*):([\t -~\x80-\xff]*)$/.exec(line) ?? [];
-    if (!isToken(name)) throw new UsageError('--header must look like "Name: value"');
-    headers[name.toLowerCase()] = value.trim();
-  }
-  return { headers, timeout: asUsage(() => toDelay(values.timeout ?? 30, '--timeout')) };
-}
+/** The sitemap protocol's own limit, before and after unpacking. */
+export const MAX_FILE_SIZE = 50 * 2 ** 20;
 
 export function toHttpUrl(text: string, base?: string): URL | undefined {
   const url = URL.canParse(text, base) ? new URL(text, base) : undefined;
@@ -65,59 +38,56 @@ export function requireHttpUrl(text: string, what: string): URL {
 
 export const shown = (url: URL): string => (url.username || url.password ? redact(url.href) : url.href);
 
-export function cacheStatusOf({ headers }: Reply): CacheStatus | undefined {
-  const text = splitList(String(headers['cache-status'] ?? '')).findLast((member) =>
-    /^cachepage\b/.test(member),
-  );
-  if (text === undefined) return undefined;
-  const detail = /\bdetail=([\w-]+)/.exec(text)?.[1];
-  return { text, hit: /;\s*hit\b/.test(text), detail, validated: text.includes('fwd-status=304') };
-}
+export const pageHeaders = (url: URL): Headers => ({ 'user-agent': 'cachepage', ...browserHeaders(url) });
 
-export const pageHeaders = (url: URL): Record<string, string> => ({
-  'user-agent': 'cachepage',
-  ...browserHeaders(url),
-});
+const FILE_HEADERS = { 'user-agent': 'cachepage', accept: '*/*', 'accept-encoding': 'gzip' };
 
-/** All of a stream. Rejects as soon as it has given more than `limit` bytes. */
-export async function readAtMost(stream: Readable, limit: number): Promise<Buffer> {
+/** All of a file. Rejects as soon as it is too large. */
+export async function readFile(stream: Readable): Promise<Buffer> {
   const chunks: Buffer[] = [];
   let size = 0;
   for await (const chunk of stream as AsyncIterable<Buffer>) {
-    if ((size += chunk.length) > limit) throw new Error(`it is larger than ${limit / 2 ** 20} MiB`);
+    if ((size += chunk.length) > MAX_FILE_SIZE) throw new Error('it is larger than 50 MiB');
     chunks.push(chunk);
   }
   return Buffer.concat(chunks);
 }
 
-const FILE_HEADERS = { 'user-agent': 'cachepage', accept: '*/*', 'accept-encoding': 'gzip' };
+/** Makes requests with the user's `--header` and `--timeout`. */
+export class Client {
+  readonly headers: Headers = {};
+  readonly #timeout: number;
 
-/**
- * One GET, with no redirect followed. Not `fetch`, whose own headers would pick another variant of a page.
- * With `maxBody` it fetches a file, and keeps the body.
- */
-export async function get(
-  url: URL,
-  { headers: given, timeout }: RequestSettings,
-  maxBody?: number,
-): Promise<Reply> {
-  const headers = { ...(maxBody === undefined ? pageHeaders(url) : FILE_HEADERS), ...given };
-  const started = performance.now();
-  const signal = AbortSignal.timeout(timeout);
-  try {
-    const res = await new Promise<http.IncomingMessage>((resolve, reject) => {
-      (url.protocol === 'https:' ? https : http).get(url, { headers, signal }, resolve).on('error', reject);
-    });
-    let body: Buffer = Buffer.alloc(0);
-    // An event stream has no end to wait for.
-    if (res.headers['content-type']?.startsWith('text/event-stream')) res.destroy();
-    else if (maxBody === undefined) await finished(res.resume());
-    else body = await readAtMost(res, maxBody);
-    const milliseconds = performance.now() - started;
-    return { status: res.statusCode ?? 0, headers: res.headers, body, milliseconds };
-  } catch (cause) {
-    throw new Error(`${shown(url)}: ${signal.aborted ? `no answer in ${timeout} ms` : messageOf(cause)}`, {
-      cause,
-    });
+  constructor({ header = [], timeout }: Flags) {
+    for (const line of header) {
+      const [, name, value = ''] = /^([^:]*):([\t -~\x80-\xff]*)$/.exec(line) ?? [];
+      if (!isToken(name)) throw new UsageError('--header must look like "Name: value"');
+      this.headers[name.toLowerCase()] = value.trim();
+    }
+    this.#timeout = asUsage(() => toDelay(timeout ?? 30, '--timeout'));
+  }
+
+  /** One GET, with no redirect followed. Not `fetch`, whose own headers would pick another variant of a page. */
+  async get(kind: 'page' | 'file', url: URL, more: Headers = {}): Promise<Reply> {
+    const headers = { ...(kind === 'page' ? pageHeaders(url) : FILE_HEADERS), ...this.headers, ...more };
+    const signal = AbortSignal.timeout(this.#timeout);
+    try {
+      const res = await new Promise<http.IncomingMessage>((resolve, reject) => {
+        (url.protocol === 'https:' ? https : http).get(url, { headers, signal }, resolve).on('error', reject);
+      });
+      let body: Buffer = Buffer.alloc(0);
+      // An event stream has no end to wait for.
+      if (res.headers['content-type']?.startsWith('text/event-stream')) res.destroy();
+      else if (kind === 'page') await finished(res.resume());
+      else body = await readFile(res);
+      const caches = splitList(String(res.headers['cache-status'] ?? ''));
+      const cacheStatus = caches.findLast((member) => /^cachepage\b/.test(member));
+      const hit = /;\s*hit\b/.test(cacheStatus ?? '');
+      const detail = cacheStatus?.match(/\bdetail=([\w-]+)/)?.[1];
+      return { status: res.statusCode ?? 0, headers: res.headers, body, cacheStatus, hit, detail };
+    } catch (cause) {
+      const problem = signal.aborted ? `no answer in ${this.#timeout} ms` : messageOf(cause);
+      throw new Error(`${shown(url)}: ${problem}`, { cause });
+    }
   }
 }

@@ -1,45 +1,30 @@
-// The commands that work on a store: expire, clear, check and createcachetable.
+// The commands that change a store: expire, clear and createcachetable.
 import { statSync } from 'node:fs';
 import { SqlBackend } from '../backends/sql/sql';
 import { toProviders } from '../cdn/config';
-import { CacheUrl } from '../cache/config/url';
+import type { CacheUrl } from '../cache/config/url';
 import { ValueCache } from '../cache/values/cache';
 import { CacheCore } from '../cache/core/core';
 import { expirePage, expirePrefix, expireTags, withoutLineEnd } from '../cache/expire';
 import { allOrThrow, noop } from '../common/async';
 import { show } from '../common/errors';
-import { checkCdn, checkServer } from './check';
-import { asUsage, print, printError, UsageError, type Command, type Invocation } from './command';
+import { asUsage, print, printError, UsageError, type Flags, type Invocation } from './command';
 
-const CACHE_OPTION = { cache: { type: 'string' } } as const;
-const CACHE_DETAIL = "--cache URL   the app's cache, with the same key_prefix (default: CACHE_URL)";
-const CDN_OPTION = { cdn: { type: 'string', multiple: true } } as const;
-const CDN_DETAIL = '--cdn URL     a CDN to purge; give it once for each (default: CDN_URL)';
 // Nobody is waiting for a page here, and a first connection may be slow.
 const DEADLINE = 5;
 
-function cacheUrl({ values }: Invocation): string {
-  const url = (values.cache as string | undefined) ?? process.env.CACHE_URL;
-  if (!url) throw new UsageError('which cache? Give --cache URL, or set CACHE_URL');
-  return url;
-}
-
-function cdnUrls({ values }: Invocation): string[] {
-  const urls = (values.cdn as string[] | undefined) ?? process.env.CDN_URL?.match(/\S+/g) ?? [];
-  asUsage(() => toProviders(urls, values.cdn ? '--cdn' : 'CDN_URL'));
-  return urls;
-}
-
-async function withCache(
-  invocation: Invocation,
-  work: (core: CacheCore) => Promise<boolean>,
-  { appDeadline = false, usesCdn = true } = {},
-): Promise<boolean> {
-  const backend = cacheUrl(invocation);
+/** Opens the cache that the command line names for the time of `work`. */
+export async function withCache<T>(
+  flags: Flags,
+  work: (core: CacheCore) => Promise<T>,
+  { appDeadline = false } = {},
+): Promise<T> {
+  const { cache: backend = process.env.CACHE_URL, cdn = process.env.CDN_URL?.match(/\S+/g) ?? [] } = flags;
+  if (!backend) throw new UsageError('which cache? Give --cache URL, or set CACHE_URL');
+  asUsage(() => toProviders(cdn, flags.cdn ? '--cdn' : 'CDN_URL'));
   const deadline = appDeadline || /[?&]deadline=/.test(backend) ? undefined : DEADLINE;
   // Culling is left to the app, whose limits may be set in its code.
   const maxEntries = Number.MAX_SAFE_INTEGER;
-  const cdn = usesCdn ? cdnUrls(invocation) : [];
   const core = asUsage(() => new CacheCore({ backend, deadline, maxEntries, cdn, onError: noop }, '--cache'));
   try {
     return await work(core);
@@ -50,17 +35,16 @@ async function withCache(
 }
 
 /** Refuses a store that cannot be the app's, in which the command would succeed and change nothing. */
-function requireAppsStore(core: CacheCore, invocation: Invocation, command: string): void {
+function requireAppsStore(core: CacheCore, command: string): void {
   if (core.isLocal) {
     throw new UsageError(
       `${command} cannot reach a memory or dummy cache: it lives inside the app's own process, and this one ` +
         'would only change an empty copy. Use the dashboard or the API in the app, or a shared store.',
     );
   }
-  const url = new CacheUrl(cacheUrl(invocation), '--cache');
-  if (url.scheme !== 'file' && url.scheme !== 'sqlite') return;
-  if (statSync(url.filePath(), { throwIfNoEntry: false })) return;
-  const what = url.scheme === 'file' ? 'directory' : 'database';
+  const url = core.settings.backend as CacheUrl;
+  const what = { file: 'directory', sqlite: 'database' }[url.scheme];
+  if (!what || statSync(url.filePath(), { throwIfNoEntry: false })) return;
   throw new Error(
     `the ${what} ${url.filePath()} does not exist. Is that the app's cache, and on this machine?`,
   );
@@ -69,19 +53,19 @@ function requireAppsStore(core: CacheCore, invocation: Invocation, command: stri
 type Target = { kind: string; name: string };
 
 /** `--tag` and `--prefix` apply to the names after them, or, if none follows, to the names before them. */
-function targetsOf({ sequence }: Invocation): Target[] {
+function targetsOf({ tokens }: Invocation): Target[] {
+  // Only the operands, which have no name, and the flags that have no value.
+  const words = tokens.filter(({ name, value }) => (name === undefined) !== (value === undefined));
   const targets: Target[] = [];
   let kind = 'page';
-  for (const [index, item] of sequence.entries()) {
-    if ('operand' in item) targets.push({ kind, name: withoutLineEnd(item.operand) });
-    else if ('operand' in (sequence[index + 1] ?? {})) kind = item.flag;
+  for (const [index, { name: flag, value = '' }] of words.entries()) {
+    if (flag === undefined) targets.push({ kind, name: withoutLineEnd(value) });
+    else if (words[index + 1]?.kind === 'positional') kind = flag;
     else if (targets.length > 0 && targets.every((target) => target.kind === 'page')) {
-      for (const target of targets) target.kind = item.flag;
-    } else throw new UsageError(`--${item.flag} needs a ${item.flag} after it`);
+      for (const target of targets) target.kind = flag;
+    } else throw new UsageError(`--${flag} needs a ${flag} after it`);
   }
-  const bad = targets.find(({ kind: type, name }) =>
-    type === 'tag' ? name === '' : !/^(\/|https?:\/\/)/i.test(name),
-  );
+  const bad = targets.find(({ kind, name }) => (kind === 'tag' ? !name : !/^(\/|https?:\/\/)/i.test(name)));
   if (bad) throw new UsageError(`${show(bad.name)} is no path: start it with "/", or use --tag for a tag`);
   return targets;
 }
@@ -95,96 +79,38 @@ function printExpiryWarnings(): void {
   });
 }
 
-export const expire: Command = {
-  usage: 'expire PATH... [--prefix PATH...] [--tag TAG...] [--cache URL] [--cdn URL]',
-  summary: 'Expire pages by path, prefix or tag.',
-  details: [
-    '--prefix      also expire all that lies below these paths',
-    '--tag         these are tags',
-    CACHE_DETAIL,
-    CDN_DETAIL,
-  ],
-  options: { ...CACHE_OPTION, ...CDN_OPTION, prefix: { type: 'boolean' }, tag: { type: 'boolean' } },
-  operands: [1, Infinity],
-  run(invocation) {
-    const targets = targetsOf(invocation);
-    printExpiryWarnings();
-    return withCache(invocation, async (core) => {
-      requireAppsStore(core, invocation, 'expire');
-      const cache = new ValueCache(() => core);
-      const expiries = targets.map(({ kind, name }) => async () => {
-        await (kind === 'tag' ? expireTags : kind === 'prefix' ? expirePrefix : expirePage)(name, { cache });
-        print(`Expired ${kind} ${name}`);
-      });
-      // Run concurrently, the expiries share one purge, and a failing CDN cannot stop any from reaching the store.
-      if (core.cdn) await allOrThrow(expiries.map((run) => run()));
-      else for (const run of expiries) await run();
-      return true;
-    });
-  },
-};
+export function expire(invocation: Invocation): Promise<void> {
+  const targets = targetsOf(invocation);
+  printExpiryWarnings();
+  return withCache(invocation.values, async (core) => {
+    requireAppsStore(core, 'expire');
+    const cache = new ValueCache(() => core);
+    const expireOne = async ({ kind, name }: Target): Promise<void> => {
+      await (kind === 'tag' ? expireTags : kind === 'prefix' ? expirePrefix : expirePage)(name, { cache });
+      print(`Expired ${kind} ${name}`);
+    };
+    // Run concurrently, the expiries share one purge, and a failing CDN cannot stop any from reaching the store.
+    if (core.cdn) await allOrThrow(targets.map(expireOne));
+    else for (const target of targets) await expireOne(target);
+  });
+}
 
-export const clear: Command = {
-  usage: 'clear [--cache URL] [--cdn URL]',
-  summary: "Remove a cache's pages and values, and spare other prefixes.",
-  details: [CACHE_DETAIL, CDN_DETAIL],
-  options: { ...CACHE_OPTION, ...CDN_OPTION },
-  operands: [0, 0],
-  run: (invocation) =>
-    withCache(invocation, async (core) => {
-      requireAppsStore(core, invocation, 'clear');
-      await core.clear();
-      print(
-        `Cleared the cache with ${core.settings.keyPrefix ? `the prefix ${core.settings.keyPrefix}` : 'no prefix'}`,
-      );
-      return true;
-    }),
-};
+export function clear({ values }: Invocation): Promise<void> {
+  return withCache(values, async (core) => {
+    requireAppsStore(core, 'clear');
+    await core.clear();
+    const { keyPrefix } = core.settings;
+    print(`Cleared the cache with ${keyPrefix ? `the prefix ${keyPrefix}` : 'no prefix'}`);
+  });
+}
 
-export const check: Command = {
-  usage: 'check [--cache URL] [--cdn URL]',
-  summary: 'Write, read and remove an entry on each server, and try each CDN.',
-  details: [CACHE_DETAIL, CDN_DETAIL],
-  options: { ...CACHE_OPTION, ...CDN_OPTION },
-  operands: [0, 0],
-  run: (invocation) =>
-    withCache(
-      invocation,
-      async (core) => {
-        const { shards, cdn } = core;
-        const results = await Promise.all([
-          ...shards.map(({ store }) => checkServer(core, store)),
-          ...(cdn?.providers.map((provider) => checkCdn(cdn, provider)) ?? []),
-        ]);
-        for (const line of results.flatMap(({ lines }) => lines)) print(line);
-        return results.every(({ ok }) => ok);
-      },
-      { appDeadline: true },
-    ),
-};
-
-export const createCacheTable: Command = {
-  usage: 'createcachetable [--cache URL] [--dry-run]',
-  summary: 'Make the table of a PostgreSQL or SQLite cache, unless it is there.',
-  details: ['--dry-run     print the SQL, and change nothing', CACHE_DETAIL],
-  options: { ...CACHE_OPTION, 'dry-run': { type: 'boolean' } },
-  operands: [0, 0],
-  run: (invocation) =>
-    withCache(
-      invocation,
-      async ({ shards: [{ store }] }) => {
-        const { backend, breaker } = store;
-        if (!(backend instanceof SqlBackend)) {
-          throw new UsageError(
-            `only a postgres:// or sqlite:// cache has a table, and this is ${store.name}`,
-          );
-        }
-        if (invocation.values['dry-run']) print(`${backend.definition};`);
-        else if (await breaker.write(() => backend.createTable()))
-          print(`Created the table ${backend.table}`);
-        else print(`The table ${backend.table} already exists, and is left as it is`);
-        return true;
-      },
-      { usesCdn: false },
-    ),
-};
+export function createCacheTable({ values }: Invocation): Promise<void> {
+  return withCache({ ...values, cdn: [] }, async ({ shards: [{ store }] }) => {
+    const { backend, breaker } = store;
+    if (!(backend instanceof SqlBackend))
+      throw new UsageError(`only a postgres:// or sqlite:// cache has a table, and this is ${store.name}`);
+    if (values['dry-run']) print(`${backend.definition};`);
+    else if (await breaker.write(() => backend.createTable())) print(`Created the table ${backend.table}`);
+    else print(`The table ${backend.table} already exists, and is left as it is`);
+  });
+}

@@ -2,9 +2,7 @@
 import { gunzipSync } from 'node:zlib';
 import { parser as xmlParser } from 'sax';
 import { codeOf, messageOf } from '../common/errors';
-
-/** The sitemap protocol's own limit, before and after unpacking. */
-export const MAX_FILE_SIZE = 50 * 2 ** 20;
+import { MAX_FILE_SIZE } from './http-client';
 
 interface Entry {
   text: string;
@@ -20,19 +18,13 @@ export interface UrlList {
 }
 
 function unpack(bytes: Buffer): Buffer {
-  let data = bytes;
+  if (bytes[0] !== 0x1f || bytes[1] !== 0x8b) return bytes;
   try {
-    // Twice, for a .gz file that a server has compressed again.
-    for (let round = 0; round < 2 && data[0] === 0x1f && data[1] === 0x8b; round++) {
-      data = gunzipSync(data, { maxOutputLength: MAX_FILE_SIZE });
-    }
-    return data;
+    return gunzipSync(bytes, { maxOutputLength: MAX_FILE_SIZE });
   } catch (cause) {
-    const tooLarge = codeOf(cause) === 'ERR_BUFFER_TOO_LARGE';
-    throw new Error(
-      tooLarge ? 'it unpacks to more than 50 MiB' : `its gzip is damaged: ${messageOf(cause)}`,
-      { cause },
-    );
+    if (codeOf(cause) === 'ERR_BUFFER_TOO_LARGE')
+      throw new Error('it unpacks to more than 50 MiB', { cause });
+    throw new Error(`its gzip is damaged: ${messageOf(cause)}`, { cause });
   }
 }
 
@@ -93,8 +85,8 @@ function entryOf(written: string, line: number): Entry {
 }
 
 export function readUrlList(bytes: Buffer): UrlList {
-  // Ctrl-Z is how some Windows tools end a file.
-  const text = decode(unpack(bytes)).replace('\x1a', '');
+  // A server may have compressed a .gz file again. Ctrl-Z is how some Windows tools end a file.
+  const text = decode(unpack(unpack(bytes))).replace('\x1a', '');
   if (text.trimStart().startsWith('<')) return readSitemap(text.trimStart());
   const lines = text.split(/\r\n|[\r\n]/).map((line, index) => entryOf(line.trim(), index + 1));
   return { isIndex: false, entries: lines.filter((entry) => !/^(#|$)/.test(entry.text)) };

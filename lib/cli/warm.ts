@@ -5,24 +5,21 @@ import { messageOf } from '../common/errors';
 import { titleCase } from '../http/fields';
 import { parseVary } from '../http/vary';
 import { explain } from '../observe/reasons';
-import { asUsage, plural, print, printError, type Command } from './command';
-import {
-  cacheStatusOf,
-  get,
-  pageHeaders,
-  REQUEST_DETAILS,
-  REQUEST_OPTIONS,
-  requestSettings,
-  requireHttpUrl,
-  shown,
-  type RequestSettings,
-} from './http-client';
-import { UrlSources } from './url-sources';
+import { asUsage, print, type Invocation } from './command';
+import { Client, pageHeaders, shown } from './http-client';
+import { collectUrls } from './url-sources';
 
-type Result =
-  | { kind: 'rendered' | 'hit'; url: URL; vary: readonly string[]; isEncoded: boolean }
-  | { kind: 'uncached'; reason: string; url: URL }
-  | { kind: 'failed'; message: string };
+const OUTCOMES = ['warmed', 'already cached', 'not cacheable', 'failed'] as const;
+
+interface Result {
+  url: URL;
+  outcome: (typeof OUTCOMES)[number];
+  /** Why it is not cacheable, or how it failed. */
+  cause?: string;
+  /** What a cached page varies on. */
+  vary?: readonly string[];
+  isEncoded?: boolean;
+}
 
 const BAR_WIDTH = 30;
 const FAILURES_SHOWN = 20;
@@ -43,101 +40,64 @@ function progressBar(total: number): () => void {
   };
 }
 
-async function warmOne(url: URL, settings: RequestSettings): Promise<Result> {
+async function warmOne(url: URL, client: Client, more?: Record<string, string>): Promise<Result> {
   try {
-    const reply = await get(url, settings);
-    const status = cacheStatusOf(reply);
-    const page = { url, vary: parseVary(reply.headers.vary), isEncoded: 'content-encoding' in reply.headers };
-    if (status?.hit) return { kind: 'hit', ...page };
-    if (status && !status.detail) return { kind: 'rendered', ...page };
-    if (reply.status >= 400)
-      return { kind: 'failed', message: `${shown(url)}: the server answered ${reply.status}` };
-    return { kind: 'uncached', reason: status?.detail ?? 'no Cache-Status from cachepage', url };
+    const { status, headers, cacheStatus, hit, detail } = await client.get('page', url, more);
+    const page = { url, vary: parseVary(headers.vary), isEncoded: 'content-encoding' in headers };
+    if (hit || (cacheStatus && !detail)) return { ...page, outcome: hit ? 'already cached' : 'warmed' };
+    if (status >= 400) throw new Error(`${shown(url)}: the server answered ${status}`);
+    return { url, outcome: 'not cacheable', cause: detail ?? 'no Cache-Status from cachepage' };
   } catch (error) {
-    return { kind: 'failed', message: messageOf(error) };
+    return { url, outcome: 'failed', cause: messageOf(error) };
   }
 }
 
+const count = ({ length }: Result[]): string => `${length} URL${length === 1 ? '' : 's'}`;
+
 function summarise(results: Result[], seconds: number): void {
-  const count = (kind: Result['kind']): number => results.filter((result) => result.kind === kind).length;
-  print(
-    `Requested ${plural(results.length, 'URL')} in ${seconds.toFixed(1)} s: ${count('rendered')} warmed, ` +
-      `${count('hit')} already cached, ${count('uncached')} not cacheable, ${count('failed')} failed.`,
-  );
-  const uncached = results.filter((result) => result.kind === 'uncached');
-  for (const reason of new Set(uncached.map((result) => result.reason))) {
-    const urls = uncached.filter((result) => result.reason === reason).map(({ url }) => url);
-    print(
-      `  ${reason}: ${plural(urls.length, 'URL')}, such as ${shown(urls[0] as URL)} ${explain(reason)?.meaning ?? ''}`,
-    );
+  const all = (outcome: Result['outcome']): Result[] => results.filter((each) => each.outcome === outcome);
+  const counts = OUTCOMES.map((outcome) => `${all(outcome).length} ${outcome}`);
+  print(`Requested ${count(results)} in ${seconds.toFixed(1)} s: ${counts.join(', ')}.`);
+  for (const reason of new Set(all('not cacheable').map(({ cause = '' }) => cause))) {
+    const alike = results.filter(({ cause }) => cause === reason);
+    const { url } = alike[0] as Result;
+    print(`  ${reason}: ${count(alike)}, such as ${shown(url)} ${explain(reason)?.meaning ?? ''}`);
   }
-  const failed = results.filter((result) => result.kind === 'failed');
-  for (const { message } of failed.slice(0, FAILURES_SHOWN)) print(`  failed: ${message}`);
+  const failed = all('failed');
+  for (const { cause } of failed.slice(0, FAILURES_SHOWN)) print(`  failed: ${cause}`);
   if (failed.length > FAILURES_SHOWN) print(`  and ${failed.length - FAILURES_SHOWN} more`);
 }
 
-/** Vary names Accept-Encoding even where one stored page serves every coding, so only a second request can tell. */
-async function servesAnyCoding(url: URL, settings: RequestSettings): Promise<boolean> {
-  const headers = { ...settings.headers, 'accept-encoding': SAFARI_CODINGS };
-  return (await warmOne(url, { ...settings, headers })).kind === 'hit';
-}
-
 /** Names the headers by which a browser may still miss. */
-async function reportVariants(results: Result[], settings: RequestSettings): Promise<void> {
-  const pages = results.filter((result) => 'vary' in result);
-  for (const name of new Set(pages.flatMap(({ vary }) => vary))) {
-    if (UNSENT.includes(name) || name in settings.headers) continue;
-    const varied = pages.filter(({ vary }) => vary.includes(name));
-    const url = (varied.find(({ isEncoded }) => isEncoded) ?? varied[0])?.url as URL;
-    if (name === 'accept-encoding' && (await servesAnyCoding(url, settings))) continue;
+async function reportVariants(results: Result[], client: Client): Promise<void> {
+  for (const name of new Set(results.flatMap(({ vary = [] }) => vary))) {
+    if (UNSENT.includes(name) || name in client.headers) continue;
+    const varied = results.filter(({ vary }) => vary?.includes(name));
+    const { url } = varied.find(({ isEncoded }) => isEncoded) ?? (varied[0] as Result);
+    // Vary names Accept-Encoding even where one stored page serves every coding, so only a second request can tell.
+    const retry =
+      name === 'accept-encoding' ? await warmOne(url, client, { [name]: SAFARI_CODINGS }) : undefined;
+    if (retry?.outcome === 'already cached') continue;
     const value = pageHeaders(url)[name];
     const sent = value === undefined ? 'without it' : `for "${value}"`;
     print(
-      `  varies on ${titleCase(name)}: ${plural(varied.length, 'URL')}, such as ${shown(url)}, warmed ${sent}. ` +
+      `  varies on ${titleCase(name)}: ${count(varied)}, such as ${shown(url)}, warmed ${sent}. ` +
         `A browser that sends another value misses; warm again with --header "${titleCase(name)}: VALUE".`,
     );
   }
 }
 
-export const warm: Command = {
-  usage: 'warm SOURCE... [--base URL] [--concurrency N] [--dry-run]',
-  summary: 'Request the URLs of a sitemap or a list from a running site.',
-  details: [
-    'SOURCE            a file, a URL, or - for standard input; up to 50 MiB each',
-    '--base URL        the site that paths in a list belong to',
-    '--concurrency N   how many requests at once (default: 4)',
-    '--any-host        let a fetched sitemap name other sites than its own',
-    '--dry-run         print the URLs, and request no page',
-    ...REQUEST_DETAILS,
-  ],
-  options: {
-    ...REQUEST_OPTIONS,
-    base: { type: 'string' },
-    concurrency: { type: 'string' },
-    'any-host': { type: 'boolean' },
-    'dry-run': { type: 'boolean' },
-  },
-  operands: [1, Infinity],
-  async run(invocation) {
-    const { values, operands } = invocation;
-    const settings = requestSettings(invocation);
-    const concurrency = asUsage(() => toInteger(values.concurrency ?? 4, '--concurrency', 1));
-    const base = values.base === undefined ? undefined : requireHttpUrl(values.base as string, '--base');
-    const sources = new UrlSources({ ...settings, base, anyHost: values['any-host'] === true });
-    for (const source of operands) await sources.add(source);
-    for (const warning of sources.warnings) printError(warning);
-    const urls = [...sources.pages.values()];
-    if (urls.length === 0) throw new Error('the sources name no URL');
-    if (values['dry-run']) {
-      for (const url of urls) print(shown(url));
-      return true;
-    }
+export async function warm(invocation: Invocation): Promise<boolean | void> {
+  const { values } = invocation;
+  const client = new Client(values);
+  const concurrency = asUsage(() => toInteger(values.concurrency ?? 4, '--concurrency', 1));
+  const urls = await collectUrls(invocation, client);
+  if (values['dry-run']) return urls.map(shown).forEach(print);
 
-    const started = performance.now();
-    const advance = progressBar(urls.length);
-    const results = await mapLimit(urls, concurrency, (url) => warmOne(url, settings).finally(advance));
-    summarise(results, (performance.now() - started) / 1000);
-    await reportVariants(results, settings);
-    return results.every(({ kind }) => kind !== 'failed');
-  },
-};
+  const started = performance.now();
+  const advance = progressBar(urls.length);
+  const results = await mapLimit(urls, concurrency, (url) => warmOne(url, client).finally(advance));
+  summarise(results, (performance.now() - started) / 1000);
+  await reportVariants(results, client);
+  return results.every(({ outcome }) => outcome !== 'failed');
+}

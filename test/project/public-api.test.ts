@@ -52,7 +52,7 @@ test('the public API is as it was released', () => {
   ).toMatchSnapshot('names');
   expect(surface()).toMatchSnapshot('declarations');
   expect(
-    [...COMMANDS].map(([name, { options }]) => `${name} --${Object.keys(options).join(' --')}`),
+    Object.entries(COMMANDS).map(([name, { flags }]) => `${name} --${flags.join(' --')}`),
   ).toMatchSnapshot('commands');
 });
 
