@@ -1,12 +1,12 @@
 // All that holes, `autoVary`, `verify` and the database add to a plain HTTP cache. The engine knows only this file.
 import type { ServerResponse } from 'node:http';
-import { WithDatabase } from './features/database';
-import { WithHoles } from './features/holes';
 import { inputsOf, VaryingOnInputs, WatchingInputs, type Inputs } from './features/inputs';
 import type { Page } from './model/page';
 import type { AppRequest } from './model/request';
 import type { PageSettings } from './model/settings';
+import { WithDatabase } from './render/database';
 import { Features, type Feature } from './render/feature';
+import { WithHoles } from './render/holes';
 import type { PageRequest, RenderJob, Selection } from './render/job';
 import { WithOwnData } from './render/own-data';
 import type { Render } from './render/render';

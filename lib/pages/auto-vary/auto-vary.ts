@@ -3,7 +3,7 @@ import { memoize } from '../../common/memoize';
 import { titleCase } from '../../http/fields';
 import { mergeVary } from '../../http/vary';
 import type { Refusal } from '../../observe/reasons';
-import { publicName, isInputName, type CachePolicy, type Page } from '../model/page';
+import { isInputName, publicName, type CachePolicy, type Page } from '../model/page';
 import { hasPrincipal, hasUnkeyedIdentity, type Visitor } from '../model/visitor';
 import { mayRead } from '../rules/access';
 import { churnOf } from './churn';
@@ -17,7 +17,7 @@ import { noteRefusal, noteStored } from './warnings';
 import { Watcher } from './watcher';
 
 export { Inputs, withHeaderInputs } from './inputs';
-export { mayBeSame, noteRenewedCookies, traitsOf, type Traits } from './visitors';
+export { mayBeSame, noteRenewedCookies, traitsOf, type Traits } from '../model/returning-visitor';
 export type { Reads };
 
 /** Whether a page that was found by its inputs may go to this request. */

@@ -10,19 +10,19 @@ import {
   withInputs,
   type Reads,
 } from '../auto-vary/auto-vary';
-import { noteShareable } from '../background/fill';
+import { noteShareable } from '../auto-vary/fill';
 import type { CachePolicy, Page } from '../model/page';
 import { localsOf, type AppRequest } from '../model/request';
 import type { PageSettings } from '../model/settings';
 import type { Visitor } from '../model/visitor';
 import type { Capture } from '../render/capture';
+import { dataRefusal } from '../render/database';
 import { refusalFor, type Draft, type Feature, type Refusal, type Refused } from '../render/feature';
 import type { PageRequest, RenderJob, Selection } from '../render/job';
 import { isDiscarded } from '../response/do-not-store';
 import { onlyIfZero } from '../response/lifetime-headers';
 import type { RequestState } from '../response/request-state';
 import { routePattern } from '../response/route-pattern';
-import { dataRefusal } from './database';
 
 export type { Inputs, Reads };
 

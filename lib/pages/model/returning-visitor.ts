@@ -3,9 +3,9 @@ import type { ServerResponse } from 'node:http';
 import { LRUCache } from 'lru-cache';
 import { quickHash } from '../../common/hash';
 import { cookieLines, cookieSetBy, splitCookies } from '../../http/cookies';
-import type { AppRequest } from '../model/request';
-import type { PageSettings } from '../model/settings';
-import type { Visitor } from '../model/visitor';
+import type { AppRequest } from './request';
+import type { PageSettings } from './settings';
+import type { Visitor } from './visitor';
 
 const MAX_COOKIES = 50_000;
 

@@ -1,7 +1,7 @@
 // Holes in a render: the handler gets markers for its locals, and the stored page has them taken out.
-import type { Capture, OwnHead } from '../render/capture';
-import { refusalFor, type Draft, type Feature, type Refusal } from '../render/feature';
-import type { PageRequest } from '../render/job';
+import type { Capture, OwnHead } from './capture';
+import { refusalFor, type Draft, type Feature, type Refusal } from './feature';
+import type { PageRequest } from './job';
 
 /** Every render has this feature, because an inner layer may bring holes that this one does not know of. */
 export class WithHoles implements Feature {

@@ -4,10 +4,10 @@
 import { LRUCache } from 'lru-cache';
 import { digest } from '../../common/hash';
 import { parseVary } from '../../http/vary';
-import { mayBeSame, traitsOf, type Reads, type Traits } from '../auto-vary/auto-vary';
+import { canRefresh, prepareRefresh } from '../background/refresh';
 import type { PageSettings } from '../model/settings';
 import type { PageRequest } from '../render/job';
-import { canRefresh, prepareRefresh } from './refresh';
+import { mayBeSame, traitsOf, type Reads, type Traits } from './auto-vary';
 
 const MAX_PAGES = 10_000;
 const MAX_AT_ONCE = 16;

@@ -1,13 +1,13 @@
 // Keeps a page out of the cache because of what its render did with the database.
 import { LRUCache } from 'lru-cache';
-import { expirePaths } from '../../cache/expire';
 import type { CacheCore } from '../../cache/core/core';
+import { expirePaths } from '../../cache/expire';
 import { isFollowing } from '../../cache/expiry/tag-scope';
 import { pathOf } from '../../http/url';
 import type { PageSettings } from '../model/settings';
 import { NO_ROUTE, routePattern } from '../response/route-pattern';
-import type { Draft, Feature, Refusal, Refused } from '../render/feature';
-import type { PageRequest } from '../render/job';
+import type { Draft, Feature, Refusal, Refused } from './feature';
+import type { PageRequest } from './job';
 
 const MAX_ROUTES = 10_000;
 
