@@ -2,7 +2,6 @@
 import type { ServerResponse } from 'node:http';
 import type { ExpirySnapshot } from '../cache/expiry/expiry-tracker';
 import { isStoreFailure } from '../common/errors';
-import type { Fields } from '../http/fields';
 import { requestDirectivesOf, type RequestDirectives } from '../http/freshness';
 import { hasFinalHead } from '../internals/final-head';
 import { isClosed } from '../internals/hooks';
@@ -16,17 +15,15 @@ import type { Page } from './model/page';
 import type { AppRequest } from './model/request';
 import { warnIfSessionIgnored } from './model/session-warning';
 import type { PageSettings } from './model/settings';
-import { identifiedBy, identify, identityCauses, hasUnkeyedIdentity } from './model/visitor';
-import { Coalescer } from './render/coalescer';
-import { mayHave, selectorsOf, type PageRequest, type RenderJob } from './render/job';
-import type { WaitResult } from './render/pending-renders';
-import { Render } from './render/render';
-import { hasValidators, isCheckable } from './render/revalidation';
+import { identifiedBy, identify, identityCauses } from './model/visitor';
+import { Coalescer, type WaitResult } from './render/coalescer';
+import { mayHave, selectorsOf, type PageRequest } from './render/job';
+import { Render, type Miss } from './render/render';
 import { Replay } from './response/replay';
 import { Bypass, RequestState, type Responder } from './response/request-state';
-import type { Forward, HitDetail } from './response/trace';
-import { asksForWholePage, bypassReason, isWithdrawal, usability } from './rules/access';
-import type { Lookup, PageStore } from './store/page-store';
+import type { HitDetail } from './response/trace';
+import { asksForWholePage, bypassReason, usability } from './rules/access';
+import type { Lookup } from './store/page-store';
 import { pageStoreOf } from './store/page-stores';
 
 /** How a request continues when the cache does not answer it. */
@@ -36,9 +33,6 @@ export interface Continuation {
   /** Hands an error to the framework. */
   fail: (error: unknown) => void;
 }
-
-const forwardOf = ({ variant, predecessor }: Lookup, page: Page | undefined): Forward =>
-  page ? 'stale' : variant && !predecessor ? 'vary-miss' : 'uri-miss';
 
 /** One request at one look-up. Each step gives what the handler gave, or a promise of it. */
 export class CacheRequest {
@@ -51,7 +45,6 @@ export class CacheRequest {
   /** The cache layer that was in charge of the response before this one. */
   #outer: Responder | undefined;
   #request!: PageRequest;
-  #pageStore!: PageStore;
   /** Whether the page is to be rendered even if it is fresh. */
   #forced = false;
   #rendering = false;
@@ -88,10 +81,11 @@ export class CacheRequest {
     if (identity) return this.#pass(identity, identityCauses(req, settings, identity));
 
     const key = pageKey(req, res, settings, settings.core(), visitor, layer);
-    const selection = selectionOf(req, res, settings, requestState);
-    this.#request = { req, res, requestState, settings, key, visitor, tags: settings.tags(req), selection };
+    const selection = selectionOf(req, res, settings);
+    const store = pageStoreOf(key.core);
+    const tags = settings.tags(req);
+    this.#request = { req, res, requestState, settings, key, store, visitor, tags, selection };
     if (selection && isAstray(this.#request)) return this.#stop();
-    this.#pageStore = pageStoreOf(key.core);
     this.#forced = isInternalRequest(req) || Boolean(settings.refresh?.(req));
     return this.#lookUp();
   }
@@ -120,42 +114,44 @@ export class CacheRequest {
     return this.#state.run(() => (responder.run ? responder.run(proceed) : proceed()));
   }
 
-  /** What chooses among the URL's variants. */
-  get #selectors(): Fields {
-    return selectorsOf(this.#request, this.#req.headers);
-  }
-
   /** `exactly` asks the store itself, and takes no copy from a near tier. */
   #lookUp(exactly = false): unknown {
+    const { store, key } = this.#request;
     const now = Date.now();
-    const lookup = this.#pageStore.find(this.#request.key, this.#selectors, now, exactly);
+    const lookup = store.find(key, selectorsOf(this.#request), now, exactly);
     if (!(lookup instanceof Promise)) return this.#decide(lookup, now);
     return lookup.then(
       (result) => this.#resume(() => this.#decide(result, Date.now())),
       (error: unknown) => {
-        if (!isStoreFailure(error)) this.#request.key.core.report(error);
-        return this.#resume(() => this.#render(undefined, undefined, 'uri-miss'));
+        if (!isStoreFailure(error)) key.core.report(error);
+        return this.#resume(() => this.#render({ forward: 'uri-miss' }));
       },
     );
   }
 
   #decide(lookup: Lookup, now: number): unknown {
-    const page = lookup.page && mayHave(this.#request, lookup.page) ? lookup.page : undefined;
-    const use = page && !this.#forced ? usability(page.policy, this.#directives, now) : undefined;
-    if (page && use === 'fresh') return this.#fresh(page, now);
+    const old = lookup.page && mayHave(this.#request, lookup.page) ? lookup.page : undefined;
+    const use = old && !this.#forced ? usability(old.policy, this.#directives, now) : undefined;
+    if (old && use === 'fresh') return this.#fresh(old, now);
     if (lookup.isCopy) return this.#lookUp(true);
     const { mayReuse } = this.#settings;
-    if (page && mayReuse && use === 'accepted') return this.#hit(page, now, 'max-stale');
-    if (page && mayReuse && use === 'refreshable' && canRefresh(this.#request, page.route))
-      return this.#hitAndRefresh(lookup, page, now);
+    if (old && mayReuse && use === 'accepted') return this.#hit(old, now, 'max-stale');
+    if (old && mayReuse && use === 'refreshable' && canRefresh(this.#request, old.route))
+      return this.#hitAndRefresh(lookup, old, now);
     if (this.#directives?.onlyIfCached) return this.#refuse();
 
     // The first look-up counts, because middleware ahead of it may have loaded data before any wait.
     const { log, tokens } = lookup.snapshot;
     if (!this.#snapshot?.log) this.#snapshot = { tick: this.#state.tags.tick, log, tokens };
-    if (this.#forced || use === 'unwanted') return this.#render(lookup, page, 'request');
-    if (!mayReuse) return this.#render(lookup, page, forwardOf(lookup, page), use && use !== 'stale');
-    return this.#miss(lookup, page);
+    if (this.#forced || use === 'unwanted') {
+      // A forced render is unconditional, but a background refresh may revalidate.
+      const isRefresh = isInternalRequest(this.#req) && now >= (old?.policy.freshUntil ?? 0);
+      const mayConfirm = mayReuse && (!this.#forced || isRefresh);
+      return this.#render({ forward: 'request', lookup, old, mayConfirm });
+    }
+    const forward = old ? 'stale' : lookup.variant && !lookup.predecessor ? 'vary-miss' : 'uri-miss';
+    if (!mayReuse) return this.#render({ forward, lookup, old, wouldBeStale: use && use !== 'stale' });
+    return this.#waitOrRender(lookup, { forward, lookup, old, mayConfirm: true, mayRescue: true });
   }
 
   #fresh(page: Page, now: number): unknown {
@@ -167,11 +163,12 @@ export class CacheRequest {
 
   #hit(page: Page, now: number, detail?: HitDetail): void {
     this.#coalescer?.leave('again');
-    const served = { page, key: this.#request.key, settings: this.#settings, request: this.#selectors };
-    const replay = new Replay(this.#req, this.#res, served, now, detail);
+    const { req, res, key, settings } = this.#request;
+    const served = { page, key, settings, request: selectorsOf(this.#request) };
+    const replay = new Replay(req, res, served, now, detail);
     this.#state.setResponder(replay);
-    void replay.send(this.#res, (error) => {
-      this.#state.setResponder(new Bypass(this.#req, this.#res, 'hole-failed'));
+    void replay.send(res, (error) => {
+      this.#state.setResponder(new Bypass(req, res, 'hole-failed'));
       // The error page may have fragments, which need to know this visitor's locals.
       this.#state.run(() => this.#continuation.fail(error));
     });
@@ -191,67 +188,24 @@ export class CacheRequest {
     this.#res.end();
   }
 
-  #miss(lookup: Lookup, page: Page | undefined): unknown {
+  #waitOrRender(lookup: Lookup, miss: Miss): unknown {
     // Do not wait for another render if its page could not be served to this request.
-    const pointless =
-      page?.policy.mustValidate || this.#directives?.noCache || this.#directives?.maxAge === 0;
-    const waited = pointless ? 'alone' : this.#ownCoalescer().take(lookup, page, asksForWholePage(this.#req));
-    const goOn = (result: WaitResult): unknown =>
-      result === 'again' ? this.#lookUp() : this.#render(lookup, page, forwardOf(lookup, page));
-    return typeof waited === 'string'
-      ? goOn(waited)
-      : waited.then((result) => this.#resume(() => goOn(result)));
+    if (miss.old?.policy.mustValidate || this.#directives?.noCache || this.#directives?.maxAge === 0)
+      return this.#render(miss);
+    const waited = this.#ownCoalescer().take(lookup, miss.old, asksForWholePage(this.#req));
+    const goOn = (result: WaitResult): unknown => (result === 'again' ? this.#lookUp() : this.#render(miss));
+    if (typeof waited === 'string') return goOn(waited);
+    return waited.then((result) => this.#resume(() => goOn(result)));
   }
 
-  #render(
-    lookup: Lookup | undefined,
-    old: Page | undefined,
-    forward: Forward,
-    wouldBeStale = false,
-  ): unknown {
-    const { req, res, requestState, settings, key, visitor, tags, selection } = this.#request;
-    const [pageStore, snapshot, coalescer] = [this.#pageStore, this.#snapshot, this.#ownCoalescer()];
-    const selectors = this.#selectors;
-    const whole = asksForWholePage(req);
-    // A forced render is unconditional, but a background refresh may revalidate.
-    const mayCheck = !this.#forced || (isInternalRequest(req) && Date.now() >= (old?.policy.freshUntil ?? 0));
-    const reusable = settings.mayReuse ? old : undefined;
-    const revalidates = reusable && whole && mayCheck && isCheckable(reusable) ? reusable : undefined;
-    // Where the page is unlikely to be kept, the handler's own 304 is the cheaper answer.
-    const fills = (): boolean =>
-      Boolean(old ?? (lookup && !hasUnkeyedIdentity(visitor) && !coalescer.isUncacheable(lookup)));
-
-    const job: RenderJob = {
-      // Not a spread: V8 would give each job a hidden class of its own, which keeps the request alive longer.
-      req,
-      res,
-      requestState,
-      settings,
-      key,
-      visitor,
-      tags,
-      selection,
-      saveAs: lookup &&
-        snapshot && {
-          snapshot,
-          variant: lookup.variant,
-          replaced: lookup.replaced,
-          early: requestState.tags,
-        },
-      forward,
-      revalidates,
-      fallback: forward === 'stale' ? reusable : undefined,
-      wouldBeStale,
-      answersConditions: revalidates !== undefined || (whole && hasValidators(req.headers) && fills()),
-      onResult: (result, status) => {
-        if (old && isWithdrawal(result, status) && !hasUnkeyedIdentity(visitor))
-          void pageStore.drop(key, selectors);
-        coalescer.conclude(lookup, result);
-      },
-    };
-    const render = new Render(job, featuresOf);
+  #render(miss: Miss): unknown {
+    const { store, key } = this.#request;
+    const snapshot = this.#snapshot;
+    if (miss.lookup && snapshot) miss.lookup.snapshot = snapshot;
+    const render = new Render(this.#request, miss, this.#ownCoalescer());
+    render.features = featuresOf(render);
     this.#state.tags.watch(
-      snapshot?.log && (async (names) => (await pageStore.mayHaveExpired?.(key, names, snapshot)) ?? false),
+      snapshot?.log && (async (names) => (await store.mayHaveExpired?.(key, names, snapshot)) ?? false),
     );
     return this.#runHandler(render);
   }
@@ -272,7 +226,6 @@ export class CacheRequest {
 
   /** Made on use, as a hit has no need of one. */
   #ownCoalescer(): Coalescer {
-    const { key, tags, req, visitor, settings } = this.#request;
-    return (this.#coalescer ??= new Coalescer(key, tags, req.headers, visitor, settings.maxWait));
+    return (this.#coalescer ??= new Coalescer(this.#request));
   }
 }

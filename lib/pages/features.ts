@@ -1,50 +1,49 @@
 // All that holes, `autoVary`, `verify` and the database add to a plain HTTP cache. The engine knows only this file.
 import type { ServerResponse } from 'node:http';
-import { inputsOf, VaryingOnInputs, WatchingInputs, type Inputs } from './features/inputs';
+import { Inputs, InputSelection, Watcher, WithAutoVary } from './auto-vary/auto-vary';
 import type { Page } from './model/page';
 import type { AppRequest } from './model/request';
 import type { PageSettings } from './model/settings';
 import { WithDatabase } from './render/database';
-import { Features, type Feature } from './render/feature';
+import type { Feature } from './render/feature';
 import { WithHoles } from './render/holes';
-import type { PageRequest, RenderJob, Selection } from './render/job';
+import type { PageRequest, Selection } from './render/job';
 import { WithOwnData } from './render/own-data';
 import type { Render } from './render/render';
-import type { RequestState, Responder } from './response/request-state';
+import { RequestState, type Responder } from './response/request-state';
 import { WithDigests } from './trial/inputs';
 import { WithTrial } from './trial/sample';
-import { isVerified, Verification } from './trial/verification';
+import { isTrial, isVerified, Verification } from './trial/verification';
 
 /** What chooses a page besides its key and the request's headers. */
-export function selectionOf(
+export const selectionOf = (
   req: AppRequest,
   res: ServerResponse,
   settings: PageSettings,
-  state: RequestState,
-): Selection | undefined {
-  return settings.autoVary && inputsOf(req, res, settings, state);
-}
+): Selection | undefined => settings.autoVary && new InputSelection(req, res, settings, RequestState.of(res));
 
 /** `verify` needs the inputs only once a handler is to run, so that a hit does not pay for them. */
-const watchedInputsOf = ({ req, res, settings, requestState, selection }: PageRequest): Inputs =>
-  (selection as Inputs | undefined) ?? inputsOf(req, res, settings, requestState);
+const inputsOf = ({ req, res, settings, requestState, selection }: PageRequest): Inputs =>
+  (selection as Inputs | undefined) ?? new Inputs(req, res, settings, requestState);
 
 /** What runs the handler in place of a hit, if anything does. */
 export function inPlaceOfHit(request: PageRequest, page: Page): Responder | undefined {
   if (request.settings.verify === 0 || !isVerified(request.req, request.settings)) return undefined;
-  return new Verification(request, page, watchedInputsOf(request), new Features([new WithHoles(request)]));
+  const verification = new Verification(request, page, inputsOf(request));
+  verification.features = [new WithHoles(verification)];
+  return verification;
 }
 
 /** The order is that in which they start, refuse a page and change it. */
-export function featuresOf(job: RenderJob, render: Render): Features {
-  const { autoVary, verify, isTrial } = job.settings;
-  const features: Feature[] = [new WithHoles(job), new WithOwnData(job)];
-  if (autoVary || verify > 0) {
-    const watch = new (autoVary ? VaryingOnInputs : WatchingInputs)(job, watchedInputsOf(job));
-    features.push(watch);
-    if (verify > 0) features.push(new WithDigests(job, watch));
-    if (isTrial) features.push(new WithTrial(job, render, watch));
+export function featuresOf(render: Render): Feature[] {
+  const { request } = render;
+  const { settings } = request;
+  const features: Feature[] = [new WithHoles(render), new WithOwnData(render)];
+  if (settings.autoVary || settings.verify > 0) {
+    const watcher = settings.autoVary ? new WithAutoVary(render) : new Watcher(render, inputsOf(request));
+    features.push(watcher);
+    if (settings.verify > 0) features.push(new WithDigests(request, watcher));
+    if (isTrial(settings)) features.push(new WithTrial(render, watcher));
   }
-  features.push(new WithDatabase(job));
-  return new Features(features);
+  return [...features, new WithDatabase(request)];
 }

@@ -1,148 +1,215 @@
-// `autoVary` as the rest of the engine sees it: who may have a page, and whether and how a render is stored.
+// `autoVary` in a look-up and a render: what the handler reads of the request chooses the page. The rest of the
+// engine uses this folder only through this file.
 import { memoize } from '../../common/memoize';
 import { titleCase } from '../../http/fields';
 import { mergeVary } from '../../http/vary';
-import type { Refusal } from '../../observe/reasons';
+import { shortLived } from '../../internals/short-lived';
 import { isInputName, publicName, type CachePolicy, type Page } from '../model/page';
+import { localsOf } from '../model/request';
 import { hasPrincipal, hasUnkeyedIdentity, type Visitor } from '../model/visitor';
+import { dataRefusal } from '../render/database';
+import { refusalFor, type Draft, type Refusal, type Refused } from '../render/feature';
+import type { Selection } from '../render/job';
+import type { Render } from '../render/render';
+import { isDiscarded } from '../response/do-not-store';
+import { onlyIfZero } from '../response/lifetime-headers';
+import { routePattern } from '../response/route-pattern';
 import { mayRead } from '../rules/access';
-import { churnOf } from './churn';
-import { watchContexts } from './contexts';
-import type { Inputs } from './inputs';
+import { churnOf, noteRefusal, noteStored } from './churn';
+import { noteShareable } from './fill';
+import { Inputs } from './inputs';
 import { LOGGER } from './libraries';
 import { ADDRESS, ALL, kindOf, REWRITTEN_URL } from './names';
 import { oddProperties } from './presence';
-import { MAX_INPUTS, type Reads } from './reads';
-import { noteRefusal, noteStored } from './warnings';
+import { MAX_INPUTS } from './reads';
 import { Watcher } from './watcher';
 
-export { Inputs, withHeaderInputs } from './inputs';
-export { mayBeSame, noteRenewedCookies, traitsOf, type Traits } from '../model/returning-visitor';
-export type { Reads };
+export { withHeaderInputs } from './inputs';
+export { Inputs, Watcher };
 
-/** Whether a page that was found by its inputs may go to this request. */
-export function mayHave(page: Page, visitor: Visitor, inputs: Inputs): boolean {
-  const { vary, properties, sharedByInputs } = page.policy;
-  // Middleware may have sent this request, and not the page's, to another route by rewriting its URL.
-  if (inputs.isRewritten && !vary.includes(REWRITTEN_URL) && !inputs.isIgnored(REWRITTEN_URL)) return false;
-  inputs.oddProperties = properties ? oddProperties(inputs, properties) : [];
-  return inputs.oddProperties.length === 0 && (sharedByInputs === true || mayRead(visitor, page));
+export class InputSelection extends Inputs implements Selection {
+  /** The properties that have kept this request from another's page. */
+  oddProperties: readonly string[] = [];
+
+  mayHave(page: Page, visitor: Visitor): boolean {
+    const { vary, properties, sharedByInputs } = page.policy;
+    // Middleware may have sent this request, and not the page's, to another route by rewriting its URL.
+    if (this.isRewritten && !vary.includes(REWRITTEN_URL) && !this.isIgnored(REWRITTEN_URL)) return false;
+    this.oddProperties = properties ? oddProperties(this, properties) : [];
+    return this.oddProperties.length === 0 && (sharedByInputs === true || mayRead(visitor, page));
+  }
+
+  matcher(vary: readonly string[]): (other: Selection) => boolean {
+    const names = [REWRITTEN_URL, ...vary.filter(isInputName)];
+    const values = names.map((name) => this.valueOf(name));
+    return (selection) => {
+      const other = selection as InputSelection;
+      return names.every((name, at) => other.valueOf(name) === values[at] || other.isIgnored(name));
+    };
+  }
 }
-
-/** Returns a test for whether another request has this one's values for the inputs among `names`. */
-export function sameInputsAs(inputs: Inputs, names: readonly string[]): (other: Inputs) => boolean {
-  const values = [REWRITTEN_URL, ...names.filter(isInputName)].map(
-    (name) => [name, inputs.valueOf(name)] as const,
-  );
-  return (other) => values.every(([name, value]) => other.valueOf(name) === value || other.isIgnored(name));
-}
-
-/** Runs the handler so that a `WatchedRender` of these inputs sees its async contexts too. */
-export const runWatched = (inputs: Inputs, handler: () => unknown): unknown =>
-  watchContexts(inputs.contextWatch, handler);
 
 const spellingOf = memoize((input) => titleCase(input.slice('header:'.length)));
 
-/** Adds a render's inputs to its policy, and what other caches have to be told of them. */
-export function withInputs(policy: CachePolicy, reads: Reads, stored?: Partial<CachePolicy>): CachePolicy {
-  const told = new Set<string>();
-  let isPrivate = false;
-  for (const name of reads.counted()) {
-    const kind = kindOf(name);
-    const isEmpty = reads.inputs.isEmpty(name);
-    if (kind === 'header' && name !== `header:${ALL}`) told.add(spellingOf(name));
-    // Other caches have the whole query in their keys.
-    else if (kind !== 'query') told.add('Cookie');
-    // A local, a property or a context may have come from any header, so Vary cannot name what chose the page.
-    const isDerived = ['locals', 'req', 'res', 'context'].includes(kind) && name !== `locals:${ALL}`;
-    isPrivate ||= name === ADDRESS || name === `header:${ALL}` || (isDerived && !isEmpty);
-  }
-  const names = reads.selecting();
-  // Not a spread with further properties, for which V8 would make a new hidden class each time.
-  return Object.assign({}, policy, stored, {
-    vary: names.length === 0 ? policy.vary : [...policy.vary, ...names].sort(),
-    addedVary: told.size === 0 ? policy.addedVary : mergeVary(policy.addedVary, [...told].join()),
-    isPrivate,
-  });
-}
+export class WithAutoVary extends Watcher {
+  #onEnd: (() => void) | undefined;
 
-/** One run of a handler, and what follows from its reads. Construct it just before the handler runs. */
-export class WatchedRender extends Watcher {
-  #mayBeShared = true;
-
-  /** Reuses the stored page's inputs after a 304, because the handler has not run far enough to read them again. */
-  inherit({ policy }: Page): void {
-    for (const name of policy.vary.filter(isInputName)) this.reads.names.add(name);
-    this.#mayBeShared = policy.sharedByInputs === true;
+  constructor(private readonly render: Render) {
+    super(render, render.request.selection as InputSelection);
   }
 
-  /** Refuses a render that has read an object which no earlier request had. `isSoleCause` if it is otherwise fit. */
-  checkUnique(isSoleCause: boolean): Refusal | undefined {
-    const { inputs, hasOpenedLogger } = this.reads;
-    const unique = this.reads
-      .counted()
-      .filter((name) => inputs.isUnique(name) || (hasOpenedLogger && inputs.valueOf(name).includes(LOGGER)));
-    if (unique.length === 0) return undefined;
-    if (isSoleCause) for (const name of unique) noteRefusal(inputs.settings.caller, name, 'unique');
-    return { reason: 'unique-input', causes: unique.map(publicName) };
+  override stop(hasEnded: boolean): void {
+    super.stop(hasEnded);
+    if (hasEnded) this.#onEnd?.();
   }
 
-  /** Whether an anonymous request would be likely to get the same page, and to store it. */
-  get isImpersonal(): boolean {
-    return !this.#fault() && !this.checkUnique(false) && this.personal().length === 0;
+  check(isFit: boolean): Refusal | undefined {
+    // After a 304, the handler has not run far enough to read the stored page's inputs again.
+    for (const name of this.render.validated?.policy.vary.filter(isInputName) ?? [])
+      this.reads.names.add(name);
+    const unique = this.#unique();
+    if (unique.length === 0) return isFit && this.wasInterrupted ? refusalFor('incomplete') : undefined;
+    if (isFit) for (const name of unique) noteRefusal(this.inputs.settings.caller, name, 'unique');
+    return refusalFor('unique-input', unique);
   }
 
-  /** The inputs that keep an identified visitor from an anonymous visitor's page. */
-  causesOfBypass(route: string): string[] {
-    const { inputs } = this.reads;
-    const personal = this.personal();
-    if (personal.length > 0) return personal;
-    const unmatched = churnOf(inputs.settings).unmatched(route, this.reads.selecting(), inputs);
-    return [...unmatched.map(publicName), ...inputs.oddProperties];
+  announce(policy: CachePolicy, isWhole: boolean): CachePolicy {
+    if (isWhole) return policy;
+    const told = this.#withInputs(policy);
+    // The rest of a stream may read more inputs, so Vary would be incomplete. Make the response private.
+    return this.render.isFile ? told : { ...told, isPrivate: true, browser: onlyIfZero(told.browser) };
   }
 
-  /**
-   * Gives the policy to store the page with, once all reads are known and `checkUnique` has passed them. `variant` is that of the look-up, and is
-   * absent if the page will not be saved.
-   */
-  conclude(policy: CachePolicy, visitor: Visitor, route: string, variant?: string): CachePolicy | Refusal {
-    const { reads, properties } = this;
-    const { inputs, change } = reads;
-    const { req, settings } = inputs;
-    const refusal = this.#fault();
-    if (refusal?.reason === 'session-changed' && change?.startsWith('req:') && change !== 'req:session')
+  amend({ policy, body, holes }: Draft): Draft | Refusal {
+    const { request, miss, validated } = this.render;
+    const { req, settings, visitor } = request;
+    const { change } = this.reads;
+    if (change?.startsWith('req:') && change !== 'req:session')
       noteRefusal(settings.caller, change, 'changed');
-    if (refusal) return refusal;
+    const fault = this.#fault();
+    if (fault) return fault;
 
-    const names = reads.selecting();
-    const churning = variant !== undefined && churnOf(settings).check(route, names, inputs, variant !== '');
+    const names = this.reads.selecting();
+    const lookup = req.method === 'GET' ? miss.lookup : undefined;
+    const churning =
+      lookup && churnOf(settings).check(routePattern(req), names, this.inputs, !!lookup.variant);
     if (churning) {
       // What a visitor sends is no reason for a warning.
       if (!/^(header|cookie|session):/.test(churning)) noteRefusal(settings.caller, churning, 'unique');
-      return { reason: 'unique-input', causes: [publicName(churning)] };
+      return refusalFor('unique-input', [publicName(churning)]);
     }
     noteStored(names);
     const isAnonymous = !hasUnkeyedIdentity(visitor) && visitor.id === undefined && !hasPrincipal(req);
-    return withInputs(policy, reads, { properties, sharedByInputs: this.#mayBeShared && isAnonymous });
+    const sharedByInputs = isAnonymous && (!validated || validated.policy.sharedByInputs === true);
+    return { policy: this.#withInputs(policy, { properties: this.properties, sharedByInputs }), body, holes };
+  }
+
+  explain({ reason, causes, isFitForGuests, add }: Refused): readonly string[] | undefined {
+    const { inputs, reads } = this;
+    if (reads.change) add('session-changed', [reads.change]);
+    const unique = this.#unique();
+    const others = reads.counted().filter((name) => !unique.includes(name));
+    for (const name of unique) add(this.#holdsUser(name) ? 'user-object' : 'helper', [name]);
+    // A token shows as an obstacle only once pages are stored, which an object like that prevents.
+    for (const name of unique.length > 0 ? others : []) {
+      if (/^locals:.*[cx]srf/i.test(name) && !inputs.isEmpty(name) && inputs.valueOf(name) !== 'hole')
+        add('personal-input', [name]);
+    }
+    if (isFitForGuests) {
+      const personal = this.#causesOfBypass();
+      const agent = others.filter((name) => name === 'header:user-agent');
+      for (const name of [...personal, ...agent].filter((each) => !unique.includes(each)))
+        add(name === 'header:user-agent' ? 'user-agent' : 'personal-input', [name]);
+      if (unique.length > 0) return causes;
+      this.#offerToGuests(isFitForGuests);
+      return personal.length > 0 ? personal : causes;
+    }
+    if (reason !== 'unique-input') return undefined;
+    if (unique.length === 0) add(causes.includes('header:user-agent') ? 'user-agent' : reason, causes);
+    return causes;
+  }
+
+  /** Adds the inputs to a policy, and what other caches have to be told of them. */
+  #withInputs(policy: CachePolicy, stored?: Partial<CachePolicy>): CachePolicy {
+    const told = new Set<string>();
+    let isPrivate = false;
+    for (const name of this.reads.counted()) {
+      const kind = kindOf(name);
+      if (kind === 'header' && name !== `header:${ALL}`) told.add(spellingOf(name));
+      // Other caches have the whole query in their keys.
+      else if (kind !== 'query') told.add('Cookie');
+      // A local, a property or a context may have come from any header, so Vary cannot name what chose the page.
+      const isDerived = ['locals', 'req', 'res', 'context'].includes(kind) && name !== `locals:${ALL}`;
+      isPrivate ||= name === ADDRESS || name === `header:${ALL}` || (isDerived && !this.inputs.isEmpty(name));
+    }
+    const names = this.reads.selecting();
+    // Not a spread with further properties, for which V8 would make a new hidden class each time.
+    return Object.assign({}, policy, stored, {
+      vary: names.length === 0 ? policy.vary : [...policy.vary, ...names].sort(),
+      addedVary: told.size === 0 ? policy.addedVary : mergeVary(policy.addedVary, [...told].join()),
+      isPrivate,
+    });
+  }
+
+  /** The inputs that hold an object which no earlier request had. */
+  #unique(): string[] {
+    const { inputs, hasOpenedLogger } = this.reads;
+    return this.reads
+      .counted()
+      .filter((name) => inputs.isUnique(name) || (hasOpenedLogger && inputs.valueOf(name).includes(LOGGER)))
+      .map(publicName);
   }
 
   #fault(): Refusal | undefined {
     const { change, names, isIncomplete } = this.reads;
-    if (change) return { reason: 'session-changed', causes: [change] };
-    if (names.size > MAX_INPUTS) return { reason: 'too-many-inputs', causes: [] };
-    return isIncomplete ? { reason: 'incomplete', causes: [`req:${ALL}`] } : undefined;
+    if (change) return refusalFor('session-changed', [change]);
+    if (names.size > MAX_INPUTS) return refusalFor('too-many-inputs');
+    return isIncomplete ? refusalFor('incomplete', [`req:${ALL}`]) : undefined;
   }
 
   /** The inputs whose values no anonymous visitor could have had. */
-  personal(): string[] {
-    const { inputs } = this.reads;
-    const { cookies, credentialHeaders } = inputs.settings;
+  #personal(): string[] {
+    const { cookies, credentialHeaders } = this.inputs.settings;
     const isPersonal = (name: string): boolean => {
       const key = name.slice(name.indexOf(':') + 1);
       if (name.startsWith('cookie:')) return cookies.roleOf(key) === 'identifying';
       if (name.startsWith('header:')) return key === 'cookie' || credentialHeaders.includes(key);
       return name.startsWith('session:') || /^req:(user|auth|sessionID|rawHeaders)$/.test(name);
     };
-    return this.reads.counted().filter((name) => isPersonal(name) && !inputs.isEmpty(name));
+    return this.reads.counted().filter((name) => isPersonal(name) && !this.inputs.isEmpty(name));
+  }
+
+  /** The inputs that keep an identified visitor from an anonymous visitor's page. */
+  #causesOfBypass(): string[] {
+    const personal = this.#personal();
+    if (personal.length > 0) return personal;
+    const inputs = this.inputs as InputSelection;
+    const unmatched = churnOf(inputs.settings).unmatched(
+      routePattern(inputs.req),
+      this.reads.selecting(),
+      inputs,
+    );
+    return [...unmatched.map(publicName), ...inputs.oddProperties];
+  }
+
+  #holdsUser(input: string): boolean {
+    const { req, res, observation } = this.inputs;
+    if (!input.startsWith('locals:')) return input === 'req:user' || input === 'req:auth';
+    const locals = observation.pause(() => localsOf(res)) ?? {};
+    const local = Object.getOwnPropertyDescriptor(locals, input.slice('locals:'.length));
+    return local?.value !== undefined && local.value === req.user;
+  }
+
+  /** An identified visitor's render is never shared, but it can show that an anonymous render is worth making. */
+  #offerToGuests(isFit: () => boolean): void {
+    const { request, miss, failure } = this.render;
+    if (!miss.lookup || request.req.method !== 'GET' || failure || !isFit()) return;
+    const route = routePattern(request.req);
+    this.#onEnd = shortLived(() => {
+      const isImpersonal = !this.#fault() && this.#unique().length + this.#personal().length === 0;
+      if (isImpersonal && !isDiscarded(request.res) && !dataRefusal(request))
+        noteShareable(request, this.reads, route);
+    });
+    if (!this.reads.isActive && !this.wasInterrupted) this.#onEnd();
   }
 }

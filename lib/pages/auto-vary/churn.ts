@@ -1,7 +1,9 @@
-// Finds inputs whose values never repeat, such as a request id. Their pages would only push others out.
+// Finds inputs whose values never repeat, such as a request id, and warns of them. Their pages would only push others out.
 import { LRUCache } from 'lru-cache';
 import { quickHash } from '../../common/hash';
-import type { PageSettings } from '../model/settings';
+import { processWide } from '../../common/process-wide';
+import { publicName } from '../model/page';
+import { remembered } from '../model/remembered';
 import type { Inputs } from './inputs';
 
 // After this many new values in a period, each at a URL that has a page already, a value has to come twice.
@@ -11,7 +13,7 @@ const MAX_VALUES = 10_000;
 
 const hashOf = (route: string, name: string, value = ''): number => quickHash(`${route} ${name} ${value}`);
 
-export class Churn {
+class Churn {
   /** By route and input: how many new values have come, and since when. */
   readonly #novelties = new LRUCache<number, { count: number; since: number }>({ max: MAX_VALUES });
   readonly #seen = new LRUCache<number, true>({ max: MAX_VALUES });
@@ -43,10 +45,39 @@ export class Churn {
   }
 }
 
-const bySettings = new WeakMap<PageSettings, Churn>();
+export const churnOf = remembered(() => new Churn());
 
-export function churnOf(settings: PageSettings): Churn {
-  let churn = bySettings.get(settings);
-  if (!churn) bySettings.set(settings, (churn = new Churn()));
-  return churn;
+// A long-lived object, such as a tenant, is new once too. So there is no warning until this many in a row were.
+const PATIENCE = 5;
+const MAX_INPUTS = 1000;
+
+/** By input, how many pages in a row it has kept out. Infinity once the warning has been given. */
+const refusals = processWide('input warnings', () => new Map<string, number>());
+
+const PROBLEMS = {
+  unique: 'which is different for each request',
+  changed: 'and change it, which a hit would not do',
+};
+const SAFE_IF = {
+  unique: 'it changes neither the page nor who may see it, as with a logger or a helper that formats dates',
+  changed: 'a hit may skip that change, and the value changes neither the page nor who may see it',
+};
+
+export function noteRefusal(caller: string, input: string, problem: keyof typeof PROBLEMS): void {
+  const name = publicName(input);
+  const count = (refusals.get(name) ?? 0) + 1;
+  if (count === 1 && refusals.size >= MAX_INPUTS) return;
+  refusals.set(name, count === PATIENCE ? Infinity : count);
+  if (count !== PATIENCE) return;
+  process.emitWarning(
+    `${caller}: pages are not stored because they read ${name}, ${PROBLEMS[problem]}. ` +
+      `Add autoVary: { ignore: ['${name}'] }, which is safe only if ${SAFE_IF[problem]}. ` +
+      'Otherwise make it plain data, share one object between requests, or use it in a hole.',
+    'CacheInputWarning',
+  );
+}
+
+export function noteStored(inputs: readonly string[]): void {
+  if (refusals.size === 0) return;
+  for (const name of inputs.map(publicName)) if (refusals.get(name) !== Infinity) refusals.delete(name);
 }

@@ -10,14 +10,12 @@ import { isOurs } from './names';
 
 type Storage = AsyncLocalStorage<unknown>;
 
-/** Is told of the reads in one handler's async context. A timer may keep it for long, so it lets go of `listener`. */
-export interface ContextWatch {
-  listener?: {
-    /** Whether a read of this input would be news. */
-    awaits(name: string | undefined): boolean;
-    atLookUp<T>(read: () => T): T;
-    note(name: string): void;
-  };
+/** Is told of the reads in one handler's async context. */
+interface Listener {
+  readonly names: ReadonlySet<string>;
+  readonly isCounting: boolean;
+  readonly inputs: { atLookUp<T>(read: () => T): T };
+  note(name: string): void;
 }
 
 interface Context {
@@ -62,9 +60,9 @@ function getStore(this: Storage): unknown {
   const listener = (read.call(state.watches) as ContextWatch | undefined)?.listener;
   if (!listener) return store;
   if (!context && isOurs(this)) return (state.byStorage.set(this, 'no input'), store);
-  if (!listener.awaits(context?.name)) return store;
+  if (!listener.isCounting || (context && listener.names.has(context.name))) return store;
   // The store is the handler's own only if there was none. Otherwise it may have been made from that one.
-  if (store !== undefined && listener.atLookUp(() => read.call(this)) === undefined) return store;
+  if (store !== undefined && listener.inputs.atLookUp(() => read.call(this)) === undefined) return store;
   const file = callerOf(getStore);
   // `run` looks at the store that it is about to replace.
   if (file.startsWith('node:')) return store;
@@ -73,29 +71,31 @@ function getStore(this: Storage): unknown {
   return store;
 }
 
-export function startListening(watch: ContextWatch, listener: ContextWatch['listener']): void {
-  watch.listener = listener;
-  state.count++;
-}
-
-/** Before Node 24, an AsyncLocalStorage slows every hit, so ours is switched off while no handler runs. */
-export function stopListening(watch: ContextWatch): void {
-  watch.listener = undefined;
-  if (--state.count === 0) state.idleTimer ??= later(SWITCH_OFF_AFTER, switchOff);
-}
-
 function switchOff(): void {
   state.idleTimer = undefined;
   if (state.count === 0) state.watches.disable();
 }
 
-/** Runs a handler. From the first call on, every `getStore` in the process passes through this file. */
-export function watchContexts<T>(watch: ContextWatch, handler: () => T): T {
-  if (!state.getStore) {
-    state.getStore = Reflect.get(AsyncLocalStorage.prototype, 'getStore');
-    AsyncLocalStorage.prototype.getStore = getStore;
+/** A timer may keep a handler's context for long, so this lets go of its listener at the end. */
+export class ContextWatch {
+  constructor(public listener: Listener | undefined) {
+    state.count++;
   }
-  return state.watches.run(watch, handler);
+
+  /** Runs the handler. From the first call on, every `getStore` in the process passes through this file. */
+  run<T>(handler: () => T): T {
+    if (!state.getStore) {
+      state.getStore = Reflect.get(AsyncLocalStorage.prototype, 'getStore');
+      AsyncLocalStorage.prototype.getStore = getStore;
+    }
+    return state.watches.run(this, handler);
+  }
+
+  /** Before Node 24, an AsyncLocalStorage slows every hit, so ours is switched off while no handler runs. */
+  stop(): void {
+    this.listener = undefined;
+    if (--state.count === 0) state.idleTimer ??= later(SWITCH_OFF_AFTER, switchOff);
+  }
 }
 
 /** What the input of this name holds in the current context, unless no handler of this process has read it yet. */

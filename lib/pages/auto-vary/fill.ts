@@ -5,29 +5,24 @@ import { LRUCache } from 'lru-cache';
 import { digest } from '../../common/hash';
 import { parseVary } from '../../http/vary';
 import { canRefresh, prepareRefresh } from '../background/refresh';
-import type { PageSettings } from '../model/settings';
+import { remembered } from '../model/remembered';
+import { mayBeSame, traitsOf, type Traits } from '../model/returning-visitor';
 import type { PageRequest } from '../render/job';
-import { mayBeSame, traitsOf, type Reads, type Traits } from './auto-vary';
+import type { Reads } from './reads';
 
 const MAX_PAGES = 10_000;
 const MAX_AT_ONCE = 16;
 
-interface Fills {
+const fillsOf = remembered(() => ({
   /** The last identified visitor that each page variant was rendered for. */
-  visitors: LRUCache<string, Traits>;
-  underWay: Set<string>;
-}
-
-const bySettings = new WeakMap<PageSettings, Fills>();
+  visitors: new LRUCache<string, Traits>({ max: MAX_PAGES }),
+  underWay: new Set<string>(),
+}));
 
 /** Records an identified visitor's render that read nothing personal. A second visitor's triggers the fill. */
 export function noteShareable(request: PageRequest, reads: Reads, route: string): void {
   const { settings, key } = request;
-  const fills = bySettings.get(settings) ?? {
-    visitors: new LRUCache({ max: MAX_PAGES }),
-    underWay: new Set(),
-  };
-  bySettings.set(settings, fills);
+  const fills = fillsOf(settings);
   const vary = reads.selecting().sort();
   const page = digest(JSON.stringify([key.id, vary, vary.map((name) => reads.inputs.valueOf(name))]));
   const traits = traitsOf(request.req, request.visitor, settings);
@@ -35,12 +30,8 @@ export function noteShareable(request: PageRequest, reads: Reads, route: string)
   if (!earlier || mayBeSame(earlier, traits)) return void fills.visitors.set(page, traits);
   if (fills.underWay.has(page) || fills.underWay.size >= MAX_AT_ONCE || !canRefresh(request, route)) return;
 
-  const named = parseVary(request.res.getHeader('vary'));
-  const fill = prepareRefresh(request, route, {
-    isPersonal: false,
-    vary: [...vary, ...named],
-    sharedByInputs: true,
-  });
+  vary.push(...parseVary(request.res.getHeader('vary')));
+  const fill = prepareRefresh(request, route, { isPersonal: false, vary, sharedByInputs: true });
   if (!fill) return;
   fills.underWay.add(page);
   const ended = (): void => {

@@ -3,13 +3,13 @@ import { AsyncResource } from 'node:async_hooks';
 import type { ServerResponse } from 'node:http';
 import { digest } from '../../common/hash';
 import { fieldText, type Fields } from '../../http/fields';
-import type { Holes } from '../holes/holes';
 import type { Observation } from '../model/observation';
 import { publicName, isInputName } from '../model/page';
 import { inheritedDescriptor, originalDescriptor, unwrapped } from '../model/properties';
 import { localsOf, urlOf, type AppRequest } from '../model/request';
 import type { PageSettings } from '../model/settings';
-import { contextValue, type ContextWatch } from './contexts';
+import type { RequestState } from '../response/request-state';
+import { contextValue } from './contexts';
 import { Describer, isEmpty, isObject, NOTHING } from './describe';
 import { HELPER, recognise } from './libraries';
 import {
@@ -56,14 +56,11 @@ export class Inputs {
   readonly res: ServerResponse;
   readonly settings: PageSettings;
   readonly observation: Observation;
-  readonly contextWatch: ContextWatch = {};
   /** The response's headers at the look-up, once a handler may be changing them. */
   responseHeaders: Fields | undefined;
-  /** The properties that have kept this request from another's page. */
-  oddProperties: readonly string[] = [];
   /** Whether middleware has changed the request's path or query, or has set a status, ahead of the look-up. */
   readonly isRewritten: boolean;
-  readonly #holes: Holes | undefined;
+  readonly #holes: RequestState['holes'];
   readonly #values = new Map<string, string>();
   readonly #describer: Describer;
   readonly #lookUp = new AsyncResource('cachepage.lookup');
@@ -73,8 +70,7 @@ export class Inputs {
     req: AppRequest,
     res: ServerResponse,
     settings: PageSettings,
-    observation: Observation,
-    holes: Holes | undefined,
+    { observation, holes }: RequestState,
   ) {
     this.req = req as AppRequest & Bag;
     this.res = res;
@@ -84,10 +80,7 @@ export class Inputs {
     this.#describer = new Describer(
       observation.id,
       (getter) => peek(req, getter),
-      (value) =>
-        value === req || value === res
-          ? `${HELPER}${value === req ? 'req' : 'res'}`
-          : recognise(value, req, res),
+      (value) => recognise(value, req, res),
     );
     this.isRewritten = this.valueOf(REWRITTEN_URL) !== NOTHING;
   }
@@ -150,13 +143,8 @@ export class Inputs {
   bagKindOf(value: unknown): 'session' | 'cookie' | 'header' | undefined {
     if (!isObject(value)) return undefined;
     const { session, cookies, headers } = this.req;
-    return value === session
-      ? 'session'
-      : value === cookies
-        ? 'cookie'
-        : value === headers
-          ? 'header'
-          : undefined;
+    if (value === session) return 'session';
+    return value === cookies ? 'cookie' : value === headers ? 'header' : undefined;
   }
 
   #evaluate(name: string): string {

@@ -3,6 +3,7 @@
 import type { ServerResponse } from 'node:http';
 import { digest } from '../../common/hash';
 import { memoize } from '../../common/memoize';
+import { remembered } from '../model/remembered';
 import { localsOf, type AppRequest } from '../model/request';
 import { isObject } from './describe';
 
@@ -13,14 +14,6 @@ type Recogniser = (value: object, req: AppRequest & Bag, res: ServerResponse & B
 
 /** Starts the description of a helper that holds nothing about the visitor. */
 export const HELPER = 'helper ';
-
-export function remembered<T>(compute: (value: object) => T): (value: object) => T {
-  const results = new WeakMap<object, T>();
-  return (value) => {
-    if (!results.has(value)) results.set(value, compute(value));
-    return results.get(value) as T;
-  };
-}
 
 /** Functions that capture nothing but the request, by a digest of their source without its white space. */
 const BY_SOURCE = new Map([
@@ -36,6 +29,8 @@ const nameOfSource = memoize(
   (source) => BY_SOURCE.get(digest(source.replace(/\s+/g, '')).slice(0, 16)) ?? '',
 );
 
+const itself: Recogniser = (value, req, res) => (value === req ? 'req' : value === res ? 'res' : undefined);
+
 const bySource: Recogniser = (value, _, res) => {
   if (typeof value !== 'function') return undefined;
   // express-ejs-layouts keeps Express's own method under another name.
@@ -48,13 +43,10 @@ const symbolIn = (holder: object, description: string): symbol | undefined =>
 
 /** Whether this is a logger that pino-http has made for the request. */
 export function isRequestLogger(value: unknown, req: object, res: object): value is Bag {
-  const [link, { allLogs: ofRequest }, { allLogs: ofResponse }] = [symbolIn(res, 'reqObject'), req, res] as [
-    symbol | undefined,
-    Bag,
-    Bag,
-  ];
+  const link = symbolIn(res, 'reqObject');
   if (!isObject(value) || !link || (res as Bag)[link] !== req) return false;
-  return [ofRequest, ofResponse].flat().includes(value) && symbolIn(value, 'pino.chindings') !== undefined;
+  const loggers = [(req as Bag).allLogs, (res as Bag).allLogs].flat();
+  return loggers.includes(value) && symbolIn(value, 'pino.chindings') !== undefined;
 }
 
 export const LOGGER = 'pino-http';
@@ -65,7 +57,7 @@ const pinoHttp: Recogniser = (value, req, res) =>
     : undefined;
 
 /** Two tenants may have different translations for one language. */
-const digestOfTexts = remembered((texts) => digest(JSON.stringify(texts)));
+const digestOfTexts = remembered((texts: object) => digest(JSON.stringify(texts)));
 
 interface I18next {
   language: string;
@@ -144,7 +136,7 @@ const i18n: Recogniser = (value, req, res) => {
 };
 
 export function recognise(value: object, req: AppRequest, res: ServerResponse): string | undefined {
-  for (const recogniser of [bySource, pinoHttp, i18next, i18n]) {
+  for (const recogniser of [itself, bySource, pinoHttp, i18next, i18n]) {
     const text = recogniser(value, req as AppRequest & Bag, res as ServerResponse & Bag);
     if (text !== undefined) return `${HELPER}${text.length}:${text}`;
   }

@@ -4,9 +4,10 @@
 import { digest } from '../../common/hash';
 import { serverOf } from '../../internals/hooks';
 import { publicName, SUFFIX } from '../model/page';
+import { remembered } from '../model/remembered';
 import { isObject } from './describe';
 import type { Inputs } from './inputs';
-import { isTracersKey, remembered } from './libraries';
+import { isTracersKey } from './libraries';
 import { addedProperties, ADDRESS, OWN_TO_REQUESTS, OWN_TO_RESPONSES, REWRITTEN_URL } from './names';
 
 export const BAGS = new Map<unknown, 'cookie' | 'session'>([
@@ -46,7 +47,7 @@ export const addedTo = ({ req, res }: Inputs): Added => ({
   res: addedProperties(res, OWN_TO_RESPONSES),
 });
 
-/** The properties as inputs are named. With `hidingOnly`, those of `req` only if they hide an inherited member. */
+/** The properties as inputs are named. With `hidingOnly`, those of `req` only if their absence goes unseen. */
 export function propertiesOf(inputs: Inputs, added: Added, hidingOnly = false): string[] {
   const { req } = inputs;
   const prototype = Object.getPrototypeOf(req) as object;

@@ -3,6 +3,7 @@
 import { IncomingMessage } from 'node:http';
 import { fieldText, type Fields } from '../../http/fields';
 import { inheritedDescriptor, interceptProperty } from '../model/properties';
+import { remembered } from '../model/remembered';
 import { ADDRESS, IN_THE_KEY, isAppMember, isAppSymbol, isSetByApp, OWN_TO_REQUESTS } from './names';
 import type { Reads } from './reads';
 
@@ -34,14 +35,11 @@ function distinctHeaders(watch: Watch, distinct: Fields): unknown {
 }
 
 class Traps implements ProxyHandler<object> {
-  /** Let go of at the end, because V8 holds on to a prototype for long, and would hold the request with it. */
-  watch: Watch | undefined;
-  readonly real: object;
-
-  constructor(real: object, watch: Watch) {
-    this.real = real;
-    this.watch = watch;
-  }
+  constructor(
+    readonly real: object,
+    /** Let go of at the end, because V8 holds on to a prototype for long, and would hold the request with it. */
+    public watch: Watch | undefined,
+  ) {}
 
   get(target: object, key: string | symbol, receiver: object): unknown {
     const { real, watch } = this;
@@ -72,42 +70,29 @@ class Traps implements ProxyHandler<object> {
 const TRAP = Reflect.get(Traps.prototype, 'get') as () => unknown;
 
 /** By prototype, an empty object that inherits from it, so that `instanceof` finds it behind a proxy. */
-const targets = new WeakMap<object, object>();
+const heirOf = remembered((prototype) => Object.create(prototype) as object);
 
-export class PrototypeWatch {
-  readonly #watch: Watch;
-  #traps: Traps | undefined;
-  #proxy: object | undefined;
-
-  constructor(reads: Reads, view: Watch['view']) {
-    this.#watch = { reads, view };
-    // Express gives a request another prototype in each app that it enters, and sets `params` before any handler runs.
-    const { req, observation } = reads.inputs;
-    // Connect has no `params` until an Express app that is mounted in it sets them.
-    if (!Object.hasOwn(req, 'params'))
-      Object.defineProperty(req, 'params', { writable: true, configurable: true });
-    observation.pause(() =>
-      interceptProperty(req, 'params', { get: (read) => read(), set: () => this.#install() }),
-    );
-    this.#install();
-  }
-
-  /** Gives whether the proxy was still in its place. */
-  stop(): boolean {
-    const { req } = this.#watch.reads.inputs;
-    const isInPlace = Object.getPrototypeOf(req) === this.#proxy;
-    if (isInPlace) Object.setPrototypeOf(req, this.#traps?.real as object);
-    if (this.#traps) this.#traps.watch = undefined;
+/** Returns a function that ends the watch, and tells whether the proxy was still in its place. */
+export function watchPrototype(reads: Reads, view: Watch['view']): () => boolean {
+  const { req, observation } = reads.inputs;
+  let traps!: Traps;
+  let proxy: object | undefined;
+  const install = (): void => {
+    const real = Object.getPrototypeOf(req) as object;
+    if (!reads.isActive || real === proxy) return;
+    traps = new Traps(real, { reads, view });
+    Object.setPrototypeOf(req, (proxy = new Proxy(heirOf(real), traps)));
+  };
+  // Express gives a request another prototype in each app that it enters, and sets `params` before any handler runs.
+  // Connect has no `params` until an Express app that is mounted in it sets them.
+  if (!Object.hasOwn(req, 'params'))
+    Object.defineProperty(req, 'params', { writable: true, configurable: true });
+  observation.pause(() => interceptProperty(req, 'params', { get: (read) => read(), set: install }));
+  install();
+  return () => {
+    const isInPlace = Object.getPrototypeOf(req) === proxy;
+    if (isInPlace) Object.setPrototypeOf(req, traps.real);
+    traps.watch = undefined;
     return isInPlace;
-  }
-
-  #install(): void {
-    const { reads } = this.#watch;
-    const real = Object.getPrototypeOf(reads.inputs.req) as object;
-    if (!reads.isActive || real === this.#proxy) return;
-    let target = targets.get(real);
-    if (!target) targets.set(real, (target = Object.create(real) as object));
-    this.#traps = new Traps(real, this.#watch);
-    Object.setPrototypeOf(reads.inputs.req, (this.#proxy = new Proxy(target, this.#traps)));
-  }
+  };
 }

@@ -1,39 +1,44 @@
 // Watches a request and its response from the look-up until the handler has ended, and notes what it reads.
 import type { Fields } from '../../http/fields';
+import { shortLived } from '../../internals/short-lived';
 import { interceptProperty, originalDescriptor } from '../model/properties';
 import { localsOf } from '../model/request';
+import type { Capture } from '../render/capture';
+import type { Feature } from '../render/feature';
 import { watchAddress } from './address';
 import { watchBag, type BagKind } from './bags';
-import { startListening, stopListening } from './contexts';
+import { ContextWatch } from './contexts';
 import { isObject, isPlainData } from './describe';
 import type { Inputs } from './inputs';
 import { isRequestLogger, isTracersKey } from './libraries';
 import { REWRITTEN_URL } from './names';
 import { addedTo, BAGS, propertiesOf, type Added } from './presence';
-import { PrototypeWatch } from './prototype-watch';
+import { watchPrototype } from './prototype-watch';
 import { Reads } from './reads';
 import { watchResponseHeaders } from './response-headers';
 import { changedKey, sessionText } from './session';
 
-export class Watcher {
+/** `verify` needs only this, and `autoVary` builds on it. */
+export class Watcher implements Feature {
+  readonly inputs: Inputs;
   readonly reads: Reads;
   /** What middleware had put on the request and the response at the look-up. */
-  readonly properties: readonly string[];
-  readonly #inputs: Inputs;
+  protected readonly properties: readonly string[];
+  protected wasInterrupted = false;
   readonly #pause: <T>(work: () => T) => T;
   readonly #proxies = new Map<unknown, object>();
   readonly #unwatchAddress: () => void;
-  readonly #prototype: PrototypeWatch;
+  readonly #unwatchPrototype: () => boolean;
+  readonly #contexts: ContextWatch;
   #session: string | undefined;
   /** The names of the objects on `req`, which the handler may also reach through a local. */
   readonly #namesOfData = new Map<unknown, string>();
   /** The data on `req` that the handler has had in its hands, as it was before. */
   readonly #touched = new Map<string, string>();
 
-  /** `before` holds the response's headers at the look-up. */
-  constructor(inputs: Inputs, before: Fields) {
+  constructor({ before, request }: Capture, inputs: Inputs) {
     const reads = (this.reads = new Reads(inputs));
-    this.#inputs = inputs;
+    this.inputs = inputs;
     this.#pause = inputs.observation.pause;
     const added = addedTo(inputs);
     this.properties = propertiesOf(inputs, added);
@@ -43,35 +48,37 @@ export class Watcher {
     const unseen = this.#pause(() => [...this.#watchRequest(added), ...this.#watchResponse(added, before)]);
     // Their reads cannot be seen, so they count as read.
     for (const name of unseen) reads.note(name);
-    this.#prototype = new PrototypeWatch(reads, (kind, bag) => this.#view(kind, bag));
-    startListening(inputs.contextWatch, {
-      awaits: (name) => !(name && reads.names.has(name)) && reads.isCounting,
-      atLookUp: (read) => inputs.atLookUp(read),
-      note: (name) => reads.note(name),
-    });
+    this.#unwatchPrototype = watchPrototype(reads, (kind, bag) => this.#view(kind, bag));
+    this.#contexts = new ContextWatch(reads);
+    const { holes } = request.requestState;
+    if (holes) holes.onRun = shortLived(() => this.#excuseSession());
+  }
+
+  around(handler: () => unknown): unknown {
+    return this.#contexts.run(handler);
+  }
+
+  stop(hasEnded: boolean): void {
+    this.#findChange();
+    this.wasInterrupted = !hasEnded;
+    this.reads.isIncomplete = !this.#unwatchPrototype() || !hasEnded;
+    this.reads.isActive = false;
+    this.#contexts.stop();
+    this.#unwatchAddress();
   }
 
   /** What happens to the request's data from now until the returned function is called is a hole's doing. */
-  excuseSession(): () => void {
+  #excuseSession(): () => void {
     this.#findChange();
     return () => {
       if (!this.reads.isActive) return;
       if (this.#session !== undefined) this.#session = this.#currentSession();
-      for (const name of this.#touched.keys()) this.#touched.set(name, this.#inputs.currentValueOf(name));
+      for (const name of this.#touched.keys()) this.#touched.set(name, this.inputs.currentValueOf(name));
     };
   }
 
-  stop(): void {
-    if (!this.reads.isActive) return;
-    this.#findChange();
-    if (!this.#prototype.stop()) this.reads.isIncomplete = true;
-    this.reads.isActive = false;
-    stopListening(this.#inputs.contextWatch);
-    this.#unwatchAddress();
-  }
-
   #currentSession(): string {
-    return this.#pause(() => sessionText(this.#inputs.req.session));
+    return this.#pause(() => sessionText(this.inputs.req.session));
   }
 
   #findChange(): void {
@@ -80,12 +87,12 @@ export class Watcher {
     const key = this.#session === undefined ? undefined : changedKey(this.#session, this.#currentSession());
     if (key !== undefined) reads.change ??= `session:${key}`;
     for (const [name, before] of this.#touched)
-      if (this.#inputs.currentValueOf(name) !== before) reads.change ??= name;
+      if (this.inputs.currentValueOf(name) !== before) reads.change ??= name;
   }
 
   #touch(name: string | undefined): void {
     if (name === undefined || this.#touched.has(name) || !this.reads.isCounting) return;
-    if (!this.#inputs.isIgnored(name)) this.#touched.set(name, this.#inputs.currentValueOf(name));
+    if (!this.inputs.isIgnored(name)) this.#touched.set(name, this.inputs.currentValueOf(name));
   }
 
   #view(kind: BagKind, raw: unknown): unknown {
@@ -103,7 +110,7 @@ export class Watcher {
   #handOver(value: unknown): unknown {
     if (!isObject(value)) return value;
     this.#touch(this.#namesOfData.get(value));
-    const kind = this.#pause(() => this.#inputs.bagKindOf(value));
+    const kind = this.#pause(() => this.inputs.bagKindOf(value));
     return kind ? this.#view(kind, value) : value;
   }
 
@@ -133,7 +140,7 @@ export class Watcher {
   /** To log is no input, but a logger's bindings hold the request's id and headers. */
   #watchLogger(logger: unknown): void {
     const { reads } = this;
-    if (!isRequestLogger(logger, this.#inputs.req, this.#inputs.res)) return;
+    if (!isRequestLogger(logger, this.inputs.req, this.inputs.res)) return;
     const { bindings } = logger;
     const get = (): unknown => {
       reads.hasOpenedLogger ||= reads.isCounting;
@@ -143,7 +150,7 @@ export class Watcher {
   }
 
   #watchRequest(added: Added): string[] {
-    const [{ req, settings }, { reads }] = [this.#inputs, this];
+    const [{ req, settings }, { reads }] = [this.inputs, this];
     const keys = [...added.req, 'rawHeaders', ...('client' in req ? ['client'] : [])];
     const unseen = keys.flatMap((key) => {
       const kind = BAGS.get(key);
@@ -163,7 +170,7 @@ export class Watcher {
   }
 
   #watchResponse(added: Added, before: Fields): string[] {
-    const { res } = this.#inputs;
+    const { res } = this.inputs;
     const unseen = added.res.flatMap((key) => this.#watchProperty(res, 'res', key));
     if (localsOf(res)) interceptProperty(res, 'locals', { get: (read) => this.#view('locals', read()) });
     watchResponseHeaders(this.reads, before);

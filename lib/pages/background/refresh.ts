@@ -1,11 +1,9 @@
 // Renders a stale page again in the background (RFC 5861 §3), and backs off if the app refuses such requests.
-import { LRUCache } from 'lru-cache';
-import type { CacheCore } from '../../cache/core/core';
-import { getOrInsert } from '../../common/collections';
-import { quickHash } from '../../common/hash';
 import { processWide } from '../../common/process-wide';
 import type { Fields } from '../../http/fields';
 import { consequencesOf } from '../../observe/reasons';
+import { BackOff } from '../model/back-off';
+import { remembered } from '../model/remembered';
 import { hasUnkeyedIdentity } from '../model/visitor';
 import { mayHave, selectorsOf, type PageRequest } from '../render/job';
 import type { ServedPage } from '../response/request-state';
@@ -15,49 +13,15 @@ import { entryPointOf } from './entry-point';
 import { sendInternalRequest, type InternalRequest } from './internal-request';
 import { refreshRequest } from './refresh-request';
 
-const MAX_ENTRIES = 10_000;
-
-/** Exponential back-off by name, in milliseconds. A refused request may count as a failed login against a visitor. */
-class BackOff {
-  readonly #first: number;
-  readonly #longest: number;
-  #pauses: LRUCache<number, { length: number; until: number }> | undefined;
-
-  constructor(first: number, longest: number) {
-    this.#first = first;
-    this.#longest = longest;
-  }
-
-  isPaused(name: string): boolean {
-    return Date.now() < (this.#pauses?.get(quickHash(name))?.until ?? 0);
-  }
-
-  pause(name: string): void {
-    if (this.isPaused(name)) return;
-    this.#pauses ??= new LRUCache({ max: MAX_ENTRIES });
-    const last = this.#pauses.get(quickHash(name));
-    const length = last ? Math.min(last.length * 2, this.#longest) : this.#first;
-    this.#pauses.set(quickHash(name), { length, until: Date.now() + length });
-  }
-
-  reset(name: string): void {
-    this.#pauses?.delete(quickHash(name));
-  }
-}
-
 const MINUTE = 60_000;
 
-/** Back-offs for the background requests that the app has refused, and for those that it failed to answer. */
-const byCore = processWide(
-  'background pauses',
-  () => new WeakMap<CacheCore, { refused: BackOff; failed: BackOff }>(),
+/**
+ * For each cache, the background requests that the app has refused, and those that it failed to answer. A refused one
+ * may count as a failed login against a visitor.
+ */
+const pausesOf = processWide('background pauses', () =>
+  remembered(() => ({ refused: new BackOff(MINUTE, 24 * 60 * MINUTE), failed: new BackOff(1000, MINUTE) })),
 );
-
-const pausesOf = (core: CacheCore): { refused: BackOff; failed: BackOff } =>
-  getOrInsert(byCore, core, () => ({
-    refused: new BackOff(MINUTE, 24 * 60 * MINUTE),
-    failed: new BackOff(1000, MINUTE),
-  }));
 
 /** An app that refuses a request for lack of a credential is likely to do so on the whole route. */
 const routeName = (route: string): string => `route ${route}`;

@@ -60,3 +60,20 @@ export function pageKey(
 export function namesOf(url: string, tags: readonly string[]): string[] {
   return [...namesOfPath(pathOf(url)), ...tags.map(tagName)];
 }
+
+const parametersOf = (url: string): string[] =>
+  url.includes('?') ? url.slice(url.indexOf('?') + 1).split('&') : [];
+
+/** The name and the value of each parameter that `query` leaves out of the key. */
+export function droppedParameters(url: string, { filterUrl }: PageSettings): string[][] {
+  const keyed = filterUrl?.(url) ?? url;
+  if (keyed === url) return [];
+  const kept = new Set(parametersOf(keyed));
+  return parametersOf(url)
+    .filter((pair) => !kept.has(pair))
+    .map((pair) => pair.split(/=(.*)/s));
+}
+
+/** A parameter's name as it is reported. One with no value may itself be a token. */
+export const parameterName = ([name = '', value = '']: string[]): string =>
+  name.length > 64 || (name.length >= 16 && /^=*$/.test(value)) ? '(no name)' : name;

@@ -199,8 +199,6 @@ export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: 
     autoVary,
     holes: holesOf(options.holes, what('holes')),
     verify,
-    /** With `verify: 1`, no request is served a stored page, waits for one, or is sent a cache lifetime. */
-    isTrial: verify === 1,
     /** Whether a visitor may get a response that was not rendered for them, from this cache or a CDN. */
     mayReuse: verify !== 1,
     compress,

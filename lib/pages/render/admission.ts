@@ -1,5 +1,7 @@
 // Decides whether a render is kept. It gathers the facts from the live request and response, and leaves the
 // rules of HTTP to ../rules, and the rest to the render's features.
+import { MAX_TAGS } from '../../cache/expiry/tags';
+import { validatorsOf, type Validators } from '../../http/conditional';
 import { consentOf, SEND_FORMAT, type Consent } from '../../http/consent';
 import { fieldText, type Fields } from '../../http/fields';
 import { hasTrailers } from '../../internals/hooks';
@@ -13,18 +15,24 @@ import { isDiscarded } from '../response/do-not-store';
 import { isFailure, isStillAllowed } from '../rules/access';
 import { decideStorage, refusalsOf, type ResponseFacts } from '../rules/storage';
 import type { Capture, OwnHead } from './capture';
-import { refusalFor, type Draft, type Features, type Refusal, type Refused } from './feature';
-import type { RenderJob } from './job';
+import { refusalFor, type Draft, type Refusal, type Refused } from './feature';
 import { blockingCookies, hasBlockingNonce } from './own-data';
+
+/** What was decided when the response's head was final. */
+export interface Accepted {
+  policy: CachePolicy;
+  /** Present if the body had ended by then. */
+  draft: Draft | undefined;
+  /** The validators that were sent to the client. Outer middleware may have added them. */
+  sent: Validators;
+}
 
 /** A status that is meant for one visitor or one moment, and that nobody should be advised to store. */
 const isNoPage = (status: number): boolean =>
   (status >= 300 && status < 400) || status === 401 || status === 403 || isFailure(status);
 
 export class Admission {
-  readonly #job: RenderJob;
   readonly #capture: Capture;
-  readonly #features: Features;
   readonly #otherCopies: number;
   /** Absent until the rules of HTTP have been asked. */
   #facts: ResponseFacts | undefined;
@@ -32,57 +40,64 @@ export class Admission {
   #isIdentified = false;
 
   /** Must be constructed before the handler runs. */
-  constructor(job: RenderJob, capture: Capture, features: Features) {
-    this.#job = job;
+  constructor(capture: Capture) {
     this.#capture = capture;
-    this.#features = features;
-    this.#otherCopies = job.requestState.countOtherCopies();
+    this.#otherCopies = capture.request.requestState.countOtherCopies();
   }
 
-  /** Returns the page's policy, or why it cannot be stored, judging by the final headers alone. */
-  checkHead(final: Fields, now: number): CachePolicy | Refusal {
-    const { req, res, settings } = this.#job;
-    const { head, sentStatus, failure } = this.#capture;
+  /** Judges by the final headers, and by the body if that has ended already. */
+  checkHead(now: number): Accepted | Refusal {
+    const { request, own, sentStatus, failure } = this.#capture;
+    const { req, res, settings } = request;
     // Check again, because session middleware may run after the look-up.
     warnIfSessionIgnored(req, settings);
     // Something has answered in the handler's place.
-    if (!head || (res.statusCode !== sentStatus && res.statusCode !== 304))
-      return this.#features.check(false) ?? refusalFor('partial');
+    if (!own || (res.statusCode !== sentStatus && res.statusCode !== 304))
+      return this.#askFeatures(false) ?? refusalFor('partial');
     if (isDiscarded(res)) return refusalFor('discarded');
-    const facts = (this.#facts = this.#factsOf(head, final, now));
-    const decision = this.#decide(facts);
-    this.#isIdentified = consequencesOf(decision).isIdentity === true;
-    const refusal = this.#features.check(typeof decision !== 'string' && !failure);
+    const facts = (this.#facts = this.#factsOf(own, res.getHeaders(), now));
+    const policy = this.#decide(facts);
+    this.#isIdentified = consequencesOf(policy).isIdentity === true;
+    const refusal = this.#askFeatures(typeof policy !== 'string' && !failure);
     if (refusal) return refusal;
-    if (typeof decision !== 'string') return failure ? refusalFor(failure) : decision;
-    if (this.#isIdentified) return refusalFor(decision, identityCauses(req, settings, decision));
-    const cookies = decision === 'set-cookie' ? blockingCookies(this.#job, this.#capture, final) : [];
-    return refusalFor(decision, cookies);
+    if (policy === 'set-cookie') return refusalFor(policy, blockingCookies(this.#capture, facts.final));
+    if (typeof policy === 'string')
+      return refusalFor(policy, this.#isIdentified ? identityCauses(req, settings, policy) : []);
+    if (failure) return refusalFor(failure);
+    const draft = this.#capture.body() && this.#checkBody(policy);
+    return draft && 'reason' in draft ? draft : { policy, draft, sent: validatorsOf(facts.final) };
   }
 
-  /** Decides on a response whose head has been accepted, once all its body and all its reads are known. */
-  checkBody(body: Buffer, policy: CachePolicy): Draft | Refusal {
-    const { req, res, requestState, settings, visitor } = this.#job;
-    if (isDiscarded(res)) return refusalFor('discarded');
-    const refusal = this.#features.check(true);
-    if (refusal) return refusal;
-    if (hasTrailers(res)) return refusalFor('stream');
-    if (requestState.countOtherCopies() !== this.#otherCopies) return refusalFor('other-copy');
-    if (!isStillAllowed(req, settings, visitor, policy)) return refusalFor('user');
-    return this.#features.amend({ policy, body }, (this.#facts as ResponseFacts).final);
+  /** Decides on a response whose head has been accepted, once all of it has been sent. */
+  checkWhole({ policy, draft }: Accepted, tags: readonly string[]): Draft | Refusal {
+    const { own, failure } = this.#capture;
+    const length = this.#capture.body()?.length;
+    if (failure) return refusalFor(failure);
+    if (Number(own?.fields['content-length'] ?? length) !== length) return refusalFor('incomplete');
+    return tags.length > MAX_TAGS ? refusalFor('too-many-tags') : (draft ?? this.#checkBody(policy));
+  }
+
+  /** All that the page depends on so far. After a 304, the handler has not run far enough to add its tags again. */
+  tags(): string[] {
+    const { requestState, tags } = this.#capture.request;
+    requestState.tags.add(tags);
+    requestState.tags.add(this.#capture.validated?.tags ?? []);
+    return requestState.tags.collect();
   }
 
   /** Call this once for a render that has been refused. */
   explain({ reason, causes }: Refusal): Verdict {
-    const [facts, { settings }] = [this.#facts, this.#job];
+    const { request, features } = this.#capture;
+    const facts = this.#facts;
     if (!facts) return { reason, causes, obstacles: { [reason]: causes } };
     const obstacles: Obstacles = {};
     const add: Refused['add'] = (obstacle, names = []) =>
       void (obstacles[obstacle] = [...new Set([...(obstacles[obstacle] ?? []), ...names])]);
 
-    const refusals = refusalsOf(facts, settings);
-    const ownCookies = blockingCookies(this.#job, this.#capture, facts.final, true);
-    if (facts.setsCookie && !settings.autoVary) add('any-cookie', reason === 'set-cookie' ? causes : []);
+    const refusals = refusalsOf(facts, request.settings);
+    const ownCookies = blockingCookies(this.#capture, facts.final, true);
+    if (facts.setsCookie && !request.settings.autoVary)
+      add('any-cookie', reason === 'set-cookie' ? causes : []);
     if (ownCookies.length > 0) add('set-cookie', ownCookies);
     // A 304 or a range says nothing of the page, and a hit could have answered it.
     for (const each of refusals) if (each !== 'set-cookie' && each !== 'partial') add(each);
@@ -90,32 +105,57 @@ export class Admission {
     const isFitForGuests = this.#isIdentified
       ? () => typeof this.#decide({ ...facts, visitor: ANONYMOUS, hasPrincipal: false }) !== 'string'
       : undefined;
-    const names = this.#features.explain({ reason, causes, isFitForGuests, add });
+    const names = features
+      .map((each) => each.explain?.({ reason, causes, isFitForGuests, add }))
+      .find(Boolean);
     if (!names && reason !== 'set-cookie') add(reason, causes);
     if (isFitForGuests && Object.keys(obstacles).length === 0) add('one-visitor');
     const isPointless = refusals.includes('status') && isNoPage(facts.status);
     return { reason, causes: names ?? causes, obstacles: isPointless ? { 'no-page': [] } : obstacles };
   }
 
+  /** Call this once all the body and all the handler's reads are known. */
+  #checkBody(policy: CachePolicy): Draft | Refusal {
+    const { req, res, requestState, settings, visitor } = this.#capture.request;
+    if (isDiscarded(res)) return refusalFor('discarded');
+    const refusal = this.#askFeatures(true);
+    if (refusal) return refusal;
+    if (hasTrailers(res)) return refusalFor('stream');
+    if (requestState.countOtherCopies() !== this.#otherCopies) return refusalFor('other-copy');
+    if (!isStillAllowed(req, settings, visitor, policy)) return refusalFor('user');
+    const { final } = this.#facts as ResponseFacts;
+    return this.#capture.features.reduce<Draft | Refusal>(
+      (draft, feature) => ('reason' in draft ? draft : (feature.amend?.(draft, final) ?? draft)),
+      { policy, body: this.#capture.body() as Buffer },
+    );
+  }
+
+  #askFeatures(isFit: boolean): Refusal | undefined {
+    let refusal: Refusal | undefined;
+    for (const feature of this.#capture.features) refusal ??= feature.check?.(isFit);
+    return refusal;
+  }
+
   #decide(facts: ResponseFacts): CachePolicy | Reason {
+    const { settings, key } = this.#capture.request;
     try {
-      return decideStorage(facts, this.#job.settings);
+      return decideStorage(facts, settings);
     } catch (error) {
-      this.#job.key.core.report(error);
+      key.core.report(error);
       return 'bad-timeout';
     }
   }
 
-  #factsOf(head: OwnHead, final: Fields, now: number): ResponseFacts {
-    const { req, res, settings, key, visitor } = this.#job;
+  #factsOf({ status, fields }: OwnHead, final: Fields, now: number): ResponseFacts {
+    const { req, res, settings, key, visitor } = this.#capture.request;
     return {
-      status: head.status,
-      own: head.fields,
+      status,
+      own: fields,
       final,
       visitor,
       hasPrincipal: visitor.principal !== '' || hasPrincipal(req),
-      setsCookie: blockingCookies(this.#job, this.#capture, final).length > 0,
-      hasNonce: hasBlockingNonce(this.#job, this.#capture, final),
+      setsCookie: blockingCookies(this.#capture, final).length > 0,
+      hasNonce: hasBlockingNonce(this.#capture, final),
       readsCookies: readsCookies(req),
       languageHeaders: key.language?.headers ?? [],
       detectsLanguageLate: !key.language && hasLanguage(req),
@@ -128,7 +168,7 @@ export class Admission {
 
   /** After a 304, the handler may not have run far enough to show who wrote its Cache-Control. */
   #consent(final: Fields): Consent {
-    const consent = consentOf(this.#job.res);
+    const consent = consentOf(this.#capture.request.res);
     if (!this.#capture.validated) return consent;
     const { isPublic } = this.#capture.validated.policy;
     const mayBeSends = !isPublic && SEND_FORMAT.test(fieldText(final['cache-control']) ?? '');

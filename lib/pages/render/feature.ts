@@ -2,7 +2,6 @@
 import type { Fields } from '../../http/fields';
 import type { Obstacle, Reason, Refusal } from '../../observe/reasons';
 import type { CachePolicy, Page } from '../model/page';
-import type { Capture } from './capture';
 
 export type { Refusal };
 
@@ -17,10 +16,8 @@ export interface Refused extends Refusal {
   add(obstacle: Obstacle, names?: readonly string[]): void;
 }
 
-/** Every method is optional. They are in the order in which a render calls them. */
+/** A feature is made just before the handler runs. Its methods are in the order in which a render calls them. */
 export interface Feature {
-  /** The handler is about to run. */
-  start?(capture: Capture): void;
   /** Runs the handler, for a feature that needs an async context. */
   around?(handler: () => unknown): unknown;
   /** The handler has ended its response, or else the render has been interrupted. */
@@ -33,59 +30,8 @@ export interface Feature {
   amend?(draft: Draft, final: Fields): Draft | Refusal;
   /** Lists what is in the way of a refused page. Gives the names behind its reason, if it has accounted for that. */
   explain?(refused: Refused): readonly string[] | undefined;
+  /** The whole response has been sent. A feature with this method gets even a body that may not be stored. */
+  sent?(body: Buffer): void;
 }
 
 export const refusalFor = (reason: Reason, causes: readonly string[] = []): Refusal => ({ reason, causes });
-
-/** The features of one render, each step of which goes to all of them in turn. */
-export class Features {
-  readonly #all: readonly Feature[];
-  #isRunning = true;
-  /** Counts down two events, the head and the last chunk. Inner middleware may still be at work at either. */
-  #awaited = 2;
-
-  constructor(all: readonly Feature[]) {
-    this.#all = all;
-  }
-
-  start(capture: Capture): void {
-    for (const feature of this.#all) feature.start?.(capture);
-  }
-
-  around(handler: () => unknown): unknown {
-    return this.#all.reduce((inner, each) => (each.around ? () => each.around?.(inner) : inner), handler)();
-  }
-
-  noteHeadOrEnd(): void {
-    if (--this.#awaited === 0) this.stop(true);
-  }
-
-  stop(hasEnded: boolean): void {
-    if (!this.#isRunning) return;
-    this.#isRunning = false;
-    for (const feature of this.#all) feature.stop?.(hasEnded);
-  }
-
-  check(isFit: boolean): Refusal | undefined {
-    for (const feature of this.#all) {
-      const refusal = feature.check?.(isFit);
-      if (refusal) return refusal;
-    }
-    return undefined;
-  }
-
-  announce(policy: CachePolicy, isWhole: boolean): CachePolicy {
-    return this.#all.reduce((told, each) => each.announce?.(told, isWhole) ?? told, policy);
-  }
-
-  amend(first: Draft, final: Fields): Draft | Refusal {
-    return this.#all.reduce<Draft | Refusal>(
-      (draft, each) => ('reason' in draft ? draft : (each.amend?.(draft, final) ?? draft)),
-      first,
-    );
-  }
-
-  explain(refused: Refused): readonly string[] | undefined {
-    return this.#all.map((each) => each.explain?.(refused)).find(Boolean);
-  }
-}

@@ -12,13 +12,19 @@ import {
 } from '../../http/cookies';
 import { fieldText, type Fields } from '../../http/fields';
 import { noncesIn } from '../../http/nonce';
-import { responseText, watchDroppedParameters } from '../rules/echo';
-import type { Capture, OwnHead } from './capture';
+import { decodeBody, PlainText } from '../../http/plain-text';
+import { droppedParameters, parameterName } from '../model/key';
+import { interceptProperty } from '../model/properties';
+import type { Capture } from './capture';
 import { refusalFor, type Draft, type Feature, type Refusal } from './feature';
 import type { PageRequest } from './job';
 
 const LONG_VALUE = /[\w+/=-]{16,}/g;
 const DELETES = /;\s*(max-age=0|expires=[^;]* 1970 )/i;
+// These headers are not searched, because a short value could match their standard words and numbers.
+const FIXED_WORDS = new Set(['content-type', 'cache-control', 'vary', 'expires', 'accept-ranges']);
+// A value this short, such as the 1 in `?ref=1`, appears in most pages by chance.
+const TINY = 2;
 
 const cookiesOf = (fields: Fields): string[] => cookieLines((name) => fields[name]);
 const noncesOf = (fields: Fields): string[] => noncesIn((name) => fields[name]);
@@ -33,83 +39,76 @@ function nameToShow(line: string): string {
 
 /** The names of the cookies that prevent storing. One that outer middleware has removed counts too. */
 export function blockingCookies(
-  { settings, requestState: { holes } }: PageRequest,
-  { before, head }: Capture,
+  { request: { settings, requestState }, before, own: head }: Capture,
   final: Fields,
   allowsOuter = settings.autoVary !== undefined,
 ): string[] {
   const own = head?.fields ?? {};
-  if ((own['set-cookie'] ?? own['set-cookie2'] ?? final['set-cookie'] ?? final['set-cookie2']) === undefined)
-    return [];
-  const allowed = [...(allowsOuter ? cookiesOf(before) : []), ...(holes?.cookies ?? [])];
+  if (!setsCookie((name) => (own[name] ?? final[name]) !== undefined)) return [];
+  const allowed = [...(allowsOuter ? cookiesOf(before) : []), ...(requestState.holes?.cookies ?? [])];
   const lines = [...cookiesOf(own), ...(allowsOuter ? [] : cookiesOf(final))].filter(
     (line) => !allowed.includes(line),
   );
   return [...new Set(lines.map((line) => `cookie:${nameToShow(line)}`))];
 }
 
-export function hasBlockingNonce(
-  { settings }: PageRequest,
-  { before, head }: Capture,
-  final: Fields,
-): boolean {
-  const allowed = settings.autoVary ? noncesOf(before) : [];
-  return [...noncesOf(head?.fields ?? {}), ...noncesOf(final)].some((nonce) => !allowed.includes(nonce));
+export function hasBlockingNonce({ request, before, own }: Capture, final: Fields): boolean {
+  const allowed = request.settings.autoVary ? noncesOf(before) : [];
+  return [...noncesOf(own?.fields ?? {}), ...noncesOf(final)].some((nonce) => !allowed.includes(nonce));
 }
 
 /** The secrets that a stored page must not contain: nonces, tokens, and long parts of the cookies being set. */
-function secretsOf(
-  { settings, requestState: { holes } }: PageRequest,
-  final: Fields,
-): { value: string; isNonce: boolean; name?: string }[] {
+function secretsOf({ settings, requestState: { holes } }: PageRequest, final: Fields): [string, Refusal][] {
   if (!holes && !settings.autoVary) return [];
-  const nonces = noncesOf(final);
-  if (!holes && nonces.length === 0 && !setsCookie((name) => final[name] !== undefined)) return [];
-  const ofCookies = cookiesOf(final)
-    .map(cookieSetBy)
-    .flatMap(({ name, value }) =>
-      (unescape(value).match(LONG_VALUE) ?? (value.length >= 16 ? [value] : [])).map((part) => ({
-        value: part,
-        isNonce: false,
-        name: `cookie:${name}`,
-      })),
-    );
-  return [
-    ...[...new Set([...nonces, ...(holes?.tokens() ?? [])])].map((value) => ({
-      value,
-      isNonce: nonces.includes(value),
-    })),
-    ...ofCookies,
-  ];
+  const secrets = noncesOf(final).map((nonce): [string, Refusal] => [nonce, refusalFor('csp-nonce')]);
+  for (const token of holes?.tokens() ?? []) secrets.push([token, refusalFor('token-in-body')]);
+  for (const { name, value } of cookiesOf(final).map(cookieSetBy)) {
+    const parts = unescape(value).match(LONG_VALUE) ?? (value.length >= 16 ? [value] : []);
+    for (const part of parts) secrets.push([part, refusalFor('token-in-body', [`cookie:${name}`])]);
+  }
+  return secrets;
 }
 
-/** Searches the whole response for them. */
+/** Searches the whole response for the secrets, and for the parameters that are not in its key. */
 export class WithOwnData implements Feature {
-  readonly #request: PageRequest;
-  readonly #findEcho: ReturnType<typeof watchDroppedParameters>;
-  #capture!: Capture;
+  readonly #dropped: string[][];
+  #hasReadQuery = false;
 
-  constructor(request: PageRequest) {
-    this.#request = request;
-    this.#findEcho = watchDroppedParameters(request.req, request.key.url, request.settings);
-  }
-
-  start(capture: Capture): void {
-    this.#capture = capture;
+  constructor(private readonly capture: Capture) {
+    const { req, key, settings } = capture.request;
+    this.#dropped = droppedParameters(key.url, settings);
+    if (!('query' in req) || !this.#dropped.flat().some((text) => text !== '' && text.length <= TINY)) return;
+    const get = (read: () => unknown): unknown => {
+      this.#hasReadQuery = true;
+      return read();
+    };
+    if (!interceptProperty(req, 'query', { get })) this.#hasReadQuery = true;
   }
 
   amend(draft: Draft, final: Fields): Draft | Refusal {
-    const secrets = secretsOf(this.#request, final);
-    if (!this.#findEcho && secrets.length === 0) return draft;
-    const [capture, head] = [this.#capture, this.#capture.head as OwnHead];
-    const coding = fieldText(head.fields['content-encoding']);
-    const limit = this.#request.settings.maxBodySize;
-    const text = responseText(capture.edits(head), capture.body() as Buffer, coding, limit);
-    if (!text) return refusalFor(this.#findEcho ? 'query-echo' : 'token-in-body');
-    const echoed = this.#findEcho?.(text);
-    if (echoed !== undefined) return refusalFor('query-echo', [`query:${echoed}`]);
-    const secret = secrets.find(({ value }) => text.includes(value));
-    if (!secret) return draft;
-    return refusalFor(secret.isNonce ? 'csp-nonce' : 'token-in-body', secret.name ? [secret.name] : []);
+    const secrets = secretsOf(this.capture.request, final);
+    if (this.#dropped.length === 0 && secrets.length === 0) return draft;
+    const text = this.#responseText();
+    if (!text) return refusalFor(this.#dropped.length > 0 ? 'query-echo' : 'token-in-body');
+    const echoed = this.#dropped.find((pair) => this.#isEchoed(pair, text));
+    if (echoed) return refusalFor('query-echo', [`query:${parameterName(echoed)}`]);
+    return secrets.find(([secret]) => text.includes(secret))?.[1] ?? draft;
+  }
+
+  /** The headers and the body as one text. Absent if the body cannot be decoded. */
+  #responseText(): PlainText | undefined {
+    const { capture } = this;
+    const edits = capture.edits().filter(([, name]) => !FIXED_WORDS.has(name.toLowerCase()));
+    const coding = fieldText(capture.own?.fields['content-encoding']);
+    const body = decodeBody(capture.body() as Buffer, coding, capture.request.settings.maxBodySize);
+    return body && new PlainText([...edits.flatMap(([, , value = '']) => value), body].join('\n'));
+  }
+
+  #isEchoed([name = '', value = '']: string[], text: PlainText): boolean {
+    const shows = (part: string): boolean =>
+      (part.length > TINY || this.#hasReadQuery) && text.includes(part);
+    // A name that the app has listed may appear in its own scripts, so only those that the visitor chose count.
+    const isChosen = this.capture.request.settings.listsKeptParameters || /[^\w.-]/.test(name);
+    return shows(value) || (isChosen && shows(name)) || text.includes(`${name}=${value}`);
   }
 }

@@ -12,15 +12,14 @@ import { finalHeadHook, hasFinalHead, onFinalHead } from '../../internals/final-
 import { shareShapes } from '../../internals/shapes';
 import { consequencesOf, type Reason } from '../../observe/reasons';
 import { noteSpan } from '../../observe/spans';
-import { noteRenewedCookies } from '../auto-vary/auto-vary';
 import { Holes } from '../holes/holes';
 import type { PageKey } from '../model/key';
 import { Observation } from '../model/observation';
 import type { Page } from '../model/page';
 import type { AppRequest } from '../model/request';
+import { noteRenewedCookies } from '../model/returning-visitor';
 import type { PageSettings } from '../model/settings';
 import { addCdnHeaders, type CdnHead, type OutgoingPage } from './cdn-headers';
-import { routePattern } from './route-pattern';
 import { setCacheStatus, traceBypass } from './trace';
 
 interface ForeignState {
@@ -239,7 +238,7 @@ export class Bypass implements Responder {
     // Only `anonymousOnly` makes an identified visitor skip the look-up, so the route must have that option.
     const obstacle = consequencesOf(this.outcome).isIdentity ? 'anonymous-only' : this.outcome;
     const verdict = { reason: this.outcome, causes: this.#causes, obstacles: { [obstacle]: this.#causes } };
-    setCacheStatus(this.#res, traceBypass(this.#req, routePattern(this.#req), verdict));
+    traceBypass(this.#req, this.#res, verdict);
   }
 }
 

@@ -12,7 +12,7 @@ import { countReason, findingsOf, routeStats } from '../../observe/stats';
 import type { Difference } from '../../observe/findings';
 import { publicName, isInputName, type Page } from '../model/page';
 import { urlOf, type AppRequest } from '../model/request';
-import { NO_ROUTE } from './route-pattern';
+import { NO_ROUTE, routePattern } from './route-pattern';
 
 /** Why a request went to the handler (§2.2). */
 export type Forward = 'uri-miss' | 'vary-miss' | 'stale' | 'request';
@@ -96,28 +96,28 @@ export function traceHit(
   return status;
 }
 
-/** Records a bypass, and returns its Cache-Status. */
-export function traceBypass(req: AppRequest, route: string, verdict: Verdict): string {
+export function traceBypass(req: AppRequest, res: ServerResponse, verdict: Verdict): void {
+  const route = routePattern(req);
   countReason(routeStats(route).bypasses, verdict.reason);
   const status = `cachepage; fwd=${verdict.reason === 'method' ? 'method' : 'bypass'}${refusalStatus(req, verdict)}`;
   noteVerdict(req, route, verdict);
   announce(req, 'bypass', route, status, verdict);
-  return status;
+  setCacheStatus(res, status);
 }
 
-/** Records a miss, and returns its Cache-Status. `verdict` is why it will not be stored, if that is known yet. */
+/** `verdict` is why the page will not be stored, if that is known yet. */
 export function traceMiss(
   req: AppRequest,
+  res: ServerResponse,
   route: string,
-  forward: Forward,
+  { forward, wouldBeStale }: { forward: Forward; wouldBeStale?: boolean | undefined },
   validated: boolean,
-  wouldBeStale: boolean,
   verdict: Verdict | undefined,
-): string {
+): void {
   routeStats(route)[wouldBeStale ? 'stale' : 'misses']++;
   const status = `cachepage; fwd=${forward}${validated ? '; fwd-status=304' : ''}${verdict ? refusalStatus(req, verdict) : ''}`;
   announce(req, 'miss', route, status, verdict);
-  return status;
+  setCacheStatus(res, status);
 }
 
 /** What came of a miss in the end: the page that was stored, or why none was. */
@@ -151,13 +151,14 @@ function noteDependencies(req: AppRequest, { route, policy, holes, tags }: Page)
     );
 }
 
-/** Records a hit that `verify` rendered instead, and returns its Cache-Status. A difference makes it a miss. */
+/** Records a hit that `verify` rendered instead. A difference makes it a miss. */
 export function traceVerification(
   req: AppRequest,
+  res: ServerResponse,
   page: Page,
   outcome: 'hit' | 'miss',
   difference: Promise<Difference | undefined>,
-): string {
+): void {
   const stats = routeStats(page.route);
   void difference.then((found) => {
     const isHit = outcome === 'hit' && !found;
@@ -166,7 +167,7 @@ export function traceVerification(
   });
   const status = 'cachepage; fwd=request; detail=verify';
   announce(req, outcome, page.route, status);
-  return status;
+  setCacheStatus(res, status);
 }
 
 export function traceComparison(

@@ -9,7 +9,6 @@ import { YEAR } from '../../http/response-headers';
 import { mergeVary, parseVary } from '../../http/vary';
 import { youngCopy } from '../../internals/short-lived';
 import type { Reason } from '../../observe/reasons';
-import { MIN_COMPRESSED_SIZE } from './compressed-copies';
 import type { BrowserLifetime, CachePolicy } from '../model/page';
 import { sharingRefusal } from './access';
 import { DEFAULT_TIMEOUT, PARTIAL_STATUSES, type PageSettings } from '../model/settings';
@@ -23,7 +22,7 @@ export interface ResponseFacts {
   final: Fields;
   visitor: Visitor;
   hasPrincipal: boolean;
-  /** Whether the response has a cookie, or a nonce, that prevents storing. See ../render/own-tokens.ts. */
+  /** Whether the response has a cookie, or a nonce, that prevents storing. See ../render/own-data.ts. */
   setsCookie: boolean;
   hasNonce: boolean;
   readsCookies: boolean;
@@ -39,6 +38,8 @@ export interface ResponseFacts {
 }
 
 const ACCEPT_ENCODING = 'accept-encoding';
+// Below this, the headers that compression adds outweigh what it saves.
+export const MIN_COMPRESSED_SIZE = 1024;
 
 /** `public, max-age=0` is the default of `sendFile` and `static`, so it does not show what the app wants. */
 const isSendDefault = (directives: Directives): boolean =>

@@ -4,7 +4,7 @@ import { currentTick, type ExpiryClock } from '../../cache/expiry/expiry-clock';
 import type { Fields } from '../../http/fields';
 import { namesOf, type PageKey } from '../model/key';
 import { keepUntil, sizeOf, type Page } from '../model/page';
-import type { Lookup, SaveResult, SaveContext, PageStore } from './page-store';
+import type { Lookup, SaveResult, PageStore } from './page-store';
 import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
 
 class KeptPage {
@@ -42,11 +42,11 @@ export class MemoryPageStore implements PageStore {
     }
     const kept = entry as KeptPage | undefined;
     const page = kept?.variant === variant && this.#survives(kept, key) ? kept.page : undefined;
-    return { page, variant, predecessor: undefined, snapshot: { tick: currentTick() } };
+    return { page, variant, snapshot: { tick: currentTick() } };
   }
 
-  save(key: PageKey, request: Fields, page: Page, policy: SaveContext): SaveResult {
-    return this.keep(key, request, page, policy.snapshot.tick, keepUntil(page.policy, Date.now()));
+  save(key: PageKey, request: Fields, page: Page, { snapshot }: Lookup): SaveResult {
+    return this.keep(key, request, page, snapshot.tick, keepUntil(page.policy, Date.now()));
   }
 
   /** Keeps a page that is known to be current as of `tick`. */
@@ -56,13 +56,7 @@ export class MemoryPageStore implements PageStore {
     let place = key.id;
     const old = this.#memory.getObject(key.id, Date.now());
     if (isIndex(old) || page.policy.vary.length > 0) {
-      const label = (names: readonly string[]): string => variantOf(names, request);
-      const { index, slot, variant } = placeVariant(
-        isIndex(old) ? old : undefined,
-        page.policy.vary,
-        until,
-        label,
-      );
+      const { index, slot, variant } = placeVariant(isIndex(old) ? old : undefined, page, request, until);
       this.#memory.setObject(key.id, index, sizeOfIndex(index), index.expiresAt ?? Infinity);
       kept.variant = variant;
       place = slotKey(key.id, slot);

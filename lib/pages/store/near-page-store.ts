@@ -1,8 +1,6 @@
 // Keeps short-lived local copies of a remote store's pages.
 import { MemoryBackend } from '../../backends/memory/memory';
 import type { CacheCore } from '../../cache/core/core';
-import type { ExpirySnapshot } from '../../cache/expiry/expiry-tracker';
-import type { Release } from '../../cache/store/lock';
 import type { MaybePromise } from '../../common/async';
 import { ownCopy } from '../../common/bytes';
 import type { Fields } from '../../http/fields';
@@ -11,7 +9,7 @@ import { MemoryPageStore } from './memory-page-store';
 import type { Page } from '../model/page';
 import { RemotePageStore } from './remote-page-store';
 import { MIN_SHARED_SIZE } from './page-record';
-import type { Lookup, SaveResult, SaveContext, PageStore } from './page-store';
+import type { EarlyReads, Lookup, SaveResult } from './page-store';
 
 /** Copies a page's bodies, which are views that would keep the store's whole reply in memory. */
 function detached(page: Page): Page {
@@ -23,49 +21,33 @@ function detached(page: Page): Page {
 }
 
 /** A remote page store whose fresh pages stay in this process for a moment after each read. */
-export class NearPageStore implements PageStore {
-  readonly #remote: RemotePageStore;
+export class NearPageStore extends RemotePageStore {
   readonly #near: MemoryPageStore;
   readonly #timeout: number;
 
   constructor(core: CacheCore, { maxSize, timeout }: { maxSize: number; timeout: number }) {
-    this.#remote = new RemotePageStore(core);
+    super(core);
     this.#near = new MemoryPageStore(new MemoryBackend({ maxSize }), core.clock);
     this.#timeout = timeout;
   }
 
-  find(key: PageKey, request: Fields, now: number, exactly = false): MaybePromise<Lookup> {
-    if (exactly) return this.#remote.find(key, request, now);
+  override find(key: PageKey, request: Fields, now: number, exactly = false): MaybePromise<Lookup> {
+    if (exactly) return super.find(key, request, now);
     const near = this.#near.find(key, request, now);
     near.isCopy = true;
     return near.page ? near : this.#fetch(key, request, now);
   }
 
-  async save(key: PageKey, request: Fields, page: Page, policy: SaveContext): Promise<SaveResult> {
-    const result = await this.#remote.save(key, request, page, policy);
-    this.#near.drop(key, request);
-    return result;
+  override save(key: PageKey, request: Fields, ...rest: [Page, Lookup, EarlyReads]): Promise<SaveResult> {
+    return super.save(key, request, ...rest).finally(() => this.#near.drop(key, request));
   }
 
-  async drop(key: PageKey, request: Fields): Promise<void> {
-    await this.#remote.drop(key, request);
-    this.#near.drop(key, request);
-  }
-
-  generation(key: PageKey, tags: readonly string[], lookup: Lookup): number {
-    return this.#remote.generation(key, tags, lookup);
-  }
-
-  mayHaveExpired(key: PageKey, names: readonly string[], snapshot: ExpirySnapshot): Promise<boolean> {
-    return this.#remote.mayHaveExpired(key, names, snapshot);
-  }
-
-  lease(key: PageKey, name: string, ttl: number): Promise<Release | undefined> {
-    return this.#remote.lease(key, name, ttl);
+  override drop(key: PageKey, request: Fields): Promise<void> {
+    return super.drop(key, request).finally(() => this.#near.drop(key, request));
   }
 
   async #fetch(key: PageKey, request: Fields, now: number): Promise<Lookup> {
-    const lookup = await this.#remote.find(key, request, now);
+    const lookup = await super.find(key, request, now);
     const { page, snapshot } = lookup;
     // Count from before the read, so that another process's expiry takes effect here within the timeout.
     const until = Math.min(now + this.#timeout, page?.policy.freshUntil ?? 0);

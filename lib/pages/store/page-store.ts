@@ -14,20 +14,16 @@ export interface Lookup {
   page: Page | undefined;
   /** Which variant the request asks for. Empty if the page is not known to vary. */
   variant: string;
-  /** The id of the page that is in the store, even if it has been invalidated. */
-  predecessor: string | undefined;
-  /** The validators of that page. */
-  replaced?: Version | undefined;
+  /** The page that is in the store, even if it has been invalidated. */
+  predecessor?: Version & { id: string };
   /** The expiry snapshot that a render which starts now must pass when it saves its page. */
   snapshot: ExpirySnapshot;
   /** The page is a near tier's copy. */
   isCopy?: boolean;
 }
 
-export interface SaveContext extends Pick<Lookup, 'snapshot' | 'variant' | 'replaced'> {
-  /** What the request read ahead of the look-up, and so before the snapshot. */
-  early?: Pick<TagScope, 'began' | 'earlyTables'>;
-}
+/** What a request read ahead of the look-up, and so before the snapshot. */
+export type EarlyReads = Pick<TagScope, 'began' | 'earlyTables'>;
 
 export type SaveResult = 'stored' | 'expired' | 'too-large' | 'busy' | 'store-error';
 
@@ -35,8 +31,14 @@ export type SaveResult = 'stored' | 'expired' | 'too-large' | 'busy' | 'store-er
 export interface PageStore {
   /** Rejects if the store fails. `exactly` asks the store itself, and takes no near tier's copy. */
   find(key: PageKey, request: Fields, now: number, exactly?: boolean): MaybePromise<Lookup>;
-  /** Refuses a page that may have been expired since the snapshot. */
-  save(key: PageKey, request: Fields, page: Page, policy: SaveContext): MaybePromise<SaveResult>;
+  /** Refuses a page that may have been expired since the look-up. */
+  save(
+    key: PageKey,
+    request: Fields,
+    page: Page,
+    lookup: Lookup,
+    early: EarlyReads,
+  ): MaybePromise<SaveResult>;
   /** Removes the page that was found. Never rejects. */
   drop(key: PageKey, request: Fields): MaybePromise<void>;
   /** Changes with each expiry of the page. */

@@ -1,14 +1,12 @@
 // Gives each cache the page store that suits its backend.
 import { MemoryBackend } from '../../backends/memory/memory';
 import type { CacheCore } from '../../cache/core/core';
-import { getOrInsert } from '../../common/collections';
 import { processWide } from '../../common/process-wide';
+import { remembered } from '../model/remembered';
 import { MemoryPageStore } from './memory-page-store';
 import { NearPageStore } from './near-page-store';
 import { RemotePageStore } from './remote-page-store';
 import type { PageStore } from './page-store';
-
-const byCore = processWide('page stores', () => new WeakMap<CacheCore, PageStore>());
 
 function createPageStore(core: CacheCore): PageStore {
   const { near } = core.settings;
@@ -19,4 +17,4 @@ function createPageStore(core: CacheCore): PageStore {
   return new MemoryPageStore(new MemoryBackend({ maxSize: 1 }), core.clock);
 }
 
-export const pageStoreOf = (core: CacheCore): PageStore => getOrInsert(byCore, core, createPageStore);
+export const pageStoreOf = processWide('page stores', () => remembered(createPageStore));

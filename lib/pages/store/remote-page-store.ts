@@ -10,18 +10,18 @@ import { tagName } from '../../cache/expiry/names';
 import { encodeRecord, Kind } from '../../cache/store/record';
 import { metaOf, orIfDown, type Store, type Stored } from '../../cache/store/store';
 import type { SharedExpiryTracker } from '../../cache/expiry/shared-expiry-tracker';
-import { KeyedQueue } from '../../common/async';
+import { KeyedQueue, type MaybePromise } from '../../common/async';
 import { tracked } from '../../common/background-work';
 import { digest, quickHash } from '../../common/hash';
 import type { Fields } from '../../http/fields';
 import { namesOf, type PageKey } from '../model/key';
 import { keepUntil, type Page } from '../model/page';
 import { encodePage, pageIn } from './page-record';
-import type { Lookup, SaveResult, SaveContext, PageStore } from './page-store';
+import type { EarlyReads, Lookup, PageStore, SaveResult } from './page-store';
 import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
 
 /** All of a URL's records are stored on one server. */
-interface PageLocation {
+interface Address {
   id: string;
   store: Store;
   tracker: SharedExpiryTracker;
@@ -29,6 +29,9 @@ interface PageLocation {
   /** What the page depends on, whatever its tags. */
   names: string[];
   bucket: number;
+}
+
+interface PageLocation extends Address {
   /** The variants and tags that the last look-up found. The next asks for them at once, to save a round trip. */
   index: VariantIndex | undefined;
   tags: readonly string[];
@@ -36,11 +39,6 @@ interface PageLocation {
   allNames: string[];
   /** The log's key, and then those of all these names' tokens. */
   expiryKeys: string[];
-}
-
-interface VariantSlot {
-  key: string;
-  variant: string;
 }
 
 const BUCKETS = 1024;
@@ -67,6 +65,21 @@ const isSameList = (a: readonly string[], b: readonly string[]): boolean =>
 const isSameIndex = (a: VariantIndex | undefined, b: VariantIndex | undefined): boolean =>
   a && b ? isSameList(a.names, b.names) && isSameList(a.slots, b.slots) : a === b;
 
+/** Gives the page a slot in the index of its URL. */
+async function enterVariant({ store, key }: Address, request: Fields, page: Page, until: number) {
+  for (let attempt = 0; attempt < INDEX_ATTEMPTS; attempt++) {
+    const [stored] = await store.read([key]);
+    const old = indexIn(stored);
+    const { index, slot, variant } = placeVariant(old, page, request, until, labelOf);
+    // With the tags in the index, their tokens can be read along with the variant.
+    const tags = [...new Set([...page.tags, ...(old?.tags ?? [])])].slice(0, Math.max(page.tags.length, 100));
+    const record = encodeRecord(key, Kind.variants, { ...index, tags });
+    const ttl = (index.expiresAt ?? Infinity) - Date.now();
+    if (await store.swap(key, stored?.raw, record, ttl)) return { key: slotKey(key, slot), variant };
+  }
+  return undefined;
+}
+
 /** Pages as records in a store that other processes share. */
 export class RemotePageStore implements PageStore {
   readonly #core: CacheCore;
@@ -79,39 +92,32 @@ export class RemotePageStore implements PageStore {
         600 + id.length + 80 * (index?.slots.length ?? 0),
       ),
   });
-  /** How many pages this process has saved, by bucket. */
+  /** By bucket, how many pages this process has saved, and how many it is saving. */
   readonly #saves = new Uint32Array(BUCKETS);
-  readonly #indexing = new KeyedQueue();
-  /** How many saves are under way, by key and in all. */
-  readonly #saving = new Map<string, number>();
+  readonly #saving = new Uint32Array(BUCKETS);
   #savingInAll = 0;
+  readonly #indexing = new KeyedQueue();
 
   constructor(core: CacheCore) {
     this.#core = core;
   }
 
-  async find(key: PageKey, request: Fields, now: number): Promise<Lookup> {
-    const place = this.#placeOf(key);
-    if (place.store.isOverloaded) throw place.store.overload();
-    const saves = this.#saves[place.bucket];
-    const lookup = await this.#read(place, request);
-    // Read again if this process saved the page during the read, as there is then no render left to wait for.
-    const overtaken =
-      this.#saves[place.bucket] !== saves && !(lookup.page && now < lookup.page.policy.freshUntil);
-    return overtaken ? this.#read(place, request) : lookup;
+  find(key: PageKey, request: Fields, now: number): MaybePromise<Lookup> {
+    return this.#find(this.#placeOf(key), request, now);
   }
 
-  async save(key: PageKey, request: Fields, page: Page, policy: SaveContext): Promise<SaveResult> {
+  async save(key: PageKey, request: Fields, ...rest: [Page, Lookup, EarlyReads]): Promise<SaveResult> {
     const place = this.#placeOf(key);
-    const tooMany = this.#savingInAll >= MAX_SAVES || (this.#saving.get(place.key) ?? 0) >= MAX_SAVES_PER_URL;
-    if (tooMany || place.store.isWriteQueueFull) return 'busy';
-    this.#countSave(place.key, 1);
-    try {
-      const result = await orIfDown(this.#write(place, request, page, policy), undefined);
-      return result ?? (place.store.isWriteQueueFull ? 'busy' : 'store-error');
-    } finally {
-      this.#countSave(place.key, -1);
-    }
+    const { store, bucket } = place;
+    const count = (change: number): void => {
+      this.#saving[bucket] = (this.#saving[bucket] ?? 0) + change;
+      this.#savingInAll += change;
+    };
+    const tooMany = this.#savingInAll >= MAX_SAVES || this.#saving[bucket] === MAX_SAVES_PER_URL;
+    if (tooMany || store.isWriteQueueFull) return 'busy';
+    count(1);
+    const result = await orIfDown(this.#write(place, request, ...rest), undefined).finally(() => count(-1));
+    return result ?? (store.isWriteQueueFull ? 'busy' : 'store-error');
   }
 
   async drop(key: PageKey, request: Fields): Promise<void> {
@@ -136,43 +142,31 @@ export class RemotePageStore implements PageStore {
     return tryLock(this.#placeOf(key).store, lockKey('lease', name), ttl);
   }
 
-  #countSave(key: string, change: number): void {
-    const count = (this.#saving.get(key) ?? 0) + change;
-    if (count === 0) this.#saving.delete(key);
-    else this.#saving.set(key, count);
-    this.#savingInAll += change;
-  }
-
   #placeOf({ id, url }: PageKey): PageLocation {
     const known = this.#places.get(id);
     if (known) return known;
     const key = `${this.#core.namespace}p:${digest(id)}`;
     const { store, tracker } = this.#core.shardFor(key);
     const [names, bucket] = [namesOf(url, []), quickHash(key) % BUCKETS];
-    return this.#expect(
-      { id, store, tracker: tracker as SharedExpiryTracker, key, names, bucket },
-      undefined,
-      [],
-    );
+    return this.#expect({ id, store, tracker: tracker as SharedExpiryTracker, key, names, bucket });
   }
 
-  #expect(
-    {
-      id,
-      store,
-      tracker,
-      key,
-      names,
-      bucket,
-    }: Omit<PageLocation, 'index' | 'tags' | 'allNames' | 'expiryKeys'>,
-    index: VariantIndex | undefined,
-    tags: readonly string[],
-  ): PageLocation {
+  #expect(address: Address, index?: VariantIndex, tags: readonly string[] = []): PageLocation {
+    const { id, store, tracker, key, names, bucket } = address;
     const allNames = [...names, ...tags.map(tagName)];
     const expiryKeys = [tracker.log.key, ...allNames.map((name) => tracker.keyOf(name))];
     const place = { id, store, tracker, key, names, bucket, index, tags, allNames, expiryKeys };
     this.#places.set(id, place);
     return place;
+  }
+
+  async #find(place: PageLocation, request: Fields, now: number): Promise<Lookup> {
+    if (place.store.isOverloaded) throw place.store.overload();
+    const saves = this.#saves[place.bucket];
+    const lookup = await this.#read(place, request);
+    // Read again if this process saved the page during the read, as there is then no render left to wait for.
+    const isFresh = lookup.page && now < lookup.page.policy.freshUntil;
+    return isFresh || this.#saves[place.bucket] === saves ? lookup : this.#read(place, request);
   }
 
   /** One round trip, or two if the page's variants or tags are not those of the last look-up. */
@@ -213,64 +207,36 @@ export class RemotePageStore implements PageStore {
       log = await orIfDown(tracker.log.ensure(records[0]), undefined);
     tracker.log.noteSighting(log);
     const { id, etag = '', lastModified = '', sharesDate } = record?.page ?? {};
-    return {
-      page,
-      variant,
-      predecessor: id,
-      replaced: { etag, lastModified, sharesDate },
-      snapshot: { tick, log, tokens },
-    };
+    const predecessor = id === undefined ? undefined : { id, etag, lastModified, sharesDate };
+    return { page, variant, predecessor, snapshot: { tick, log, tokens } };
   }
 
   async #write(
     place: PageLocation,
     request: Fields,
     page: Page,
-    { snapshot, variant, early }: SaveContext,
+    { snapshot, variant }: Lookup,
+    { began, earlyTables = [] }: EarlyReads,
   ): Promise<SaveResult> {
     const { store, tracker } = place;
     const names = [...place.names, ...page.tags.map(tagName)];
     if (this.#core.clock.lastExpiry(names) > snapshot.tick) return 'expired';
-    if (early?.earlyTables?.length) {
-      const seen = tracker.log.seenBy(early.began);
-      if (!provesUntouched(seen, snapshot.log, early.earlyTables.map(tagName))) return 'expired';
-    }
+    const early = earlyTables.map(tagName);
+    if (early.length > 0 && !provesUntouched(tracker.log.seenBy(began), snapshot.log, early))
+      return 'expired';
     const until = keepUntil(page.policy, Date.now());
-    const varies = variant !== '' || page.policy.vary.length > 0;
     const tokenSet = await tracker.acquireTokens(names, until - Date.now(), snapshot);
     if (!tokenSet) return 'expired';
 
-    const enter = (): Promise<VariantSlot | undefined> => this.#enterVariant(place, request, page, until);
-    const spot = varies ? await this.#indexing.run(place.key, enter) : { key: place.key, variant: '' };
+    const spot =
+      variant !== '' || page.policy.vary.length > 0
+        ? await this.#indexing.run(place.key, () => enterVariant(place, request, page, until))
+        : { key: place.key, variant: '' };
     // Other processes kept changing the index.
     if (!spot) return 'busy';
     const record = encodePage(spot.key, { page, tokenSet, variant: spot.variant });
     if (!(await store.write(spot.key, record, until - Date.now()))) return 'too-large';
     this.#saves[place.bucket] = (this.#saves[place.bucket] ?? 0) + 1;
     return 'stored';
-  }
-
-  async #enterVariant(
-    { store, key }: PageLocation,
-    request: Fields,
-    page: Page,
-    until: number,
-  ): Promise<VariantSlot | undefined> {
-    for (let attempt = 0; attempt < INDEX_ATTEMPTS; attempt++) {
-      const [stored] = await store.read([key]);
-      const old = indexIn(stored);
-      const { index, slot, variant } = placeVariant(old, page.policy.vary, until, (names) =>
-        labelOf(names, request),
-      );
-      // With the tags in the index, their tokens can be read along with the variant.
-      const tags = [...new Set([...page.tags, ...(old?.tags ?? [])])].slice(
-        0,
-        Math.max(page.tags.length, 100),
-      );
-      const record = encodeRecord(key, Kind.variants, { ...index, tags });
-      const ttl = (index.expiresAt ?? Infinity) - Date.now();
-      if (await store.swap(key, stored?.raw, record, ttl)) return { key: slotKey(key, slot), variant };
-    }
-    return undefined;
   }
 }

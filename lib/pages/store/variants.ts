@@ -1,6 +1,7 @@
 // The index of the variants of a page that has a Vary header.
 import type { Fields } from '../../http/fields';
 import { varyValues } from '../../http/vary';
+import type { Page } from '../model/page';
 
 const MAX_VARIANTS = 64;
 
@@ -23,19 +24,20 @@ export function variantOf(names: readonly string[], request: Fields): string {
 }
 
 /**
- * Returns the index with a slot for one more page. `label` returns the variant for a list of header names.
+ * Returns the index with a slot for one more page. `label` names its variant.
  * Responses at one URL may differ in their Vary, so the index uses the union, or they would evict each other.
  */
 export function placeVariant(
   old: VariantIndex | undefined,
-  vary: readonly string[],
+  { policy: { vary } }: Page,
+  request: Fields,
   keepUntil: number,
-  label: (names: readonly string[]) => string,
+  label = variantOf,
 ): { index: VariantIndex; slot: number; variant: string } {
   const names = old ? [...new Set([...old.names, ...vary])].sort() : vary;
   const kept: VariantIndex =
     old?.names.length === names.length ? old : { names, slots: [], next: 0, expiresAt: 0 };
-  const variant = label(names);
+  const variant = label(names, request);
   const found = kept.slots.indexOf(variant);
   const slot = found === -1 ? kept.next : found;
   const slots = [...kept.slots];

@@ -5,7 +5,6 @@ import { parseVary } from '../../http/vary';
 import type { Difference } from '../../observe/findings';
 import type { HeaderEdit } from '../model/page';
 import type { Capture } from '../render/capture';
-import type { PageRequest } from '../render/job';
 
 export interface Comparable {
   status: number;
@@ -26,12 +25,8 @@ function headersOf({ edits }: Comparable): Map<string, string> {
   const headers = new Map<string, string>();
   for (const [action, spelling, value] of edits) {
     const name = spelling.toLowerCase();
-    const text =
-      name === 'vary'
-        ? parseVary(value)
-            .filter((each) => each !== 'accept-encoding')
-            .join()
-        : fieldText(value);
+    const varies = name === 'vary' && parseVary(value).filter((each) => each !== 'accept-encoding');
+    const text = varies ? varies.join() : fieldText(value);
     if (!UNCOMPARED.has(name) && text !== '')
       headers.set(name, action === 'remove' ? '(removed)' : (text ?? ''));
   }
@@ -39,18 +34,13 @@ function headersOf({ edits }: Comparable): Map<string, string> {
 }
 
 /** A render as it would be stored. Absent if its holes cannot be found. */
-export function comparableOf(
-  { settings, requestState }: PageRequest,
-  capture: Capture,
-  body: Buffer,
-): Comparable | undefined {
-  const { head } = capture;
-  const template = head && requestState.holes?.templateOf(head.fields, body, settings.maxBodySize);
-  if (!head || template === 'undecodable') return undefined;
-  const edits = capture
-    .edits(head)
-    .filter(([, name]) => !template || name.toLowerCase() !== 'content-encoding');
-  return { status: head.status, edits, body: template?.body ?? body };
+export function comparableOf(capture: Capture, body: Buffer): Comparable | undefined {
+  const { own, request } = capture;
+  const template =
+    own && request.requestState.holes?.templateOf(own.fields, body, request.settings.maxBodySize);
+  if (!own || template === 'undecodable') return undefined;
+  const edits = capture.edits().filter(([, name]) => !template || name.toLowerCase() !== 'content-encoding');
+  return { status: own.status, edits, body: template?.body ?? body };
 }
 
 const plainBodyOf = (response: Comparable, limit: number): Buffer =>
@@ -86,14 +76,9 @@ export function differenceBetween(
 
   const [before, after] = [headersOf(stored), headersOf(rendered)];
   const part = [...before.keys(), ...after.keys()].find((name) => before.get(name) !== after.get(name));
+  if (part === undefined) return undefined;
   // A header may hold a credential, so its value is not shown.
-  const shown = (headers: Map<string, string>, other: Map<string, string>, word: string): string =>
-    !headers.has(part as string) ? '(absent)' : other.has(part as string) ? word : '(present)';
-  return part === undefined
-    ? undefined
-    : {
-        part,
-        stored: shown(before, after, '(one value)'),
-        rendered: shown(after, before, '(another value)'),
-      };
+  if (!before.has(part)) return { part, stored: '(absent)', rendered: '(present)' };
+  if (!after.has(part)) return { part, stored: '(present)', rendered: '(absent)' };
+  return { part, stored: '(one value)', rendered: '(another value)' };
 }

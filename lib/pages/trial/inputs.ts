@@ -1,12 +1,14 @@
 // What the trial knows of a request's inputs: their digests, which are tokens, and which must never be offered.
 import { digest } from '../../common/hash';
-import type { Inputs, Reads, WatchingInputs } from '../features/inputs';
+import type { Inputs, Watcher } from '../auto-vary/auto-vary';
 import { isToken } from '../holes/holes';
+import { droppedParameters, parameterName } from '../model/key';
 import { publicName, type Page } from '../model/page';
 import { localsOf } from '../model/request';
 import type { Draft, Feature } from '../render/feature';
 import type { PageRequest } from '../render/job';
-import { droppedParameters, parameterName } from '../rules/echo';
+
+export type { Inputs, Watcher };
 
 const MAX_PARAMETERS = 20;
 
@@ -24,18 +26,15 @@ function parameterDigests({ key, settings }: PageRequest): Record<string, string
 
 /** Stores a digest of each input with the page, so that `verify` can name those that differ. */
 export class WithDigests implements Feature {
-  readonly #request: PageRequest;
-  readonly #watch: WatchingInputs;
-
-  constructor(request: PageRequest, watch: WatchingInputs) {
-    this.#request = request;
-    this.#watch = watch;
-  }
+  constructor(
+    private readonly request: PageRequest,
+    private readonly watcher: Watcher,
+  ) {}
 
   amend(draft: Draft): Draft {
-    const { names, inputs } = this.#watch.reads;
+    const { names, inputs } = this.watcher.reads;
     const digests = Object.fromEntries([...names].map((name) => [name, digestOf(inputs, name)]));
-    return { ...draft, observed: { ...digests, ...parameterDigests(this.#request) } };
+    return { ...draft, observed: { ...digests, ...parameterDigests(this.request) } };
   }
 }
 
@@ -53,7 +52,7 @@ export function suspectsOf(request: PageRequest, inputs: Inputs, { observed }: P
 }
 
 /** A digest of each input that counts, by the name that `ignore` takes. */
-export function digestsOf(reads: Reads): Map<string, string> {
+export function digestsOf({ reads }: Watcher): Map<string, string> {
   const digests = new Map<string, string>();
   for (const name of reads.selecting())
     digests.set(publicName(name), (digests.get(publicName(name)) ?? '') + digestOf(reads.inputs, name));

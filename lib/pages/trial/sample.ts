@@ -1,21 +1,38 @@
-// In a trial, takes a digest of each render, even of one that may not be stored, to compare with others of its URL.
+// In a trial, takes a digest of each render, even of one that may not be stored. To compare it with the latest others
+// of its URL gives the evidence for a suggestion.
+import { LRUCache } from 'lru-cache';
+import { pageName, tagName } from '../../cache/expiry/names';
 import { tableOf, tablesIn } from '../../cache/expiry/tags';
 import { digest } from '../../common/hash';
-import type { Chunk } from '../../internals/hooks';
-import type { TapListener } from '../../internals/response-tap';
-import { HOLE, trial, WRITE } from '../../observe/evidence';
+import { pathOf } from '../../http/url';
+import { addEvidence, HOLE, PATH_EXPIRY, trial, WRITE } from '../../observe/evidence';
 import type { Obstacle } from '../../observe/reasons';
-import type { WatchingInputs } from '../features/inputs';
+import { namesOf } from '../model/key';
 import type { CachePolicy } from '../model/page';
-import { Capture, tapHandler } from '../render/capture';
+import { remembered } from '../model/remembered';
+import { DEFAULT_TIMEOUT } from '../model/settings';
 import { dataRefusal } from '../render/database';
 import type { Feature } from '../render/feature';
-import type { RenderJob } from '../render/job';
 import type { Render } from '../render/render';
 import { asksForWholePage, isFailure } from '../rules/access';
 import { comparableOf, plainFormOf } from './comparison';
-import { History, type Sample } from './history';
-import { digestsOf, isBarred, TOKEN_NAME, tokenIn } from './inputs';
+import { digestsOf, isBarred, TOKEN_NAME, tokenIn, type Watcher } from './inputs';
+
+interface Sample {
+  /** A digest of each input that the handler read. */
+  inputs: Map<string, string>;
+  /** A digest of the response, without its holes and tokens. Absent for a 408, 429 or 5xx. */
+  response: string | undefined;
+  /** When its request began, in the order of this process's expiries and by `performance.now()`. */
+  tick: number;
+  began: number;
+  /** The end of the lifetime that its page would have had. */
+  until: number;
+}
+
+const RENDERS_OF_A_URL = 8;
+const MAX_DIGESTS = 50_000;
+const MAX_TOKENS = 100;
 
 /** The obstacles that a suggestion can remove, or that go by themselves. */
 const REMOVABLE = new Set<string>([
@@ -23,40 +40,34 @@ const REMOVABLE = new Set<string>([
   ...(['token-in-body', 'database-write', 'expired'] satisfies Obstacle[]),
 ]);
 
-/** Matches a token as it stands, or with its punctuation escaped for HTML or a URL. */
-const patternOf = (token: string): RegExp =>
-  new RegExp(
-    token.replace(
-      /\W/g,
-      (sign) => `(?:&#?\\w+;|%\\w\\w|\\u${sign.charCodeAt(0).toString(16).padStart(4, '0')})`,
-    ),
-    'g',
-  );
+const historyOf = remembered(() => ({
+  /** The locals that have been printed as tokens. On pages that do not print them, they need their holes too. */
+  tokens: new LRUCache<string, true>({ max: MAX_TOKENS }),
+  /** By URL, the newest first. */
+  samples: new LRUCache<string, Sample[]>({
+    maxSize: MAX_DIGESTS,
+    sizeCalculation: (all) => all.reduce((size, { inputs }) => size + inputs.size + 5, 0),
+  }),
+}));
 
-export class WithTrial implements Feature, TapListener {
-  readonly #job: RenderJob;
-  readonly #render: Render;
-  readonly #watch: WatchingInputs;
-  #capture!: Capture;
+/** Matches a sign as it stands, or escaped for HTML or a URL. */
+const anyFormOf = (sign: string): string =>
+  `(?:&#?\\w+;|%\\w\\w|\\u${sign.charCodeAt(0).toString(16).padStart(4, '0')})`;
+
+export class WithTrial implements Feature {
   /** The tables that the handler has read. Outer middleware may go on to read others, such as the session's. */
   #ownTables: string[] = [];
 
-  constructor(job: RenderJob, render: Render, watch: WatchingInputs) {
-    this.#job = job;
-    this.#render = render;
-    this.#watch = watch;
+  constructor(
+    private readonly render: Render,
+    private readonly watcher: Watcher,
+  ) {
+    trial.isRunning = true;
   }
 
-  /** It needs a capture of its own, as the render lets go of a response that may not be stored. */
-  start(): void {
-    const job = this.#job;
-    trial.isRunning = true;
-    if (!job.settings.autoVary || !job.saveAs || !asksForWholePage(job.req)) return;
-    job.requestState.observation.pause(() => {
-      this.#capture = new Capture(job.res, job.settings);
-      tapHandler(job, this);
-      job.res.once('close', () => this.#capture.release());
-    });
+  stop(): void {
+    const { tags } = this.render.request.requestState;
+    this.#ownTables = tablesIn(tags.collect().filter((tag) => !tags.earlyTables?.includes(tag)));
   }
 
   /** No browser is to keep a page either. */
@@ -64,66 +75,113 @@ export class WithTrial implements Feature, TapListener {
     return { ...policy, browser: undefined };
   }
 
-  data(chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean): void {
-    this.#capture.addChunk(chunk, encoding, last);
-    if (!last) return;
-    const { tags } = this.#job.requestState;
-    this.#ownTables = tablesIn(tags.collect().filter((tag) => !tags.earlyTables?.includes(tag)));
+  sent(body: Buffer): void {
+    const { request, miss, outcome } = this.render;
+    if (!request.settings.autoVary || !miss.lookup || !asksForWholePage(request.req)) return;
+    const closed = new Promise((resolve) => request.res.once('close', resolve));
+    Promise.all([closed, outcome])
+      .then(() => this.#take(body))
+      .catch(request.key.core.report);
   }
 
-  head(): void {
-    this.#capture.takeHead();
-    this.#capture.sentStatus = this.#job.res.statusCode;
-  }
+  async #take(body: Buffer): Promise<void> {
+    const { request } = this.render;
+    const { req, res, settings, requestState } = request;
+    const rendered = comparableOf(this.render, body);
+    if (this.watcher.reads.isIncomplete || !rendered || rendered.status === 304) return;
 
-  sent(last: boolean): void {
-    if (!last) return;
-    const { res, key } = this.#job;
-    // Copy the body now, because the app may reuse its buffer.
-    const body = this.#capture.body();
-    if (!body || this.#capture.failure) return;
-    const ended = new Promise((resolve) => res.once('close', resolve));
-    ended
-      .then(() => this.#render.outcome)
-      .then(() => this.#compare(body))
-      .catch(key.core.report);
-  }
-
-  /** A session store's table is ignored whole, as each request with a cookie reads it. Others are by the column. */
-  #nameToIgnore(written: string): string {
-    const table = /^(\w*sessions?)\./.exec(written)?.[1];
-    return table && !this.#ownTables.includes(table) ? table : written;
-  }
-
-  async #compare(body: Buffer): Promise<void> {
-    const [job, { reads }, { obstacles }] = [this.#job, this.#watch, this.#render];
-    const rendered = comparableOf(job, this.#capture, body);
-    if (reads.isIncomplete || !rendered || rendered.status === 304) return;
-
-    const history = History.of(job.settings);
+    const { tokens } = historyOf(settings);
     const inputs: Sample['inputs'] = new Map();
     const barred = this.#ownTables.map((table) => WRITE + table);
-    let text = plainFormOf(rendered, job.settings.maxBodySize);
-    for (const [name, value] of digestsOf(reads)) {
-      const token = tokenIn(job, name);
-      const masked = token === undefined ? text : text.replace(patternOf(token), name);
-      if (masked !== text || (token && TOKEN_NAME.test(name))) history.tokens.set(name, true);
+    let text = plainFormOf(rendered, settings.maxBodySize);
+    for (const [name, value] of digestsOf(this.watcher)) {
+      const token = tokenIn(request, name);
+      const masked = token ? text.replace(new RegExp(token.replace(/\W/g, anyFormOf), 'g'), name) : text;
+      if (masked !== text || (token && TOKEN_NAME.test(name))) tokens.set(name, true);
       text = masked;
-      const isHole = token !== undefined && history.tokens.has(name);
+      const isHole = token !== undefined && tokens.has(name);
       inputs.set(isHole ? HOLE + name.slice('locals:'.length) : name, value);
-      if (isHole || isBarred(job, name)) barred.push(name);
+      if (isHole || isBarred(request, name)) barred.push(name);
     }
+    const now = Date.now();
+    const isFixed = typeof settings.options.timeout !== 'function';
+    const until = now + 1000 * (isFixed ? settings.timeout(req, res, now) : DEFAULT_TIMEOUT);
+    const response = isFailure(rendered.status) ? undefined : digest(text);
+    const { tick, began } = requestState.tags;
+    await this.#compare({ inputs, response, tick, began, until }, barred);
+  }
 
-    const refusal = dataRefusal(job);
+  /** What kept this render from being a hit besides `differing`. Absent if no suggestion could remove it all. */
+  #obstacles(differing: string[], isBarredInput: (name: string) => boolean): string[] | undefined {
+    const { request, obstacles } = this.render;
+    const refusal = dataRefusal(request);
     const writes = refusal?.reason === 'database-write' ? refusal.causes : [];
-    const isNamed = writes.every((cause) => /^table:[^*]+$/.test(cause));
-    const isPersonal = obstacles['personal-input']?.some((name) => inputs.has(name) && barred.includes(name));
-    await history.add(job, {
-      inputs,
-      response: isFailure(rendered.status) ? undefined : digest(text),
-      barred,
-      writes: writes.map((cause) => WRITE + this.#nameToIgnore(tableOf(cause))),
-      couldBeHit: isNamed && !isPersonal && Object.keys(obstacles).every((each) => REMOVABLE.has(each)),
+    if (!writes.every((cause) => /^table:[^*]+$/.test(cause))) return undefined;
+    if (!Object.keys(obstacles).every((each) => REMOVABLE.has(each))) return undefined;
+    if ([...differing, ...(obstacles['personal-input'] ?? [])].some(isBarredInput)) return undefined;
+    // A session store's table is ignored whole, as each request with a cookie reads it. Others are by the column.
+    const toIgnore = writes.map(tableOf).map((written) => {
+      const table = /^(\w*sessions?)\./.exec(written)?.[1];
+      return WRITE + (table && !this.#ownTables.includes(table) ? table : written);
     });
+    return [...differing, ...toIgnore];
+  }
+
+  async #compare(sample: Sample, barred: string[]): Promise<void> {
+    const { key, settings, requestState, tags: given } = this.render.request;
+    const { inputs, response } = sample;
+    const { samples } = historyOf(settings);
+    const earlier = samples.get(digest(key.id))?.filter(({ until }) => until > Date.now()) ?? [];
+    samples.set(digest(key.id), [sample, ...earlier].slice(0, RENDERS_OF_A_URL));
+
+    const tags = [...requestState.tags.collect(), ...given];
+    const isExpired = (names: string[], since: Sample): boolean =>
+      key.core.clock.lastExpiry(names) > since.tick;
+    // A page whose data has been expired is rightly different, and would have been no hit.
+    const pairs = earlier
+      .filter((other) => !isExpired(tags.map(tagName), other))
+      .map((other) => {
+        // Two runs of a handler first diverge at an input that both have read.
+        const common = [...inputs.keys()].filter((name) => other.inputs.has(name));
+        const differing = common.filter((name) => other.inputs.get(name) !== inputs.get(name));
+        const repeating = common.filter((name) => !differing.includes(name));
+        const isPathExpired =
+          settings.expireOnWrite === true && isExpired([pageName(pathOf(key.url))], other);
+        return { other, differing, repeating, isPathExpired };
+      });
+
+    const [closest = []] = pairs
+      .filter(({ other }) => other.response === response)
+      .map(({ differing, isPathExpired }) => (isPathExpired ? [...differing, PATH_EXPIRY] : differing))
+      .sort((a, b) => a.length - b.length);
+    // A write keeps a page out whether or not the page stays the same.
+    const causes = this.#obstacles(closest, (name) => inputs.has(name) && barred.includes(name)) ?? [];
+    const { autoVary } = settings.options;
+    const { barred: allBarred, repeating } = addEvidence(trial.evidence, {
+      matches: earlier.length > 0 && causes.length > 0 ? [[causes, 1]] : [],
+      repeating: pairs.flatMap((pair) => pair.repeating),
+      barred,
+      ignored: typeof autoVary === 'object' ? [...(autoVary.ignore ?? [])] : [],
+    });
+
+    const names = namesOf(key.url, tags);
+    for (const { other, differing, isPathExpired } of pairs) {
+      if (other.response === response) continue;
+      // A token is no part of the digest, so it is to blame only if nothing else differs.
+      const others = differing.filter((name) => !name.startsWith(HOLE));
+      if (!response || !other.response) {
+        // It may be a guard's refusal or an outage, and an outage must not rule out every helper.
+        const plain = others.filter((name) => /^(header|cookie):/.test(name) || repeating.includes(name));
+        addEvidence(trial.evidence, { barred: plain });
+        continue;
+      }
+      const isExplained = others.some((name) => allBarred.includes(name) || repeating.includes(name));
+      if (isPathExpired && !isExplained) addEvidence(trial.evidence, { barred: [PATH_EXPIRY] });
+      if (differing.length === 0 || isExpired(names, other)) continue;
+      // Another process may have expired it.
+      const { tracker } = key.core.shardFor(key.id);
+      if (await tracker.mayHaveExpired(names, other.began).catch(() => false)) continue;
+      addEvidence(trial.evidence, { conflicts: [[others.length > 0 ? others : differing, 1]] });
+    }
   }
 }

@@ -2,15 +2,11 @@
 import { pageName } from '../../cache/expiry/names';
 import { processWide } from '../../common/process-wide';
 import { parseCacheControl } from '../../http/cache-control';
-import type { Fields } from '../../http/fields';
 import { dropBodyFields } from '../../http/response-headers';
 import { pathOf } from '../../http/url';
-import { onClose, type Chunk } from '../../internals/hooks';
-import type { ResponseTap, TapListener } from '../../internals/response-tap';
 import { trial } from '../../observe/evidence';
 import type { Difference } from '../../observe/findings';
 import type { Reason } from '../../observe/reasons';
-import type { Inputs } from '../features/inputs';
 import type { Page } from '../model/page';
 import type { AppRequest } from '../model/request';
 import type { PageSettings } from '../model/settings';
@@ -18,16 +14,17 @@ import { hasPrincipal, identifiedBy } from '../model/visitor';
 import type { OutgoingPage } from '../response/cdn-headers';
 import { addLifetimeHeaders, onlyIfZero } from '../response/lifetime-headers';
 import type { Responder } from '../response/request-state';
-import { setCacheStatus, traceComparison, traceVerification } from '../response/trace';
+import { traceComparison, traceVerification } from '../response/trace';
 import { asksForWholePage, isFailure } from '../rules/access';
 import type { Lookup } from '../store/page-store';
-import { pageStoreOf } from '../store/page-stores';
-import { Capture, tapHandler } from '../render/capture';
-import type { Features } from '../render/feature';
-import { selectorsOf, type PageRequest } from '../render/job';
-import { hasValidators, Revalidation } from '../render/revalidation';
+import { Capture } from '../render/capture';
+import type { PageRequest } from '../render/job';
+import { hasValidators } from '../render/revalidation';
 import { comparableOf, differenceBetween, differenceInSize } from './comparison';
-import { suspectsOf } from './inputs';
+import { suspectsOf, type Inputs } from './inputs';
+
+/** With `verify: 1`, no request is served a stored page, waits for one, or is sent a cache lifetime. */
+export const isTrial = ({ verify }: PageSettings): boolean => verify === 1;
 
 const drawn = processWide('drawn for verification', () => new WeakSet<object>());
 
@@ -39,7 +36,7 @@ export function drawForVerification(req: object, { verify }: PageSettings): bool
 
 /** Whether a request that would be a hit is to be rendered instead. */
 export const isVerified = (req: AppRequest, settings: PageSettings): boolean =>
-  settings.isTrial || (asksForWholePage(req) && drawForVerification(req, settings));
+  isTrial(settings) || (asksForWholePage(req) && drawForVerification(req, settings));
 
 /** Whether a stored page is sure to have been rendered for a visitor with no credential and no session. */
 function isImpersonal({ policy, principal }: Page, { options, credentialHeaders }: PageSettings): boolean {
@@ -48,80 +45,33 @@ function isImpersonal({ policy, principal }: Page, { options, credentialHeaders 
   return !mayBeAnyones && principal === '' && options.cookies === undefined;
 }
 
-export class Verification implements TapListener, Responder {
+export class Verification extends Capture implements Responder {
   /** Nothing is stored, so that the page ages as it would have. */
   readonly outcome: Reason = 'skip';
-  readonly #request: PageRequest;
   readonly #page: Page;
-  readonly #selectors: Fields;
   readonly #suspects: string[];
-  readonly #capture: Capture;
-  readonly #tap: ResponseTap;
-  readonly #features: Features;
-  #revalidation: Revalidation | undefined;
-  /** A HEAD or a range has no whole page to compare. */
-  #compares: boolean;
   #isPersonal = true;
   /** Settles when the render has ended, whether or not it was compared. */
   readonly #difference: Promise<Difference | undefined>;
   #settle!: (difference: Difference | undefined) => void;
 
-  constructor(request: PageRequest, page: Page, inputs: Inputs, features: Features) {
-    const { req, res, settings } = request;
-    const headers = { ...req.headers };
-    trial.isRunning ||= settings.isTrial;
+  constructor(request: PageRequest, page: Page, inputs: Inputs) {
+    super(request, asksForWholePage(request.req) && hasValidators(request.req.headers));
+    trial.isRunning ||= isTrial(request.settings);
     this.#difference = new Promise((resolve) => (this.#settle = resolve));
-    this.#request = request;
     this.#page = page;
-    this.#selectors = selectorsOf(request, headers);
-    this.#compares = asksForWholePage(req);
     this.#suspects = suspectsOf(request, inputs, page);
-    this.#capture = new Capture(res, settings);
-    this.#tap = tapHandler(request, this);
-    if (this.#compares && hasValidators(headers))
-      this.#revalidation = new Revalidation({ ...request, revalidates: undefined }, headers);
-    this.#features = features;
-    features.start(this.#capture);
-    onClose(req, res, () => this.suspend());
   }
 
   /** This render is not stored, so its tags and its inputs stay unknown. */
   describePage(): OutgoingPage {
-    const { key, settings } = this.#request;
+    const { key, settings } = this.request;
     return { policy: this.#page.policy, key, settings, tags: undefined };
-  }
-
-  suspend(): void {
-    this.#compares = false;
-    this.#settle(undefined);
-    this.#revalidation?.end();
-    this.#revalidation = undefined;
-    this.#features.stop(false);
-    this.#capture.release();
-  }
-
-  handlerLeft(failed: boolean): boolean {
-    // A half-sent response cannot be compared. A refusal that is passed to an error handler can.
-    if (this.#capture.head && !this.#capture.hasEnded) this.#capture.fail('incomplete');
-    return failed || this.#capture.head !== undefined;
-  }
-
-  data(chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean): void {
-    if (last) this.#features.noteHeadOrEnd();
-    if (this.#compares) this.#capture.addChunk(chunk, encoding, last);
-  }
-
-  head(): void {
-    this.#features.noteHeadOrEnd();
-    this.#revalidation?.end();
-    this.#capture.takeHead();
-    if (this.#revalidation?.answerVisitor(this.#capture)) this.#tap.mode = 'headOnly';
-    this.#capture.sentStatus = this.#request.res.statusCode;
   }
 
   /** The response gets no lifetime above zero, because it has not been checked against the storage rules. */
   finalizeHeaders(): void {
-    const { req, res, settings, visitor } = this.#request;
+    const { req, res, settings, visitor } = this.request;
     const directives = parseCacheControl(res.getHeader('cache-control'));
     // Even a cookie that the options ignore may be a session's.
     const isKnown =
@@ -129,50 +79,50 @@ export class Verification implements TapListener, Responder {
     this.#isPersonal = isKnown !== false || directives.has('private') || directives.has('no-store');
     if (res.statusCode === 304) dropBodyFields(res);
     const { policy } = this.#page;
-    const browser = settings.isTrial ? undefined : onlyIfZero(policy.browser);
+    const browser = isTrial(settings) ? undefined : onlyIfZero(policy.browser);
     addLifetimeHeaders(res, { ...policy, browser }, Date.now());
-    setCacheStatus(
-      res,
-      traceVerification(req, this.#page, settings.isTrial ? 'hit' : 'miss', this.#difference),
-    );
+    traceVerification(req, res, this.#page, isTrial(settings) ? 'hit' : 'miss', this.#difference);
   }
 
-  sent(last: boolean): void {
-    if (!last || !this.#compares) return;
-    const capture = this.#capture;
-    capture.hasEnded = true;
-    const [head, body] = [capture.head, capture.body()];
-    if (head && !isFailure(head.status)) {
-      if (body && !capture.failure) this.#compare(body);
-      // The markers of holes count towards the size, and are no part of the page.
-      else if (capture.failure === 'too-large' && !this.#page.holes) {
-        const difference = differenceInSize(this.#page);
-        if (difference) this.#conclude(difference);
-      }
-    }
-    this.suspend();
+  override sent(last: boolean): void {
+    super.sent(last);
+    // A HEAD or a range has no whole page to compare.
+    if (this.hasEnded && asksForWholePage(this.request.req) && !isFailure(this.own?.status ?? 500))
+      this.#compare();
+    if (last) this.close();
   }
 
-  #compare(body: Buffer): void {
-    const rendered = comparableOf(this.#request, this.#capture, body);
-    if (rendered) this.#conclude(differenceBetween(this.#page, rendered, this.#request.settings.maxBodySize));
+  protected override close(): void {
+    super.close();
+    this.#settle(undefined);
+  }
+
+  /** A half-sent response cannot be compared. A refusal that is passed to an error handler can. */
+  #compare(): void {
+    const body = this.failure === 'incomplete' ? undefined : this.body();
+    const rendered = body && comparableOf(this, body);
+    if (rendered)
+      return this.#conclude(differenceBetween(this.#page, rendered, this.request.settings.maxBodySize));
+    // The markers of holes count towards the size, and are no part of the page.
+    const difference = this.failure === 'too-large' && !this.#page.holes && differenceInSize(this.#page);
+    if (difference) this.#conclude(difference);
   }
 
   /** A page that was expired during the render is rightly different, so a difference needs a second look-up. */
   #conclude(difference: Difference | undefined): void {
-    const { req, key } = this.#request;
+    const { req, key, store } = this.request;
     this.#settle(difference);
     if (!difference) return traceComparison(req, this.#page.route, undefined, []);
     const reportIfStored = ({ page }: Lookup): void => {
       if (page?.id === this.#page.id) void this.#report(difference);
     };
-    const lookup = pageStoreOf(key.core).find(key, this.#selectors, Date.now(), true);
+    const lookup = store.find(key, this.selectors, Date.now(), true);
     if (lookup instanceof Promise) lookup.then(reportIfStored, () => this.#report(difference));
     else reportIfStored(lookup);
   }
 
   async #report(difference: Difference): Promise<void> {
-    const { req, key, settings } = this.#request;
+    const { req, key, store, settings } = this.request;
     const { route, holes, policy } = this.#page;
     const { part, stored, rendered } = difference;
     const hidesStored = this.#isPersonal || !isImpersonal(this.#page, settings);
@@ -181,8 +131,8 @@ export class Verification implements TapListener, Responder {
       rendered: this.#isPersonal ? undefined : rendered,
     };
     traceComparison(req, route, part === 'body' ? { part, ...excerpts } : difference, this.#suspects);
-    await pageStoreOf(key.core).drop(key, this.#selectors);
-    const mayBeAtEdge = !settings.isTrial && !holes && !policy.isPersonal;
+    await store.drop(key, this.selectors);
+    const mayBeAtEdge = !isTrial(settings) && !holes && !policy.isPersonal;
     if (mayBeAtEdge) await key.core.cdn?.purgeWithSpareRate(pageName(pathOf(key.url)));
   }
 }

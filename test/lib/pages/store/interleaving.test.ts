@@ -10,7 +10,7 @@ import {
 } from 'cachepage';
 import { coreResolver } from '../../../../lib/cache/registry';
 import { recordedBytes } from '../../../../lib/pages/response/recording';
-import { pendingRendersOf } from '../../../../lib/pages/render/pending-renders';
+import { rendersOf } from '../../../../lib/pages/render/coalescer';
 import { backendOf, watched } from '../../../support/backends';
 import { site, sleep, until } from '../../../support/http';
 import { inMatrix, SEEDS } from '../../../support/matrix';
@@ -136,7 +136,7 @@ describeStores(['memory', 'file', 'SQLite', 'PostgreSQL', 'memcached', 'Redis'],
         }
       }
       await Promise.all(underWay);
-      const pendingRenders = () => caches.map((cache) => pendingRendersOf(coreResolver(cache)()).size);
+      const pendingRenders = () => caches.map((cache) => rendersOf(coreResolver(cache)()).pending.size);
       await sleep(100);
       await until(() => recordedBytes() === 0 && pendingRenders().join() === '0,0');
       // A lease that has done its job is left to lapse, after `maxWait`. No other may outlive the run.
