@@ -37,9 +37,10 @@ export function watchBag(
     if (!reads.isCounting) return false;
     if (typeof key === 'symbol') return kind !== 'header' && kind !== 'query' && isAppSymbol(key);
     if (kind === 'query' && !reads.inputs.isDropped(key)) return false;
-    if (kind === 'header' ? UNCOUNTED_REQUEST_HEADERS.has(key) : kind === 'locals' && key === 'hole')
-      return false;
-    return Object.hasOwn(bag, key) || !isProtocol(key);
+    if (kind === 'header' && UNCOUNTED_REQUEST_HEADERS.has(key)) return false;
+    if (kind === 'locals' && reads.inputs.isOwnLocal(bag, key)) return false;
+    // `JSON.stringify` asks for `toJSON`, and then lists the keys, which covers it.
+    return Object.hasOwn(bag, key) || !(isProtocol(key) || key === 'toJSON');
   };
   const note = (key: string | symbol): void => {
     if (counts(key)) reads.note(`${kind}:${String(key)}`);

@@ -139,6 +139,11 @@ export class Inputs {
     return this.settings.filterUrl?.(`/?${new URLSearchParams([[parameter, '']]).toString()}`) === '/';
   }
 
+  /** Whether this local is the `hole` function that the cache gives to views. */
+  isOwnLocal(locals: Bag | undefined, key: string): boolean {
+    return key === 'hole' && this.#holes !== undefined && typeof locals?.hole === 'function';
+  }
+
   /** Which of the objects whose keys are inputs this is, as in `res.locals.session = req.session`. */
   bagKindOf(value: unknown): 'session' | 'cookie' | 'header' | undefined {
     if (!isObject(value)) return undefined;
@@ -203,7 +208,7 @@ export class Inputs {
   }
 
   #local(key: string, locals: Bag | undefined): string {
-    if (key === ALL) return this.#keys('locals', locals, (name) => name !== 'hole');
+    if (key === ALL) return this.#keys('locals', locals, (name) => !this.isOwnLocal(locals, name));
     if (locals && this.#holes?.standInFor(key, originalDescriptor(locals, key)?.value)) return 'hole';
     return this.#entry(locals, key);
   }

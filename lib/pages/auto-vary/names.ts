@@ -31,7 +31,7 @@ export const IN_THE_KEY = setOf('protocol secure host hostname subdomains');
 
 const sample = new IncomingMessage(null as unknown as Socket);
 const sampleResponse = new ServerResponse(sample);
-const OF_STREAMS = '_events _eventsCount _maxListeners then toJSON inspect __onFinished';
+const OF_STREAMS = '_events _eventsCount _maxListeners __onFinished';
 
 export const OWN_TO_REQUESTS = new Set([
   ...Object.keys(sample).filter((key) => key !== 'domain'),
@@ -47,13 +47,15 @@ export const OWN_TO_RESPONSES = new Set([
   ),
 ]);
 
-/** What the language and its libraries ask of any object. */
-export const isProtocol = (key: string | symbol): boolean =>
-  key in Object.prototype || key === 'toJSON' || key === 'then';
+/** What the language and its libraries look for on any object. Where a request lacks them, they are no inputs. */
+export const PROBED = setOf('then toJSON inspect');
+
+/** Whether this is a member that every object inherits. */
+export const isProtocol = (key: string | symbol): boolean => key in Object.prototype;
 
 /** Whether this is a method of the bag's class, as when the session is a `Map`. What it reads cannot be seen. */
 export const isMethod = (bag: object, key: string | symbol, value: unknown): value is () => unknown =>
-  typeof value === 'function' && !Object.hasOwn(bag, key) && !isProtocol(key);
+  typeof value === 'function' && !Object.hasOwn(bag, key) && !isProtocol(key) && key !== 'toJSON';
 
 /** Whether an inherited member is one that the app or its framework has defined. */
 export const isAppMember = (name: string, nodes: object): boolean => name !== 'app' && !(name in nodes);

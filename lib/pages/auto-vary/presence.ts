@@ -8,7 +8,7 @@ import { remembered } from '../model/remembered';
 import { isObject } from './describe';
 import type { Inputs } from './inputs';
 import { isTracersKey } from './libraries';
-import { addedProperties, ADDRESS, OWN_TO_REQUESTS, OWN_TO_RESPONSES, REWRITTEN_URL } from './names';
+import { addedProperties, ADDRESS, OWN_TO_REQUESTS, OWN_TO_RESPONSES, PROBED, REWRITTEN_URL } from './names';
 
 export const BAGS = new Map<unknown, 'cookie' | 'session'>([
   ['cookies', 'cookie'],
@@ -52,7 +52,7 @@ export function propertiesOf(inputs: Inputs, added: Added, hidingOnly = false): 
   const { req } = inputs;
   const prototype = Object.getPrototypeOf(req) as object;
   const ofRequest = added.req.filter((key) =>
-    hidingOnly ? key in prototype : !BAGS.has(key) || isObject(req[key]),
+    hidingOnly ? key in prototype || PROBED.has(String(key)) : !BAGS.has(key) || isObject(req[key]),
   );
   const named = (kind: string, keys: (string | symbol)[]): string[] =>
     keys.map(String).flatMap((key) => (isTracersKey(key) ? [] : `${kind}:${key}`));

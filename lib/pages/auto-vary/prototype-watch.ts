@@ -4,7 +4,7 @@ import { IncomingMessage } from 'node:http';
 import { fieldText, type Fields } from '../../http/fields';
 import { inheritedDescriptor, interceptProperty } from '../model/properties';
 import { remembered } from '../model/remembered';
-import { ADDRESS, IN_THE_KEY, isAppMember, isAppSymbol, isSetByApp, OWN_TO_REQUESTS } from './names';
+import { ADDRESS, IN_THE_KEY, isAppMember, isAppSymbol, isSetByApp, OWN_TO_REQUESTS, PROBED } from './names';
 import type { Reads } from './reads';
 
 interface Watch {
@@ -13,7 +13,7 @@ interface Watch {
 }
 
 function noteAbsent({ reads }: Watch, key: string | symbol, accessor?: () => unknown): void {
-  if (typeof key === 'string' ? !OWN_TO_REQUESTS.has(key) : isAppSymbol(key))
+  if (typeof key === 'string' ? !OWN_TO_REQUESTS.has(key) && !PROBED.has(key) : isAppSymbol(key))
     reads.noteProperty(`req:${String(key)}`, accessor);
 }
 

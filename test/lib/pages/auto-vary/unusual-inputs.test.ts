@@ -44,6 +44,10 @@ describe.each(
     ['locals that a proxy makes up', (req, res, t) => (res.locals = new Proxy({}, { get: (_, key) => (key === 't' ? t : undefined) })), (req, res) => res.locals.t],
     ['a Content-Disposition', (req, res, t) => t === 'b' && res.attachment(), (req, res) => (res.get('Content-Disposition') ? 'b' : 'a')],
     ['a key that is not enumerable', (req, res, t) => (req.x = Object.defineProperty({}, 'b', { enumerable: t === 'b' })), (req) => Object.keys(req.x)[0] ?? 'a'],
+    ['a local named hole', (req, res, t) => (res.locals.hole = t), (req, res) => res.locals.hole],
+    ['a local named then', (req, res, t) => t === 'b' && (res.locals.then = t), (req, res) => res.locals.then ?? 'a'],
+    ['a cookie named then', (req, res, t) => (req.cookies = t === 'b' ? { then: t } : {}), (req) => req.cookies.then ?? 'a'],
+    ['a property named inspect', (req, res, t) => (req.inspect = t), (req) => req.inspect],
     ['a Location', (req, res, t) => res.location(t), (req, res) => res.get('Location')],
     ['a Link', (req, res, t) => res.links({ up: t }), (req, res) => res.links({ next: '/2' }).get('Link')[1]],
   ])('each tenant gets its own page by %s', async (_, put, read) => {
@@ -51,6 +55,14 @@ describe.each(
     expect(textsOf(replies)).toBe('aaabbba');
     expect(replies.at(-1).cache).toBe('hit');
   }); // prettier-ignore
+
+  test.each(['then', 'toJSON', 'inspect'])(
+    'a request that alone has `%s` gets its own page',
+    async (name) => {
+      const ahead = withTenant((req, res, t) => t === 'b' && (req[name] = t));
+      expect(textsOf(await visits(await start(ahead, (req) => req[name] ?? 'a'), 'aabba'))).toBe('aabba');
+    },
+  );
 
   test.each([
     ['a session with private fields', (req, res, t) => (req.session = new Store(t)), (req) => req.session.get()],
