@@ -35,7 +35,8 @@ export function pathsIn(target: unknown, caller: string): string[] {
   if (typeof text !== 'string' || !/^(\/|https?:\/\/)/i.test(text)) {
     throw invalid(`${caller}: path`, 'a path that starts with "/", or a full URL', target);
   }
-  warnOfSlip(slipInPath(pathOf(withoutLineEnd(text))));
+  const slip = slipInPath(pathOf(withoutLineEnd(text)));
+  if (slip) warnOfSlip(slip);
   const spellings = [withoutLineEnd(text), text];
   return [...new Set(spellings.flatMap((one) => (one.startsWith('/') ? [pathOf(one), one] : [pathOf(one)])))];
 }
@@ -47,19 +48,17 @@ export function announce(kind: 'page' | 'prefix' | 'tags', targets: readonly str
 
 const shardsOf = (cores: readonly CacheCore[]): Shard[] => cores.flatMap((core) => core.shards);
 
-function expireNames(cores: readonly CacheCore[], names: readonly string[]): Promise<void> {
-  warnIfUnshared(shardsOf(cores).map(({ store }) => store));
-  return tracked(allOrThrow(cores.map((core) => core.expire(names))));
-}
-
 export async function expirePaths(
   cores: readonly CacheCore[],
   paths: readonly string[],
-  options?: { waitForCdn: boolean },
+  { kind = 'page', waitForCdn }: { kind?: 'page' | 'prefix'; waitForCdn?: boolean } = {},
 ): Promise<void> {
-  const names = [...new Set(paths.map(pageName))];
-  const expiry = expireNames(cores, names).then(() => announce('page', paths));
-  await expireThenPurge(expiry, cores, names, options);
+  const names = [...new Set(paths.map(kind === 'page' ? pageName : treeName))];
+  warnIfUnshared(shardsOf(cores).map(({ store }) => store));
+  const expiry = tracked(allOrThrow(cores.map((core) => core.expire(names)))).then(() =>
+    announce(kind, paths),
+  );
+  await expireThenPurge(expiry, cores, names, waitForCdn);
 }
 
 /**
@@ -72,10 +71,7 @@ export async function expirePage(path: string | URL, options?: ExpireOptions): P
 
 /** Expires a path and all below it, as `expirePage` does: `/blog` covers `/blog/7`, but not `/blogroll`. */
 export async function expirePrefix(path: string | URL, options?: ExpireOptions): Promise<void> {
-  const paths = pathsIn(path, 'expirePrefix');
-  const [cores, names] = [coresFor(options, 'expirePrefix'), paths.map(treeName)];
-  const expiry = expireNames(cores, names).then(() => announce('prefix', paths));
-  await expireThenPurge(expiry, cores, names);
+  await expirePaths(coresFor(options, 'expirePrefix'), pathsIn(path, 'expirePrefix'), { kind: 'prefix' });
 }
 
 export async function expireTagNames(cores: readonly CacheCore[], names: readonly string[]): Promise<void> {
@@ -96,8 +92,8 @@ export async function expireTagNames(cores: readonly CacheCore[], names: readonl
   try {
     await allOrThrow(trackers.map((tracker, index) => suspensions[index]!.then(() => tracker.expire(names))));
   } catch (error) {
-    const failed = trackers.filter((tracker) => tracker.isPending(names));
-    for (const { backlog } of failed) backlog?.addPeers(trackers.length > 1 ? cores : []);
+    const failed = trackers.length > 1 ? trackers.filter((tracker) => tracker.isPending(names)) : [];
+    for (const { backlog } of failed) for (const core of cores) backlog.peers.add(core);
     throw error;
   } finally {
     for (const resume of resumes) resume();
@@ -107,7 +103,7 @@ export async function expireTagNames(cores: readonly CacheCore[], names: readonl
 /** Expires the pages, fragments and values that have any of the tags. Rejects if a store or a CDN cannot be reached. */
 export async function expireTags(tags: string | readonly string[], options?: ExpireOptions): Promise<void> {
   const list = [...new Set(toTags(tags, 'expireTags: tags').flatMap((tag) => [withoutLineEnd(tag), tag]))];
-  for (const tag of list) warnOfSlip(slipInTag(withoutLineEnd(tag)));
+  for (const slip of list.map(withoutLineEnd).map(slipInTag)) if (slip) warnOfSlip(slip);
   const cores = coresFor(options, 'expireTags');
   const names = list.map(tagName);
   if (names.length === 0) return;

@@ -7,14 +7,7 @@ import { checkTableName } from '../../backends/sql/sql';
 import type { SqliteDatabase } from '../../backends/sql/sqlite';
 import { toProviders } from '../../cdn/config';
 import type { CdnPurger } from '../../cdn/provider';
-import {
-  checkOptions,
-  checkString,
-  isObject,
-  optionalFunction,
-  toBytes,
-  toInteger,
-} from '../../common/checks';
+import { checkFunction, checkOptions, checkString, isObject, toBytes, toInteger } from '../../common/checks';
 import { toDelay, toSeconds, type Duration } from '../../common/duration';
 import { invalid } from '../../common/errors';
 import { CacheUrl } from './url';
@@ -118,8 +111,10 @@ export function resolveConfig(input: string | CacheConfig, what: string) {
   const url = typeof given.backend === 'string' ? new CacheUrl(given.backend, what) : undefined;
   const defined = Object.entries(given).filter(([, value]) => value !== undefined);
   const config = { ...(url && settingsIn(url)), ...Object.fromEntries(defined) } as CacheConfig;
-  const read = <T>(name: keyof CacheConfig, check: (value: unknown, what: string) => T): T | undefined =>
-    config[name] === undefined ? undefined : check(config[name], `${what}: ${name}`);
+  const read = <K extends keyof CacheConfig, T>(
+    name: K,
+    check: (value: CacheConfig[K], what: string) => T,
+  ) => (config[name] === undefined ? undefined : check(config[name], `${what}: ${name}`));
 
   read('timeout', toSeconds);
   return {
@@ -128,13 +123,13 @@ export function resolveConfig(input: string | CacheConfig, what: string) {
     timeout: config.timeout === undefined ? 300 : config.timeout,
     keyPrefix: read('keyPrefix', checkString) ?? '',
     version: read('version', toInteger) ?? 1,
-    keyFunction: optionalFunction(config.keyFunction, `${what}: keyFunction`),
-    validateKey: optionalFunction(config.validateKey, `${what}: validateKey`),
+    keyFunction: read('keyFunction', checkFunction),
+    validateKey: read('validateKey', checkFunction),
     maxEntries: read('maxEntries', (value, name) => toInteger(value, name, 1)),
     maxSize: read('maxSize', toBytes),
     cullFrequency: read('cullFrequency', (value, name) => toInteger(value, name, 0)),
     deadline: read('deadline', toDelay),
-    onError: optionalFunction(config.onError, `${what}: onError`),
+    onError: read('onError', checkFunction),
     options: read('options', checkClientOptions) ?? {},
     table: read('table', checkTableName),
     readPool: config.readPool as unknown,

@@ -2,20 +2,22 @@
 import { Cdn } from '../../cdn/cdn';
 import { allOrThrow, noop } from '../../common/async';
 import { later } from '../../common/background-work';
+import { getOrInsert } from '../../common/collections';
 import { quickHash } from '../../common/hash';
+import { processWide } from '../../common/process-wide';
 import { warnIfUnshared } from './cluster-warning';
 import { expireThenPurge } from './purge';
 import { resolveConfig, type CacheConfig, type CacheSettings } from '../config/config';
 import { ALL_PAGES, EVERYTHING, ROOT_NAMES } from '../expiry/expiry-backlog';
-import { clockFor, type ExpiryClock } from '../expiry/expiry-clock';
-import { namespaceOf, ValueKeys } from '../config/keys';
-import { LocalExpiryTracker, type ExpiryTracker } from '../expiry/expiry-tracker';
-import { orderFor, type CallOrder } from '../store/call-order';
-import { createReporter } from '../store/reporter';
+import { ExpiryClock } from '../expiry/expiry-clock';
+import { namespaceOf } from '../config/keys';
+import { ExpiryTracker, type Place } from '../expiry/expiry-tracker';
+import { CallOrder } from '../store/call-order';
+import { LockQueues } from '../store/lock';
+import { createReporter, createWarner } from '../store/reporter';
 import { watchRequests } from '../expiry/request-scope';
 import { openServers } from '../config/servers';
 import { Store } from '../store/store';
-import { SharedExpiryTracker } from '../expiry/shared-expiry-tracker';
 import { CacheUrl } from '../config/url';
 
 /** One server. It keeps the expiry tokens for its own entries, so losing it does not affect the other servers. */
@@ -24,6 +26,9 @@ export interface Shard {
   tracker: ExpiryTracker;
   seed: number;
 }
+
+/** By the object that the store is reached through, and then by the prefix and the servers' names. */
+const places = processWide('places', () => new WeakMap<object, Map<string, Place & { locks: LockQueues }>>());
 
 /** MurmurHash3's finaliser. */
 function mix(value: number): number {
@@ -36,11 +41,13 @@ function mix(value: number): number {
 export class CacheCore {
   readonly settings: CacheSettings;
   readonly namespace: string;
-  readonly keys: ValueKeys;
   readonly clock: ExpiryClock;
   readonly order: CallOrder;
+  readonly locks: LockQueues;
   readonly shards: readonly [Shard, ...Shard[]];
   readonly report: (error: unknown) => void;
+  readonly warnOfKey = createWarner('CacheKeyWarning');
+  readonly warnOfValue = createWarner('CacheValueWarning');
   readonly isLocal: boolean;
   readonly cdn: Cdn | undefined;
   isClosed = false;
@@ -50,22 +57,26 @@ export class CacheCore {
     watchRequests();
     this.report = createReporter(settings.onError);
     this.namespace = namespaceOf(settings.keyPrefix);
-    this.keys = new ValueKeys(settings, this.namespace);
 
     const stores = openServers(this).map((server) => new Store(server, this.namespace, this.report));
     this.isLocal = stores.every((store) => store.isLocal);
     if (settings.near && this.isLocal) {
       throw new TypeError(`${what}: near is for a remote store; this one is in the process already`);
     }
-    const given = settings.backend instanceof CacheUrl ? undefined : (settings.backend as object);
-    const place = this.isLocal ? [] : stores.map((store) => store.name).sort();
-    this.clock = clockFor(this.isLocal ? stores[0]?.backend : given, this.namespace + place.join());
-    this.order = orderFor(this.clock);
+    // No object leads to the store of a URL, so all of those are kept under `places` itself.
+    const given = settings.backend instanceof CacheUrl ? places : (settings.backend as object);
+    const byName = getOrInsert(places, this.isLocal ? stores[0]!.backend : given, () => new Map());
+    const names = this.isLocal ? [] : stores.map((store) => store.name).sort();
+    const place = getOrInsert(byName, this.namespace + names.join(), () => ({
+      clock: new ExpiryClock(),
+      order: new CallOrder(),
+      locks: new LockQueues(),
+      backlogs: new Map(),
+    }));
+    ({ clock: this.clock, order: this.order, locks: this.locks } = place);
     this.shards = stores.map((store): Shard => ({
       store,
-      tracker: store.isLocal
-        ? new LocalExpiryTracker(this.clock)
-        : new SharedExpiryTracker(store, this.namespace, this.clock),
+      tracker: new ExpiryTracker(store, this.namespace, place),
       seed: mix(quickHash(store.name)),
     })) as [Shard, ...Shard[]];
     if (settings.cdn.length === 0) return;
@@ -73,7 +84,7 @@ export class CacheCore {
       namespace: this.namespace,
       rootName: ALL_PAGES,
       lag: settings.near?.timeout ?? 0,
-      isStoreCurrent: () => this.shards.every(({ tracker }) => tracker.backlog?.isEmpty ?? true),
+      isStoreCurrent: () => this.shards.every(({ tracker }) => tracker.backlog.isEmpty),
       // The CDN gets its own reporter, so that its outage does not silence the warning about a store's outage.
       report: createReporter(settings.onError),
     });
@@ -113,7 +124,7 @@ export class CacheCore {
 
   /** The store may have lost its last writes, expiries among them, so nothing is served until it is cleared. */
   afterFailover(): void {
-    for (const { tracker } of this.shards) tracker.backlog?.add([EVERYTHING]);
+    for (const { tracker } of this.shards) tracker.backlog.add([EVERYTHING]);
     this.clear().catch(noop);
   }
 

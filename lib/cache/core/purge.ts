@@ -14,7 +14,7 @@ export async function expireThenPurge(
   expiry: Promise<void>,
   caches: Caches,
   names: readonly string[],
-  { waitForCdn = true } = {},
+  waitForCdn = true,
 ): Promise<void> {
   try {
     await expiry;

@@ -5,9 +5,8 @@ import { checkFunction, isThenable } from '../../common/checks';
 import { processWide } from '../../common/process-wide';
 import { gateOutput } from '../../internals/output-gate';
 import type { Reason } from '../../observe/reasons';
-import { batches } from './batches';
 import { watchRequests } from './request-scope';
-import { ownScope, startFollowing, TagScope } from './tag-scope';
+import { noteBatch, ownScope, refuseBatch, startFollowing, TagScope } from './tag-scope';
 
 /** The expiries that each response has to wait for. */
 const awaited = processWide('awaited expiries', () => new WeakMap<object, Set<Promise<unknown>>>());
@@ -61,12 +60,12 @@ export class Caller {
 
   read(tags: readonly string[], mayBeBatch = false): void {
     this.#scope.add(tags);
-    if (mayBeBatch && !this.#isJob) batches.read(tags);
+    if (mayBeBatch && !this.#isJob) noteBatch(tags);
   }
 
   refuse(reason: Reason, cause?: string, mayBeBatch = false): void {
     this.#scope.refuse(reason, cause);
-    if (mayBeBatch && !this.#isJob) batches.refuse(reason, cause);
+    if (mayBeBatch && !this.#isJob) refuseBatch(reason, cause);
   }
 
   wrote(cause: string): void {

@@ -1,5 +1,4 @@
 // Records the order of this process's expiries, in memory.
-import { getOrInsert } from '../../common/collections';
 import { quickHash } from '../../common/hash';
 import { processWide } from '../../common/process-wide';
 
@@ -71,13 +70,4 @@ export class ExpiryClock {
     }
     return last;
   }
-}
-
-const byPlace = processWide('clocks by place', () => new Map<string, ExpiryClock>());
-const byObject = processWide('clocks by object', () => new WeakMap<object, Map<string, ExpiryClock>>());
-
-/** Caches of one process that use the same store and prefix share a clock. */
-export function clockFor(owner: object | undefined, place: string): ExpiryClock {
-  const clocks = owner ? getOrInsert(byObject, owner, () => new Map()) : byPlace;
-  return getOrInsert(clocks, place, () => new ExpiryClock());
 }

@@ -23,12 +23,6 @@ const KEPT = 1024;
 const MAX_CONTENTION = 2000;
 const RETRY_CREATION_AFTER = 1000;
 
-/** The names that go into the log with one write. */
-interface Append {
-  hashes: number[];
-  done: Promise<void>;
-}
-
 export function logIn(stored: Stored | undefined): ExpiryLog | undefined {
   const meta = metaOf<{ id: string; count: number }>(stored, Kind.log);
   return meta && stored?.record && { id: meta.id, count: meta.count, recent: stored.record.payload };
@@ -57,21 +51,23 @@ export function provesUntouched(
 /** The log of one store. If it is lost, the renders under way are not stored; nothing else is affected. */
 export class LogKeeper {
   readonly key: string;
-  readonly #store: Store;
   #creating: Promise<ExpiryLog | undefined> | undefined;
   #refusedAt = -Infinity;
-  #appending: Promise<void> | undefined;
-  #next: Append | undefined;
+  #writing: Promise<void> | undefined;
+  /** The names that go into the log with the next write. */
+  #next: { hashes: number[]; done: Promise<void> } | undefined;
   /** When this process first saw each of the log's latest counts, on the clock of `performance.now()`. */
   #sightings: (Position & { at: number })[] = [];
 
-  constructor(store: Store, namespace: string) {
+  constructor(
+    private readonly store: Store,
+    namespace: string,
+  ) {
     this.key = `${namespace}log`;
-    this.#store = store;
   }
 
   async read(): Promise<Stored | undefined> {
-    const [stored] = await this.#store.read([this.key]);
+    const [stored] = await this.store.read([this.key]);
     this.noteSighting(logIn(stored));
     return stored;
   }
@@ -83,9 +79,8 @@ export class LogKeeper {
   async mayHaveExpiredAfter(time: number, names: readonly string[]): Promise<boolean> {
     const log = logIn(await this.read());
     const last = log ? lastLogged(log, names) : 0;
-    return (
-      last > 0 && !this.#sightings.some(({ id, count, at }) => id === log?.id && count >= last && at <= time)
-    );
+    const seen = this.seenBy(time);
+    return last > (seen && seen.id === log?.id ? seen.count : 0);
   }
 
   /** The last state of the log that this process had seen by `time`. */
@@ -117,24 +112,19 @@ export class LogKeeper {
 
   /** Appends names to the log. Calls made during a write are batched into the next, so they never compete. */
   append(names: readonly string[]): Promise<void> {
-    const { hashes, done } = (this.#next ??= this.#nextAppend());
+    const hashes = this.#next?.hashes ?? [];
     for (const name of names) hashes.push(quickHash(name));
-    return done;
+    return (this.#next ??= { hashes, done: this.#writeNext(hashes) }).done;
   }
 
-  #nextAppend(): Append {
-    const hashes: number[] = [];
-    // If the previous append fails, this one fails too. It would otherwise wait out a second deadline.
-    const done: Promise<void> = Promise.resolve(this.#appending)
-      .finally(() => {
-        this.#next = undefined;
-        this.#appending = done;
-      })
-      .then(() => this.#write(hashes))
-      .finally(() => {
-        if (this.#appending === done) this.#appending = undefined;
-      });
-    return { hashes, done };
+  async #writeNext(hashes: readonly number[]): Promise<void> {
+    try {
+      // If the previous write fails, this one fails too. It would otherwise wait out a second deadline.
+      await this.#writing;
+    } finally {
+      this.#next = undefined;
+    }
+    await (this.#writing = this.#write(hashes).finally(() => (this.#writing = undefined)));
   }
 
   /** Deletes the log if it cannot be written. That needs no space, and keeps every running render from being saved. */
@@ -158,7 +148,7 @@ export class LogKeeper {
       if (outcome === 'refused') break;
       await backOff(Math.min(attempt, 4));
     }
-    await this.#store.remove(this.key);
+    await this.store.remove(this.key);
   }
 
   async #create(damaged: Stored | undefined): Promise<ExpiryLog | undefined> {
@@ -172,11 +162,7 @@ export class LogKeeper {
   }
 
   #replace(old: Stored | undefined, { id, count, recent }: ExpiryLog): Promise<boolean> {
-    return this.#store.swap(
-      this.key,
-      old?.raw,
-      encodeRecord(this.key, Kind.log, { id, count }, recent),
-      Infinity,
-    );
+    const record = encodeRecord(this.key, Kind.log, { id, count }, recent);
+    return this.store.swap(this.key, old?.raw, record, Infinity);
   }
 }

@@ -1,7 +1,16 @@
-// The interface for tracking expiries, and its implementation for a store in this process.
-import type { ExpiryBacklog } from './expiry-backlog';
+// Knows which entries of one store have been expired, by a token for each name. CONTRIBUTING.md gives the reasoning.
+import { mapLimit } from '../../common/async';
+import { getOrInsert } from '../../common/collections';
+import { uniqueId } from '../../common/hash';
+import { EVERYTHING, ExpiryBacklog, ROOT_NAMES } from './expiry-backlog';
 import { currentTick, type ExpiryClock } from './expiry-clock';
-import type { ExpiryLog } from './expiry-log';
+import { lastLogged, LogKeeper, logIn, provesUntouched, type ExpiryLog } from './expiry-log';
+import { storeKey } from '../config/keys';
+import { tagsAmong } from './names';
+import type { CallOrder } from '../store/call-order';
+import { encodeRecord, Kind } from '../store/record';
+import { Retry } from '../store/retry';
+import { metaOf, orIfDown, type Store, type Stored } from '../store/store';
 
 /** The token that each of an entry's names had when it was stored. The entry is valid until one of them changes. */
 export type TokenSet = Readonly<Record<string, string>>;
@@ -13,7 +22,7 @@ const emptyTokenSet = (): Record<string, string> => Object.create(null) as Recor
 export const mergeTokenSets = (first: TokenSet, second: TokenSet): TokenSet =>
   Object.assign(emptyTokenSet(), first, second);
 
-export function tokenSetOf(
+function tokenSetOf(
   names: readonly string[],
   tokenAt: (index: number) => string | null | undefined,
 ): TokenSet {
@@ -32,98 +41,261 @@ export interface ExpirySnapshot {
   tokens?: TokenSet;
 }
 
-/** Knows which entries of one store have been expired. CONTRIBUTING.md gives the reasoning. */
-export interface ExpiryTracker {
-  /** What the store has failed to expire. A store in this process has none. */
-  readonly backlog?: ExpiryBacklog;
-  takeSnapshot(): Promise<ExpirySnapshot>;
+/** What the caches of one process have in common if they use the same store and prefix. */
+export interface Place {
+  clock: ExpiryClock;
+  order: CallOrder;
+  /** By the name of the server. */
+  backlogs: Map<string, ExpiryBacklog>;
+}
+
+interface Token {
+  /** `null` while the name is being expired. */
+  id: string | null;
+  /** Used only to decide when to renew the token, so a wrong clock costs an early miss at worst. */
+  expiresAt: number | null;
+}
+
+// How long a name stays uncacheable if the process that is expiring it dies half way.
+const SUSPENSION = 10_000;
+const CALLS_AT_ONCE = 16;
+const CLAIM_ATTEMPTS = 3;
+const REPEATS_AT_ONCE = 256;
+
+/**
+ * In a shared store each name has a random token, and deleting it invalidates its entries. For a store in this
+ * process the cache's clock sees every expiry, so a token is just a tick, and nothing fails.
+ */
+export class ExpiryTracker {
+  readonly log: LogKeeper;
+  /** What the store has failed to expire. */
+  readonly backlog: ExpiryBacklog;
+  readonly #retry = new Retry({
+    isNeeded: () => !this.backlog.isEmpty,
+    attempt: () => this.#repeat(),
+    delays: [50, 1000],
+  });
+
+  constructor(
+    private readonly store: Store,
+    private readonly namespace: string,
+    private readonly place: Place,
+  ) {
+    this.backlog = getOrInsert(place.backlogs, store.name, () => new ExpiryBacklog());
+    this.log = new LogKeeper(store, namespace);
+  }
+
+  keyOf(name: string): string {
+    return storeKey(`${this.namespace}t:`, name);
+  }
+
+  /** The names whose tokens this process has yet to delete. Ask before reading them, and take those for missing. */
+  hiddenAmong(names: readonly string[]): string[] {
+    if (this.backlog.isEmpty && !this.place.clock.hasSuspensions) return [];
+    return names.filter((name) => this.place.clock.isSuspended(name) || this.isPending([name]));
+  }
+
+  /** Extracts the tokens of `names` from the records in `found`, starting at index `offset`. */
+  tokensIn(
+    names: readonly string[],
+    found: readonly (Stored | undefined)[],
+    offset: number,
+    hidden: string[],
+  ): TokenSet {
+    return tokenSetOf(names, (index) =>
+      hidden.includes(names[index] as string)
+        ? undefined
+        : metaOf<Token>(found[offset + index], Kind.token)?.id,
+    );
+  }
+
+  /** The tokens that the names have now. */
+  async tokens(names: readonly string[]): Promise<TokenSet> {
+    const hidden = this.hiddenAmong(names);
+    return this.tokensIn(names, hidden.length < names.length ? await this.#read(names) : [], 0, hidden);
+  }
+
+  async takeSnapshot(): Promise<ExpirySnapshot> {
+    if (this.store.isLocal) return { tick: currentTick() };
+    return { tick: currentTick(), log: await this.log.ensure(await this.log.read()) };
+  }
+
   /**
-   * The token set for an entry that is to live `ttl` milliseconds. There is none if one of the names may have
-   * been expired since the snapshot, or is being expired now.
+   * The token set for an entry that is to live `ttl` milliseconds. There is none if one of the names may have been
+   * expired since the snapshot, or is being expired now. Tokens are made only here, so a URL that is never stored
+   * leaves nothing in the store.
    */
-  acquireTokens(
+  async acquireTokens(
     names: readonly string[],
     ttl: number,
     snapshot?: ExpirySnapshot,
-  ): Promise<TokenSet | undefined>;
+  ): Promise<TokenSet | undefined> {
+    if (this.store.isLocal) {
+      const untouched = this.place.clock.lastExpiry(names) <= (snapshot?.tick ?? currentTick());
+      return untouched || names.length === 0 ? tokenSetOf(names, () => String(currentTick())) : undefined;
+    }
+    if (this.isPending([EVERYTHING, ...names])) return undefined;
+    const found = await this.#read(names);
+    const ids = await mapLimit([...names.entries()], CALLS_AT_ONCE, ([index, name]) =>
+      this.#claim(name, found[index], ttl),
+    );
+    if (ids.includes(undefined)) return undefined;
+    const tokenSet = tokenSetOf(names, (index) => ids[index]);
+    // A token that is unchanged since the snapshot proves that its name was not expired. The rest need the log.
+    const unproven = names.filter((name) => snapshot && snapshot.tokens?.[name] !== tokenSet[name]);
+    if (unproven.length === 0) return tokenSet;
+    return provesUntouched(snapshot?.log, logIn(await this.log.read()), unproven) ? tokenSet : undefined;
+  }
+
   /** Whether every token in the set is still valid. `current` has tokens that were just read, to save a read. */
-  holds(tokenSet: TokenSet, current?: TokenSet): Promise<boolean>;
+  async holds(tokenSet: TokenSet, current: TokenSet = {}): Promise<boolean> {
+    const names = Object.keys(tokenSet);
+    if (this.store.isLocal)
+      return names.every((name) => this.place.clock.lastExpiry([name]) <= Number(tokenSet[name]));
+    const others = await this.tokens(names.filter((name) => !(name in current)));
+    return names.every((name) => (current[name] ?? others[name]) === tokenSet[name]);
+  }
+
   /** Whether another process may have expired one of the names since a snapshot, or a `performance.now()` time. */
-  mayHaveExpired(names: readonly string[], since: ExpirySnapshot | number): Promise<boolean>;
-  /** The tokens that the names have now. */
-  tokens(names: readonly string[]): Promise<TokenSet>;
+  async mayHaveExpired(names: readonly string[], since: ExpirySnapshot | number): Promise<boolean> {
+    if (this.store.isLocal) return false;
+    if (typeof since === 'number') return this.log.mayHaveExpiredAfter(since, names);
+    return !provesUntouched(since.log, logIn(await this.log.read()), names);
+  }
+
   /** A number that changes when one of the names is expired, so that callers do not wait for older work. */
-  generation(names: readonly string[], snapshot: ExpirySnapshot): number;
+  generation(names: readonly string[], { log }: ExpirySnapshot): number {
+    return log ? lastLogged(log, names) : 0;
+  }
+
   /**
    * Invalidates the names' entries, and issues no tokens for new ones until `expire` is called. Returns `false` if the
    * store refuses writes, in which case the entries are invalidated but new ones are not blocked.
    */
-  suspend(names: readonly string[]): Promise<boolean>;
-  expire(names: readonly string[]): Promise<void>;
+  async suspend(names: readonly string[]): Promise<boolean> {
+    return this.store.isLocal || this.#suspend(names).catch((error) => this.#postpone(names, error));
+  }
+
+  async expire(names: readonly string[]): Promise<void> {
+    if (!this.store.isLocal) await this.remember(names, () => this.#expire(names));
+  }
+
   /** Runs `work`, which expires or deletes `items`. If it fails, they go into the backlog to be retried. */
-  remember<T>(items: readonly string[], work: () => Promise<T>): Promise<T>;
+  async remember<T>(items: readonly string[], work: () => Promise<T>): Promise<T> {
+    if (this.store.isLocal) return work();
+    const { failures } = this.backlog;
+    const result = await work().catch((error) => this.#postpone(items, error));
+    this.backlog.remove(items, failures);
+    return result;
+  }
+
   /** Whether an expiry of any of these names or keys has failed, and has not been repeated yet. */
-  isPending(items: readonly string[]): boolean;
+  isPending(items: readonly string[]): boolean {
+    if (this.backlog.isEmpty) return false;
+    // The cache that was making the retries may have been closed.
+    this.#keepRetrying();
+    return items.some((item) => this.backlog.has(item));
+  }
+
   /** Stops repeating expiries, until the next call. */
-  close(): void;
-}
-
-/** The tracker for an in-process store. The cache's clock sees every expiry, so a token is just a tick. */
-export class LocalExpiryTracker implements ExpiryTracker {
-  readonly #clock: ExpiryClock;
-
-  constructor(clock: ExpiryClock) {
-    this.#clock = clock;
-  }
-
-  takeSnapshot(): Promise<ExpirySnapshot> {
-    return Promise.resolve({ tick: currentTick() });
-  }
-
-  acquireTokens(
-    names: readonly string[],
-    _ttl: number,
-    snapshot?: ExpirySnapshot,
-  ): Promise<TokenSet | undefined> {
-    const untouched = this.#clock.lastExpiry(names) <= (snapshot?.tick ?? currentTick());
-    const tokenSet = tokenSetOf(names, () => String(currentTick()));
-    return Promise.resolve(untouched || names.length === 0 ? tokenSet : undefined);
-  }
-
-  holds(tokenSet: TokenSet): Promise<boolean> {
-    const hasTokens = Object.entries(tokenSet);
-    return Promise.resolve(hasTokens.every(([name, tick]) => this.#clock.lastExpiry([name]) <= Number(tick)));
-  }
-
-  mayHaveExpired(): Promise<boolean> {
-    return Promise.resolve(false);
-  }
-
-  tokens(): Promise<TokenSet> {
-    return Promise.resolve({});
-  }
-
-  generation(names: readonly string[]): number {
-    return this.#clock.lastExpiry(names);
-  }
-
-  suspend(): Promise<boolean> {
-    return Promise.resolve(true);
-  }
-
-  expire(): Promise<void> {
-    return Promise.resolve();
-  }
-
-  remember<T>(_items: readonly string[], work: () => Promise<T>): Promise<T> {
-    return work();
-  }
-
-  isPending(): boolean {
-    return false;
-  }
-
   close(): void {
-    // Nothing fails in memory, so nothing is being repeated.
+    this.#retry.stop();
+  }
+
+  #postpone(items: readonly string[], error: unknown): never {
+    this.backlog.add(items);
+    this.#keepRetrying();
+    throw error;
+  }
+
+  #keepRetrying(): void {
+    if (!this.backlog.retry?.isRunning) (this.backlog.retry = this.#retry).start();
+  }
+
+  /** Retries the backlog in batches, so that another failure does not lose the progress made so far. */
+  async #repeat(): Promise<void> {
+    const { backlog } = this;
+    const { failures } = backlog;
+    const items = backlog.has(EVERYTHING) ? [EVERYTHING] : backlog.items();
+    // Read first: while the store is known to be down, a read fails without calling `onError`, unlike a write.
+    await this.log.read();
+    for (let start = 0; start < items.length; start += REPEATS_AT_ONCE) {
+      const part = items.slice(start, start + REPEATS_AT_ONCE);
+      await (part.includes(EVERYTHING) ? this.#clear() : this.#redo(part));
+      await backlog.tellPeers(part);
+      backlog.remove(part, failures);
+    }
+  }
+
+  async #clear(): Promise<void> {
+    await this.#expire(ROOT_NAMES);
+    await this.store.clear();
+  }
+
+  async #redo(items: readonly string[]): Promise<void> {
+    const isKey = (item: string): boolean => item.startsWith(this.namespace);
+    const names = items.filter((item) => !isKey(item));
+    if (tagsAmong(names).length > 0) await this.#suspend(names);
+    if (names.length > 0) await this.#expire(names);
+    await mapLimit(items.filter(isKey), CALLS_AT_ONCE, (key) => this.#removeAgain(key));
+  }
+
+  /** It takes the key's turn, or it could overtake a new write. A key that has been written has left the backlog. */
+  async #removeAgain(key: string): Promise<void> {
+    const turn = this.place.order.take('update', key);
+    try {
+      await turn.wait(this.store.breaker, async () => this.backlog.has(key) && this.store.remove(key));
+    } finally {
+      turn.end();
+    }
+  }
+
+  /**
+   * Appends to the log before deleting the tokens. A render that reads the log too early to see the expiry
+   * then already holds a token that is about to be deleted.
+   */
+  async #expire(names: readonly string[]): Promise<void> {
+    await this.log.append(names);
+    await mapLimit(names, CALLS_AT_ONCE, (name) => this.store.remove(this.keyOf(name)));
+  }
+
+  async #suspend(names: readonly string[]): Promise<boolean> {
+    await this.log.append(names);
+    const token: Token = { id: null, expiresAt: null };
+    let takesWrites = true;
+    const suspend = async (name: string): Promise<void> => {
+      const key = this.keyOf(name);
+      const record = encodeRecord(key, Kind.token, token);
+      if (takesWrites && (await orIfDown(this.store.write(key, record, SUSPENSION), false))) return;
+      takesWrites = false;
+      await this.store.remove(key);
+    };
+    // The first is written alone, so that a full store has one write to refuse, and not one for each name.
+    for (const part of [names.slice(0, 1), names.slice(1)]) await mapLimit(part, CALLS_AT_ONCE, suspend);
+    return takesWrites;
+  }
+
+  async #read(names: readonly string[]): Promise<(Stored | undefined)[]> {
+    return names.length === 0 ? [] : this.store.read(names.map((name) => this.keyOf(name)));
+  }
+
+  /**
+   * Returns the name's token, created or renewed to outlive the entry. The write is a compare-and-swap, so it
+   * cannot restore a token that was just deleted.
+   */
+  async #claim(name: string, first: Stored | undefined, ttl: number): Promise<string | undefined> {
+    const key = this.keyOf(name);
+    let stored = first;
+    for (let attempt = 0; attempt < CLAIM_ATTEMPTS; attempt++) {
+      const token = metaOf<Token>(stored, Kind.token);
+      if (token?.id === null) return undefined;
+      if (token && (token.expiresAt ?? Infinity) >= Date.now() + ttl) return token.id;
+      // Twice as long, so that most entries need no renewal. JSON writes Infinity as null.
+      const next = { id: token?.id ?? uniqueId(), expiresAt: Date.now() + 2 * ttl + 1000 };
+      const record = encodeRecord(key, Kind.token, next);
+      if (await this.store.swap(key, stored?.raw, record, 2 * ttl + 1000)) return next.id;
+      [stored] = await this.#read([name]);
+    }
+    return undefined;
   }
 }

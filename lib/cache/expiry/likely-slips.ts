@@ -1,17 +1,11 @@
 // Warns of a name to expire that was probably meant otherwise. It may be a real name, so it is expired all the same.
 import { show } from '../../common/errors';
 import { processWide } from '../../common/process-wide';
+import { createWarner } from '../store/reporter';
 
-const MAX_WARNINGS = 100;
 const PATTERN = /\*|\/:[a-z_]/i;
 
-const warned = processWide('expiry warnings', () => new Set<string>());
-
-export function warnOfSlip(message: string | undefined): void {
-  if (message === undefined || warned.has(message) || warned.size >= MAX_WARNINGS) return;
-  warned.add(message);
-  process.emitWarning(message, 'CacheExpiryWarning');
-}
+export const warnOfSlip = processWide('expiry warnings', () => createWarner('CacheExpiryWarning'));
 
 export function slipInPath(path: string): string | undefined {
   const at = path.search(PATTERN);

@@ -3,7 +3,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { processWide } from '../../common/process-wide';
 import type { Reason, Refusal } from '../../observe/reasons';
-import { batches } from './batches';
 import { currentTick, type ExpiryClock } from './expiry-clock';
 import type { ExpiryTracker } from './expiry-tracker';
 import { tagName } from './names';
@@ -31,6 +30,31 @@ const state = processWide('scopes', () => ({
   /** The renders under way that began before the first tagged value, oldest first. */
   unfollowed: new Set<TagScope>(),
 }));
+
+/**
+ * Reads that may serve several requests at once. Prisma and DataLoader merge look-ups into one query, which runs in
+ * the first request's context. So what such a query read counts for every scope that was under way.
+ */
+const batches = processWide('batches', () => ({
+  count: 0,
+  /** The number of the last batch that read each tag, or that gave each reason. */
+  tags: new Map<string, number>(),
+  refusals: new Map<Reason, { count: number; cause?: string | undefined }>(),
+}));
+
+export function noteBatch(tags: readonly string[]): void {
+  if (batches.tags.size > MAX_TAGS) {
+    // The scopes under way can no longer learn their tags.
+    batches.tags.clear();
+    refuseBatch('too-many-tags');
+  }
+  batches.count++;
+  for (const tag of tags) batches.tags.set(tag, batches.count);
+}
+
+export function refuseBatch(reason: Reason, cause?: string): void {
+  batches.refusals.set(reason, { count: ++batches.count, cause });
+}
 
 export const isFollowing = (): boolean => state.usedAnywhere !== undefined;
 
@@ -182,11 +206,11 @@ export class TagScope {
   /** Takes on what was read in another context, and may have been read for this scope. */
   #catchUp(): void {
     if (!this.#followed && state.usedAnywhere) this.inherit(state.usedAnywhere);
-    if (this.#lastBatch === batches.count) return;
-    const { tags, refusals } = batches.since(this.#lastBatch);
+    const since = this.#lastBatch;
+    if (since === batches.count) return;
     this.#lastBatch = batches.count;
-    this.add(tags);
-    for (const [reason, cause] of refusals) this.refuse(reason, cause);
+    for (const [tag, count] of batches.tags) if (count > since) this.add([tag]);
+    for (const [reason, { count, cause }] of batches.refusals) if (count > since) this.refuse(reason, cause);
   }
 }
 

@@ -12,7 +12,7 @@ const MAX_DELAY = 10;
 interface Batch<T> {
   keys: string[];
   results: Promise<T[]>;
-  resolve: (results: Promise<T[]>) => void;
+  send: () => void;
 }
 
 /** Where a key's result will be. */
@@ -26,7 +26,6 @@ interface Ticket<T> {
  * call that is in flight, because that call may have been sent before an expiry that the reader has to see.
  */
 export class Batcher<T> {
-  readonly #load: (keys: string[]) => Promise<T[]>;
   readonly #waiting: Batch<T>[] = [];
   /** The keys of the batches that are waiting. */
   readonly #tickets = new Map<string, Ticket<T>>();
@@ -34,9 +33,7 @@ export class Batcher<T> {
   #keysUnderWay = 0;
   #timer: NodeJS.Timeout | undefined;
 
-  constructor(load: (keys: string[]) => Promise<T[]>) {
-    this.#load = load;
-  }
+  constructor(private readonly load: (keys: string[]) => Promise<T[]>) {}
 
   /** How many keys have yet to be sent. */
   get keysWaiting(): number {
@@ -49,10 +46,7 @@ export class Batcher<T> {
     if (first && tickets.every(({ batch }) => batch === first)) {
       return first.results.then((values) => tickets.map(({ place }) => values[place]));
     }
-    const batches = [...new Set(tickets.map(({ batch }) => batch))];
-    return Promise.all(batches.map(({ results }) => results)).then((parts) =>
-      tickets.map(({ batch, place }) => parts[batches.indexOf(batch)]?.[place]),
-    );
+    return Promise.all(tickets.map(({ batch, place }) => batch.results.then((values) => values[place])));
   }
 
   #enqueue(key: string): Ticket<T> {
@@ -64,9 +58,8 @@ export class Batcher<T> {
   }
 
   #open(): Batch<T> {
-    let resolve!: Batch<T>['resolve'];
-    const results = new Promise<T[]>((settle) => (resolve = settle));
-    const batch = { keys: [], results, resolve };
+    const batch = { keys: [] as string[] } as Batch<T>;
+    batch.results = new Promise((resolve) => (batch.send = () => resolve(this.#send(batch.keys))));
     if (this.#waiting.push(batch) > 1) return batch;
     if (this.#callsUnderWay < BUSY) setImmediate(() => this.#flush());
     else this.#timer = setTimeout(() => this.#flush(), MAX_DELAY);
@@ -76,11 +69,10 @@ export class Batcher<T> {
   /** Sends the batches that there is room for. The end of a call makes room for more. */
   #flush(): void {
     clearTimeout(this.#timer);
-    this.#timer = undefined;
     for (let batch = this.#waiting[0]; batch; batch = this.#waiting[0]) {
       if (this.#keysUnderWay + batch.keys.length > MAX_KEYS_UNDER_WAY) return;
       this.#waiting.shift();
-      batch.resolve(this.#send(batch.keys));
+      batch.send();
     }
   }
 
@@ -89,7 +81,7 @@ export class Batcher<T> {
     this.#callsUnderWay++;
     this.#keysUnderWay += keys.length;
     try {
-      return await this.#load(keys);
+      return await this.load(keys);
     } finally {
       this.#callsUnderWay--;
       this.#keysUnderWay -= keys.length;

@@ -1,6 +1,4 @@
 // Makes this process's calls on one key take effect in the order in which they were made.
-import { getOrInsert } from '../../common/collections';
-import { processWide } from '../../common/process-wide';
 import type { CircuitBreaker } from './circuit-breaker';
 
 /** An `update` builds on what the key holds, and an `overwrite` sets or deletes it whatever it holds. */
@@ -19,37 +17,31 @@ export interface Joinable {
 
 /** A place in the order. A write has one to itself, and consecutive reads of a key share one. */
 export class Turn {
-  readonly isRead: boolean;
+  /** The turn that waits for this one. */
+  next: Turn | undefined;
   /** What the call will give, if it is a `set`. */
   setResult: Promise<boolean> | undefined;
   joinable: Joinable | undefined;
-  #calls = 1;
-  #ahead: number;
-  readonly #behind: Turn[] = [];
+  /** How many calls share the turn, and have yet to end it. */
+  calls = 1;
+  readonly #ready: Promise<unknown> | undefined;
   readonly #starts: (() => void)[] = [];
-  readonly #onEnd: () => void;
 
-  constructor(isRead: boolean, ahead: readonly Turn[], onEnd: () => void) {
-    this.isRead = isRead;
-    this.#ahead = ahead.length;
-    this.#onEnd = onEnd;
-    for (const turn of ahead) turn.#behind.push(this);
-  }
-
-  get next(): Turn | undefined {
-    return this.#behind[0];
-  }
-
-  share(): this {
-    this.#calls++;
-    return this;
+  constructor(
+    readonly access: Access,
+    ahead: readonly Turn[],
+    private readonly onEnd: () => void,
+  ) {
+    for (const turn of ahead) turn.next = this;
+    if (ahead.length > 0)
+      this.#ready = Promise.all(ahead.map((turn) => new Promise<void>((start) => turn.#starts.push(start))));
   }
 
   /** Runs `work` when the turn has come, which may be at once. */
   async wait<T>(breaker: CircuitBreaker, work: () => Promise<T>): Promise<T> {
-    if (this.#ahead > 0) {
+    if (this.#ready) {
       const check = breaker.watchDeadlines();
-      await new Promise<void>((start) => this.#starts.push(start));
+      await this.#ready;
       check();
     }
     return work();
@@ -57,11 +49,9 @@ export class Turn {
 
   /** Each call that was given the turn must end it once, after it has waited. */
   end(): void {
-    if (--this.#calls !== 0) return;
-    this.#onEnd();
-    for (const turn of this.#behind.splice(0)) {
-      if (--turn.#ahead === 0) for (const start of turn.#starts.splice(0)) start();
-    }
+    if (--this.calls !== 0) return;
+    this.onEnd();
+    for (const start of this.#starts) start();
   }
 }
 
@@ -80,10 +70,13 @@ export class CallOrder {
   /** Takes the next turn on all the keys at once, so that two calls can never wait for each other. */
   take(access: Access, ...keys: [string, ...string[]]): Turn {
     const last = this.#last.get(keys[0]);
-    if (access === 'read' && last?.isRead) return last.share();
+    if (access === 'read' && last?.access === 'read') {
+      last.calls++;
+      return last;
+    }
     if (access === 'overwrite') for (const key of keys) this.#endEra(key);
     const ahead = keys.flatMap((key) => this.#last.get(key) ?? this.#last.get(ALL_KEYS) ?? []);
-    return this.#append(keys, access === 'read', ahead);
+    return this.#append(keys, access, ahead);
   }
 
   /** The turn of a `clear()`, which overwrites every key. */
@@ -91,7 +84,7 @@ export class CallOrder {
     for (const key of this.#eras.keys()) this.#endEra(key);
     const ahead = [...this.#last.values()];
     this.#last.clear();
-    return this.#append([ALL_KEYS], false, ahead);
+    return this.#append([ALL_KEYS], 'overwrite', ahead);
   }
 
   /** Whether the last call on the key is a `clear()` that is under way. */
@@ -111,8 +104,8 @@ export class CallOrder {
     }
   }
 
-  #append(keys: readonly string[], isRead: boolean, ahead: readonly Turn[]): Turn {
-    const turn: Turn = new Turn(isRead, ahead, () => {
+  #append(keys: readonly string[], access: Access, ahead: readonly Turn[]): Turn {
+    const turn: Turn = new Turn(access, ahead, () => {
       for (const key of keys) if (this.#last.get(key) === turn) this.#last.delete(key);
     });
     for (const key of keys) this.#last.set(key, turn);
@@ -127,8 +120,3 @@ export class CallOrder {
     era.onOver?.();
   }
 }
-
-const orders = processWide('call orders', () => new WeakMap<object, CallOrder>());
-
-/** `place` is an object that the caches with one store and prefix have in common. */
-export const orderFor = (place: object): CallOrder => getOrInsert(orders, place, () => new CallOrder());

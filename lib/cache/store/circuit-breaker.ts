@@ -3,10 +3,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { LOCK_PREFIX } from '../../backends/backend';
 import { isRefusal } from '../../backends/refusals';
 import { noop } from '../../common/async';
-import { later } from '../../common/background-work';
 import { CacheError, codeOf, messageOf } from '../../common/errors';
 import { backendStats, countCall, type BackendStats } from '../../observe/stats';
 import type { Server } from '../config/servers';
+import { Retry } from './retry';
 
 const FAILURES_TO_OPEN = 3;
 const FIRST_PROBE = 50;
@@ -19,26 +19,34 @@ const WRITE_PROBE_KEY = `${LOCK_PREFIX}probe`;
  * refuses writes is not skipped: reads and deletes may still work, and expiry needs them.
  */
 export class CircuitBreaker {
-  readonly #server: Server;
-  readonly #report: (error: unknown) => void;
   readonly #stats: BackendStats;
   #lastFailure: CacheError | undefined;
   /** The latest missed deadline. */
   #lastTimeout: CacheError | undefined;
   #failures = 0;
   #pending = 0;
-  #probe: NodeJS.Timeout | undefined;
   /** Set from a refused write until a test write succeeds. A delete that succeeds would prove nothing. */
-  #writeProbe: NodeJS.Timeout | undefined;
+  #refusesWrites = false;
+  readonly #probe = new Retry({
+    isNeeded: () => this.isOpen,
+    attempt: () => this.#attempt(() => this.server.backend.getMany(['cp:probe']), noop),
+    delays: [FIRST_PROBE, SLOWEST_PROBE],
+  });
+  readonly #writeProbe = new Retry({
+    isNeeded: () => this.#refusesWrites,
+    attempt: () => this.#testWrite(),
+    delays: [SLOWEST_PROBE, SLOWEST_PROBE],
+  });
 
-  constructor(server: Server, report: (error: unknown) => void) {
-    this.#server = server;
-    this.#report = report;
+  constructor(
+    private readonly server: Server,
+    private readonly report: (error: unknown) => void,
+  ) {
     this.#stats = backendStats(server.name);
   }
 
   get isOpen(): boolean {
-    return this.#probe !== undefined;
+    return this.#failures >= FAILURES_TO_OPEN;
   }
 
   /**
@@ -54,19 +62,18 @@ export class CircuitBreaker {
 
   /** While the breaker is open, a read fails without calling `onError`, because it only causes a miss. */
   read<T>(work: () => Promise<T>): Promise<T> {
-    if (this.#probe) return Promise.reject(this.#lastFailure as CacheError);
-    return this.#attempt(work, this.#server.deadline, this.#report);
+    return this.isOpen ? Promise.reject(this.#lastFailure as CacheError) : this.#attempt(work, this.report);
   }
 
-  write<T>(work: () => Promise<T>, deadline = this.#server.deadline): Promise<T> {
-    if (!this.#probe) return this.#attempt(work, deadline, this.#report, true);
-    this.#report(this.#lastFailure);
+  write<T>(work: () => Promise<T>, deadline?: number): Promise<T> {
+    if (!this.isOpen) return this.#attempt(work, this.report, true, deadline);
+    this.report(this.#lastFailure);
     return Promise.reject(this.#lastFailure as CacheError);
   }
 
   /** Waits for the work that is under way, for one deadline at most. */
   async drain(): Promise<void> {
-    const giveUp = performance.now() + this.#server.deadline;
+    const giveUp = performance.now() + this.server.deadline;
     // It must be idle twice in a row, because work of several steps has no call pending between them.
     for (let quiet = 0; quiet < 2 && performance.now() < giveUp;) {
       await sleep(1);
@@ -76,62 +83,60 @@ export class CircuitBreaker {
 
   /** Stops probing, and lets the next call try the server. */
   reset(): void {
-    clearTimeout(this.#writeProbe);
-    this.#writeProbe = undefined;
-    this.#closeBreaker();
-  }
-
-  #closeBreaker(): void {
-    clearTimeout(this.#probe);
-    this.#probe = undefined;
+    this.#probe.stop();
+    this.#writeProbe.stop();
     this.#failures = 0;
+    this.#refusesWrites = false;
   }
 
-  #attempt<T>(
+  async #attempt<T>(
     work: () => Promise<T>,
-    deadline: number,
     report: (error: unknown) => void,
     writes = false,
+    deadline = this.server.deadline,
   ): Promise<T> {
-    return new Promise((resolve, reject) => {
-      const started = performance.now();
-      let settled = false;
-      this.#pending++;
-      const settle = (): boolean => {
-        if (settled) return false;
-        this.#pending--;
-        clearTimeout(timer);
-        countCall(this.#stats, (performance.now() - started) / 1000);
-        return (settled = true);
-      };
-      const fail = (error: unknown): void => {
-        if (!settle()) return;
-        const failure = this.#failed(error);
-        if (writes && isRefusal(error)) this.#refused();
-        else if (++this.#failures >= FAILURES_TO_OPEN && !this.#probe) this.#probeAfter(FIRST_PROBE);
-        report(failure);
-        reject(failure);
-      };
-      const giveUp = (): void => {
-        if (settled) return;
-        fail(new Error(`no answer within the deadline of ${deadline} ms`));
-        this.#lastTimeout = this.#lastFailure;
-        new Promise((done) => done(this.#server.backend.abandon?.())).catch(noop);
-      };
-      // After an event loop stall, timers run before pending I/O. `setImmediate` lets a reply that has
-      // already arrived be read first.
-      const timer = setTimeout(() => setImmediate(giveUp), deadline);
-      new Promise<T>((done) => done(work())).then((value) => {
-        if (!settle()) return;
-        this.#stats.healthy = this.#stats.writable = !this.#writeProbe;
-        this.#closeBreaker();
-        resolve(value);
-      }, fail);
-    });
+    const started = performance.now();
+    let timer: NodeJS.Timeout | undefined;
+    let timeout: Error | undefined;
+    this.#pending++;
+    try {
+      const value = await new Promise<T>((resolve, reject) => {
+        const giveUp = (): void =>
+          reject((timeout = new Error(`no answer within the deadline of ${deadline} ms`)));
+        // After an event loop stall, timers run before pending I/O. `setImmediate` lets a reply that has
+        // already arrived be read first.
+        timer = setTimeout(() => setImmediate(giveUp), deadline);
+        Promise.resolve(work()).then(resolve, reject);
+      });
+      this.#stats.healthy = this.#stats.writable = !this.#refusesWrites;
+      this.#failures = 0;
+      this.#probe.stop();
+      return value;
+    } catch (error) {
+      const failure = this.#failed(error, writes && isRefusal(error));
+      report(failure);
+      if (timeout) {
+        this.#lastTimeout = failure;
+        new Promise((done) => done(this.server.backend.abandon?.())).catch(noop);
+      }
+      throw failure;
+    } finally {
+      this.#pending--;
+      clearTimeout(timer);
+      countCall(this.#stats, (performance.now() - started) / 1000);
+    }
   }
 
-  #failed(error: unknown): CacheError {
-    const { name, secrets } = this.#server;
+  #failed(error: unknown, isRefused: boolean): CacheError {
+    if (isRefused) {
+      this.#refusesWrites = true;
+      this.#stats.writable = false;
+      this.#writeProbe.start();
+    } else {
+      this.#failures++;
+      this.#probe.start();
+    }
+    const { name, secrets } = this.server;
     const problem = secrets.reduce((text, secret) => text.replaceAll(secret, '***'), messageOf(error));
     // A client's own error may carry the command that failed, and with it a password.
     const cause = secrets.length > 0 ? Object.assign(new Error(problem), { code: codeOf(error) }) : error;
@@ -140,34 +145,13 @@ export class CircuitBreaker {
     return this.#lastFailure;
   }
 
-  #refused(): void {
-    this.#stats.writable = false;
-    if (this.#writeProbe) return;
-    const { backend, deadline } = this.#server;
+  async #testWrite(): Promise<void> {
     const write = async (): Promise<void> => {
-      await backend.set(WRITE_PROBE_KEY, Buffer.alloc(1), SLOWEST_PROBE);
-      await backend.delete(WRITE_PROBE_KEY);
+      await this.server.backend.set(WRITE_PROBE_KEY, Buffer.alloc(1), SLOWEST_PROBE);
+      await this.server.backend.delete(WRITE_PROBE_KEY);
     };
-    const probe = later(SLOWEST_PROBE, () => {
-      this.#attempt(write, deadline, noop, true).then(
-        () => {
-          if (this.#writeProbe !== probe) return;
-          this.#writeProbe = undefined;
-          this.#stats.healthy = this.#stats.writable = true;
-        },
-        () => this.#writeProbe === probe && probe.refresh(),
-      );
-    });
-    this.#writeProbe = probe;
-  }
-
-  #probeAfter(delay: number): void {
-    const { backend, deadline } = this.#server;
-    const probe = later(delay, () => {
-      this.#attempt(() => backend.getMany(['cp:probe']), deadline, noop).catch(() => {
-        if (this.#probe === probe) this.#probeAfter(Math.min(delay * 2, SLOWEST_PROBE));
-      });
-    });
-    this.#probe = probe;
+    await this.#attempt(write, noop, true);
+    this.#refusesWrites = false;
+    this.#stats.healthy = this.#stats.writable = true;
   }
 }

@@ -1,4 +1,4 @@
-// Reports store failures to `onError`, or as a warning.
+// Tells the app what went wrong: through `onError`, or as a warning that is not repeated.
 import { types } from 'node:util';
 import { noop } from '../../common/async';
 import { messageOf } from '../../common/errors';
@@ -6,6 +6,17 @@ import { channels, debug } from '../../observe/events';
 
 // After this long without an error, the next one is a new outage and gets its own warning.
 const QUIET_PERIOD = 60_000;
+const MAX_WARNINGS = 100;
+
+/** Creates a function that warns once of each subject, for a bounded number of them. */
+export function createWarner(type: string): (message: string, subject?: string) => void {
+  const warned = new Set<string>();
+  return (message, subject = message) => {
+    if (warned.has(subject) || warned.size >= MAX_WARNINGS) return;
+    warned.add(subject);
+    process.emitWarning(message, type);
+  };
+}
 
 function warnOncePerOutage(): (error: Error) => void {
   let last = -Infinity;

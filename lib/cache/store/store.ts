@@ -8,7 +8,7 @@ import { uniqueId } from '../../common/hash';
 import { Batcher } from './batcher';
 import { CircuitBreaker } from './circuit-breaker';
 import { decodeRecord, encodeRecord, Kind, type StoredRecord } from './record';
-import { Withdrawals } from './withdrawals';
+import { Retry } from './retry';
 import type { Server } from '../config/servers';
 
 /** What is stored under a key. */
@@ -20,7 +20,6 @@ export interface Stored {
 }
 
 type Reader = (keys: readonly string[]) => Promise<(Stored | undefined)[]>;
-type Fetcher = (keys: readonly string[]) => Promise<(Buffer | undefined)[]>;
 
 interface Pieces {
   id: string;
@@ -34,6 +33,7 @@ const WRITES_AT_ONCE = 64;
 const MAX_QUEUED = 64 * 1024 * 1024;
 const WRITE_OVERHEAD = 2000;
 const MAX_KEYS_WAITING = 8000;
+const MAX_WITHDRAWALS = 1000;
 
 export function metaOf<M>(stored: Stored | undefined, kind: Kind): M | undefined {
   return stored?.record?.kind === kind ? (stored.record.meta as M) : undefined;
@@ -66,22 +66,28 @@ export class Store {
   readonly read: Reader;
   /** May read from a replica that lags. */
   readonly readLoosely: Reader;
-  readonly #namespace: string;
-  readonly #report: (error: unknown) => void;
   readonly #batchers: Batcher<Stored | undefined>[] = [];
   readonly #writes = new Semaphore(WRITES_AT_ONCE);
-  readonly #withdrawals = new Withdrawals();
+  /** The records that must not stay in the store, such as a lock that nobody holds. */
+  readonly #withdrawals = new Set<{ key: string; bytes: Buffer; lapsesAt: number }>();
+  readonly #retry = new Retry({
+    isNeeded: () => this.#withdrawals.size > 0,
+    attempt: () => this.#withdrawAll(),
+    delays: [100, 100],
+  });
   #queued = 0;
 
-  constructor(server: Server, namespace: string, report: (error: unknown) => void) {
+  constructor(
+    server: Server,
+    private readonly namespace: string,
+    private readonly report: (error: unknown) => void,
+  ) {
     const { backend } = server;
     this.name = server.name;
     this.backend = backend;
     this.isLocal = backend instanceof MemoryBackend || backend instanceof DummyBackend;
     this.deadline = server.deadline;
     this.breaker = new CircuitBreaker(server, report);
-    this.#namespace = namespace;
-    this.#report = report;
     this.read = this.#reader((keys) => backend.getMany(keys));
     const replica = backend.getManyFromReplica?.bind(backend);
     this.readLoosely = replica ? this.#reader(replica) : this.read;
@@ -99,11 +105,13 @@ export class Store {
 
   /** The store failure for a call that is not made, because too many others are waiting. */
   overload(): CacheError {
-    const failure = new CacheError(
-      'CACHEPAGE_STORE_FAILED',
-      `cachepage: ${this.name}: too many calls are waiting`,
-    );
-    this.#report(failure);
+    return this.fail('too many calls are waiting');
+  }
+
+  /** Reports a store failure, and returns it. */
+  fail(problem: string): CacheError {
+    const failure = new CacheError('CACHEPAGE_STORE_FAILED', `cachepage: ${this.name}: ${problem}`);
+    this.report(failure);
     return failure;
   }
 
@@ -124,19 +132,14 @@ export class Store {
     const bytes = record && (await this.#fit(key, record, ttl));
     if (record && !bytes) return false;
     const swap = (): Promise<boolean> => this.backend.swap(key, expected, bytes, whole(ttl));
-    if (!bytes) return this.#change(swap);
-    return expected ? this.#put(bytes, swap) : this.#putInTime(key, bytes, ttl, swap);
+    return bytes ? this.#put(key, bytes, ttl, swap, !expected) : this.#change(swap);
   }
 
   /** Removes these bytes from the key once the store answers, and leaves anything else that it holds by then. */
   withdraw(key: string, bytes: Buffer, ttl: number): void {
-    const attempt = async (): Promise<boolean> =>
-      !this.breaker.isOpen &&
-      this.swap(key, bytes, undefined, ttl).then(
-        () => true,
-        () => false,
-      );
-    this.#withdrawals.add(attempt, ttl);
+    if (this.#withdrawals.size < MAX_WITHDRAWALS)
+      this.#withdrawals.add({ key, bytes, lapsesAt: performance.now() + ttl });
+    this.#retry.start();
   }
 
   remove(key: string): Promise<boolean> {
@@ -145,40 +148,57 @@ export class Store {
 
   async clear(): Promise<void> {
     const clear = this.backend.clear?.bind(this.backend);
-    if (clear) await this.#change(() => clear(this.#namespace), BULK_DEADLINE);
+    if (clear) await this.#change(() => clear(this.namespace), BULK_DEADLINE);
   }
 
   async close(): Promise<void> {
     if (!this.isLocal) await this.breaker.drain();
-    await this.#withdrawals.close();
+    // What one more try does not withdraw is left to lapse.
+    await this.#withdrawAll().catch(noop);
+    this.#withdrawals.clear();
     await this.backend.close?.();
     this.breaker.reset();
   }
 
-  #set(key: string, bytes: Buffer, ttl: number): Promise<boolean> {
-    return this.#putInTime(key, bytes, ttl, () => this.backend.set(key, bytes, whole(ttl)));
-  }
-
-  /** A write that succeeds after its deadline is withdrawn, as it may have undone a later call. */
-  async #putInTime(key: string, bytes: Buffer, ttl: number, work: () => Promise<boolean>): Promise<boolean> {
-    let sent: Promise<boolean> | undefined;
-    try {
-      return await this.#put(bytes, () => (sent = work()));
-    } catch (error) {
-      Promise.resolve(sent).then((isStored) => isStored && this.withdraw(key, bytes, ttl), noop);
-      throw error;
+  async #withdrawAll(): Promise<void> {
+    for (const record of this.#withdrawals) {
+      if (performance.now() <= record.lapsesAt) {
+        if (this.breaker.isOpen) return;
+        // It goes to the back in case it fails, as the others may be on a node of the cluster that is up.
+        this.#withdrawals.delete(record);
+        this.#withdrawals.add(record);
+        await this.swap(record.key, record.bytes, undefined, 1);
+      }
+      this.#withdrawals.delete(record);
     }
   }
 
-  /** A change that stores bytes. Unlike a delete, it is refused when the queue is full. */
-  async #put(bytes: Buffer, work: () => Promise<boolean>): Promise<boolean> {
-    if (!this.#writes.isFull) return this.#change(work);
-    if (this.isWriteQueueFull) throw this.overload();
-    this.#queued += bytes.length + WRITE_OVERHEAD;
+  #set(key: string, bytes: Buffer, ttl: number): Promise<boolean> {
+    return this.#put(key, bytes, ttl, () => this.backend.set(key, bytes, whole(ttl)), true);
+  }
+
+  /**
+   * A change that stores bytes. Unlike a delete, it is refused when the queue is full. A new record that is stored
+   * after its deadline is withdrawn, as it may have undone a later call.
+   */
+  async #put(
+    key: string,
+    bytes: Buffer,
+    ttl: number,
+    work: () => Promise<boolean>,
+    isNew: boolean,
+  ): Promise<boolean> {
+    if (this.#writes.isFull && this.isWriteQueueFull) throw this.overload();
+    const size = this.#writes.isFull ? bytes.length + WRITE_OVERHEAD : 0;
+    let sent: Promise<boolean> | undefined;
+    this.#queued += size;
     try {
-      return await this.#change(work);
+      return await this.#change(() => (sent = work()));
+    } catch (error) {
+      if (isNew) Promise.resolve(sent).then((isStored) => isStored && this.withdraw(key, bytes, ttl), noop);
+      throw error;
     } finally {
-      this.#queued -= bytes.length + WRITE_OVERHEAD;
+      this.#queued -= size;
     }
   }
 
@@ -186,7 +206,7 @@ export class Store {
     return this.isLocal ? work() : this.#writes.run(() => this.breaker.write(work, deadline));
   }
 
-  #reader(fetch: Fetcher): Reader {
+  #reader(fetch: Backend['getMany']): Reader {
     const load: Reader = async (keys) => {
       const values = await (this.isLocal ? fetch(keys) : this.breaker.read(() => fetch(keys)));
       const found = keys.map((key, index) => {
@@ -206,7 +226,7 @@ export class Store {
   }
 
   #pieceKeys({ id, count }: Pieces): string[] {
-    return Array.from({ length: count }, (_, index) => `${this.#namespace}c:${id}:${index}`);
+    return Array.from({ length: count }, (_, index) => `${this.namespace}c:${id}:${index}`);
   }
 
   /** Splits an oversized record into pieces. Their keys are unique to this write, so two writes cannot mix. */

@@ -1,44 +1,65 @@
 // Checks the arguments of the methods of `Cache`.
 import { types } from 'node:util';
-import { checkBoolean, checkOptions, isObject, toInteger } from '../../common/checks';
+import { ignoreRejection } from '../../common/async';
+import { checkBoolean, checkOptions, checkString, isObject, toInteger } from '../../common/checks';
 import { toSeconds, type Duration } from '../../common/duration';
-import { invalid } from '../../common/errors';
-import type { CounterOptions, GetOrSetOptions, LockOptions, VersionOptions } from './api';
+import { invalid, show } from '../../common/errors';
+import type { CounterOptions, GetOrSetOptions, LockOptions } from './api';
+import { MAX_KEY_LENGTH, storeKey } from '../config/keys';
 import type { CacheCore } from '../core/core';
 import { currentTick } from '../expiry/expiry-clock';
 import { MAX_TAGS, toTags } from '../expiry/tags';
-import { ValueSlot } from './values';
 
 const isIterable = (value: unknown): value is Iterable<unknown> =>
   typeof value === 'object' && value !== null && Symbol.iterator in value;
 
 /** The checked arguments of one call on a cache. */
 export class Call {
-  readonly core: CacheCore;
   readonly name: string;
   readonly version: number;
+  readonly tags: string[];
+  /** A value that was begun before this time is out of date. */
+  readonly changedAt: number;
   /** Where the call stands among this process's expiries. */
   readonly tick = currentTick();
-  readonly #options: CounterOptions & GetOrSetOptions & LockOptions;
 
-  constructor(core: CacheCore, method: string, options: VersionOptions | undefined, known: string[] = []) {
-    this.core = core;
-    this.name = `cache.${method}`;
-    checkOptions(options, ['version', ...known], this.name);
-    this.#options = options ?? {};
-    this.version = toInteger(options?.version ?? core.settings.version, `${this.name}: version`);
+  constructor(
+    readonly core: CacheCore,
+    method: string,
+    private readonly options: CounterOptions & GetOrSetOptions & LockOptions = {},
+    known: readonly string[] = [],
+  ) {
+    const name = (this.name = `cache.${method}`);
+    checkOptions(options, ['version', ...known], name);
+    const { version, timeout, tags, changedAt } = options;
+    this.version = toInteger(version ?? core.settings.version, `${name}: version`);
+    if (timeout !== undefined) this.expiresAt();
+    const list = toTags(tags ?? [], `${name}: tags`);
+    if (list.length > MAX_TAGS) throw invalid(`${name}: tags`, `at most ${MAX_TAGS}`, list.length);
+    this.tags = list.length > 1 ? [...new Set(list)] : list;
+    if (changedAt !== undefined && (!types.isDate(changedAt) || Number.isNaN(changedAt.getTime())))
+      throw invalid(`${name}: changedAt`, 'a valid Date', changedAt);
+    this.changedAt = changedAt?.getTime() ?? 0;
   }
 
-  /** For a call whose last argument is a duration or `{ timeout, version, tags }`. */
-  static writing(core: CacheCore, method: string, timeout: unknown, known: string[] = []): Call {
-    const options = isObject(timeout) ? timeout : { timeout };
-    const call = new Call(core, method, options, ['timeout', 'tags', ...known]);
-    call.expiresAt();
-    return call;
-  }
-
-  slot(key: string, version = this.version): ValueSlot {
-    return new ValueSlot(this.core, key, this.core.keys.make(key, version, this.name));
+  /** Turns a key that the app gave into the key of its value in the store. */
+  storeKey(key: string, version: number): string {
+    const { keyFunction, keyPrefix, validateKey } = this.core.settings;
+    checkString(key, `${this.name}: key`);
+    if (ignoreRejection(validateKey?.(key)) === false)
+      throw invalid(`${this.name}: key`, 'one that validateKey accepts', key);
+    const start = `${this.core.namespace}v:`;
+    const name = keyFunction ? ignoreRejection(keyFunction(key, keyPrefix, version)) : `${version}:${key}`;
+    const made = storeKey(start, checkString(name, `${this.name}: the result of keyFunction`));
+    if (validateKey || made === start + name) return made;
+    const tooLong = Buffer.byteLength(name) > MAX_KEY_LENGTH;
+    const fault = tooLong ? `is longer than ${MAX_KEY_LENGTH} bytes` : 'has a space or a control character';
+    if (tooLong || /[^!-~\x80-\uffff]/.test(name))
+      this.core.warnOfKey(
+        `The cache key ${show(key)} ${fault}. memcached could not take it, so it is hashed.`,
+        made,
+      );
+    return made;
   }
 
   keys(keys: unknown): string[] {
@@ -57,33 +78,20 @@ export class Call {
 
   /** When a value that is stored at `now` expires. */
   expiresAt(now = Date.now()): number {
-    const { timeout = this.core.settings.timeout } = this.#options;
+    const { timeout = this.core.settings.timeout } = this.options;
     return now + Math.round(toSeconds(timeout, `${this.name}: timeout`, now) * 1000);
   }
 
-  tags(): string[] {
-    const tags = toTags(this.#options.tags ?? [], `${this.name}: tags`);
-    if (tags.length > MAX_TAGS) throw invalid(`${this.name}: tags`, `at most ${MAX_TAGS}`, tags.length);
-    return [...new Set(tags)];
-  }
-
-  changedAt(): number {
-    const { changedAt = new Date(0) } = this.#options;
-    if (types.isDate(changedAt) && !Number.isNaN(changedAt.getTime())) return changedAt.getTime();
-    throw invalid(`${this.name}: changedAt`, 'a valid Date', changedAt);
-  }
-
   initial(): number | undefined {
-    const { initial, timeout } = this.#options;
+    const { initial, timeout } = this.options;
     if (initial === undefined && timeout === undefined) return undefined;
     if (!Number.isFinite(initial)) throw invalid(`${this.name}: initial`, 'a finite number', initial);
-    this.expiresAt();
     return initial;
   }
 
   /** In milliseconds. */
   lockTimes(): { ttl: number; patience: number } {
-    const { timeout = 60, blocking = true, blockingTimeout = null } = this.#options;
+    const { timeout = 60, blocking = true, blockingTimeout = null } = this.options;
     const milliseconds = (value: Duration, name: string): number =>
       toSeconds(value, `${this.name}: ${name}`) * 1000;
     const ttl = milliseconds(timeout, 'timeout');

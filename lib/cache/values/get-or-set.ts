@@ -15,31 +15,12 @@ import { hasHoles, pack, unpack } from './packing';
 import { Run } from './run';
 import type { Reading, ValueSlot } from './values';
 
-export interface ComputeOptions {
-  compute: () => unknown;
-  /** When a value that is stored now would expire. */
-  expiresAt: () => number;
-  tags: readonly string[];
-  /** A value that was begun before this time is out of date. */
-  changedAt: number;
-}
-
 interface Outcome {
   bytes: Buffer;
   tags: readonly string[];
   createdAt: number;
   /** Only the call that computed the value may use it: it may predate an expiry, hold a visitor's data, or rest on a failed query. */
   isOwnersOnly?: boolean;
-}
-
-interface Computation {
-  outcome: Promise<Outcome>;
-  owner: Getter;
-  run: Run;
-  /** Its position in the order of all calls. */
-  sequence: number;
-  tick: number;
-  began: number;
 }
 
 // `LEASE` is how long to wait for another process's computation. `JOINABLE` is how long new callers may join
@@ -53,168 +34,152 @@ const ABANDONED = 600_000;
 const MAX_SELF_NESTING = 8;
 
 const computations = processWide('computations', () => new WeakMap<Era, Computation>());
-const calls = processWide('getOrSet calls', () => ({ count: 0 }));
 
-/** One call of `getOrSet`. */
-class Getter {
-  readonly #slot: ValueSlot;
-  readonly #options: ComputeOptions;
-  readonly #sequence = ++calls.count;
-  readonly #era: Era;
-  /** The scope of this call's computation, once it has one. */
-  scope: TagScope | undefined;
-  #release: Release | undefined;
+/** The entry that was read, unless it is older than the call allows. */
+const currentIn = (reading: Reading | undefined, { call }: ValueSlot): Reading['live'] =>
+  reading?.live && reading.live.createdAt >= call.changedAt ? reading.live : undefined;
 
-  constructor(slot: ValueSlot, options: ComputeOptions, era: Era) {
-    this.#slot = slot;
-    this.#options = options;
-    this.#era = era;
-  }
-
-  async get(): Promise<unknown> {
-    noteTags(this.#options.tags);
+/** Returns the stored value, or computes it once for all concurrent callers. */
+export function getOrSet(slot: ValueSlot, compute: () => unknown): Promise<unknown> {
+  noteTags(slot.call.tags);
+  return slot.core.order.during(slot.key, async (era) => {
+    // A computation that began before this call may predate an expiry that this call must see.
+    const earlier = computations.get(era);
     for (;;) {
-      const reading = await this.#slot.prepareLookUp()();
-      if (this.#isCurrent(reading)) return reading?.live?.value;
-      const [caller, joinable] = [Run.current(), this.#joinable()];
-      if (caller && (caller.depthIn(this.#slot) > 0 || joinable?.run.waitsFor(caller)))
-        return this.#computeAside(caller);
-      const computation = joinable ?? this.#start(reading !== undefined);
+      const reading = await slot.lookUp();
+      const live = currentIn(reading, slot);
+      if (live) return live.value;
+      const [caller, latest] = [Run.current(), computations.get(era)];
+      const joinable = latest?.isJoinable(slot, latest === earlier) ? latest : undefined;
+      if (caller && (caller.depthIn(slot) > 0 || joinable?.run.waitsFor(caller)))
+        return computeAside(slot, compute, caller);
+      const computation = joinable ?? new Computation(slot, compute, era, reading !== undefined);
       caller?.awaited.add(computation.run);
-      const outcome = await (joinable ? this.#join(joinable) : computation.outcome).catch(
-        (error: unknown) => {
-          // The caller may make a page of the error, such as "not found".
-          if (computation.owner.scope) ownScope()?.inherit(computation.owner.scope);
-          throw error;
-        },
-      );
+      const outcome = await (joinable?.join(slot) ?? computation.outcome).catch((error: unknown) => {
+        // The caller may make a page of the error, such as "not found".
+        if (computation.scope) ownScope()?.inherit(computation.scope);
+        throw error;
+      });
       if (!outcome) continue;
       const { bytes, tags, createdAt, isOwnersOnly } = outcome;
-      const isUnfit = isOwnersOnly ?? (hasHoles(bytes) && !markerSource.getStore());
-      if (isUnfit && joinable) continue;
-      // A computation that began before this call may predate an expiry that this call must see, so ask the store.
-      const doubtful = tags.length > 0 || createdAt < this.#options.changedAt;
-      if (computation.sequence < this.#sequence && doubtful) continue;
+      if (joinable && (isOwnersOnly ?? (hasHoles(bytes) && !markerSource.getStore()))) continue;
+      // Only the store can tell whether such a value is still good.
+      if (computation === earlier && (tags.length > 0 || createdAt < slot.call.changedAt)) continue;
       noteTags(tags);
       return unpack(bytes);
     }
-  }
+  });
+}
 
-  #isCurrent(reading: Reading | undefined): boolean {
-    return reading?.live !== undefined && reading.live.createdAt >= this.#options.changedAt;
-  }
+/** The computation that is under way waits for this call, so it cannot be joined. It alone stores its value. */
+async function computeAside(slot: ValueSlot, compute: () => unknown, caller: Run): Promise<unknown> {
+  if (caller.depthIn(slot) >= MAX_SELF_NESTING)
+    throw new RangeError(`cache.getOrSet: the value or fragment ${show(slot.key)} keeps asking for itself`);
+  return unpack(pack(await new Run(slot).perform(compute), slot));
+}
 
-  /** The computation that is under way waits for this call, so it cannot be joined. It alone stores its value. */
-  async #computeAside(caller: Run): Promise<unknown> {
-    if (caller.depthIn(this.#slot) >= MAX_SELF_NESTING)
-      throw new RangeError(
-        `cache.getOrSet: the value or fragment ${show(this.#slot.key)} keeps asking for itself`,
-      );
-    const value = await new Run(this.#slot).perform(this.#options.compute);
-    return unpack(pack(value, this.#slot, 'cache.getOrSet'));
-  }
+/** Computes a value and stores it, for the call that starts it and for those that join it. */
+class Computation {
+  readonly run: Run;
+  readonly outcome: Promise<Outcome>;
+  /** Absent until the function runs. */
+  scope: TagScope | undefined;
+  readonly #tick = currentTick();
+  readonly #began = performance.now();
+  #release: Release | undefined;
 
-  /** Gives no outcome if the call is to start over, as when a later call has stored the value. */
-  #join({ outcome, began }: Computation): Promise<Outcome | undefined> {
-    let timer: NodeJS.Timeout | undefined;
-    return new Promise<Outcome | undefined>((resolve, reject) => {
-      const look = async (): Promise<void> => {
-        const isStored = this.#isCurrent(await this.#slot.prepareLookUp()());
-        if (isStored || performance.now() - began > ABANDONED) resolve(undefined);
-      };
-      timer = setInterval(() => void look().catch(reject), LOOK_AGAIN).unref();
-      outcome.then(resolve, reject);
-    }).finally(() => clearInterval(timer));
-  }
-
-  #joinable(): Computation | undefined {
-    const computation = computations.get(this.#era);
-    if (!computation || performance.now() - computation.began > JOINABLE) return undefined;
-    const expired = this.#slot.core.clock.lastExpiry(this.#slot.names(this.#options.tags)) > computation.tick;
-    return expired && computation.sequence < this.#sequence ? undefined : computation;
-  }
-
-  #start(storeIsUp: boolean): Computation {
-    const era = this.#era;
+  constructor(
+    private readonly slot: ValueSlot,
+    private readonly compute: () => unknown,
+    private readonly era: Era,
+    storeIsUp: boolean,
+  ) {
     // After a delete, later callers must not wait for this computation's lease.
     era.onOver = () => void this.#release?.();
     const close = (): void => {
       clearTimeout(timer);
-      if (computations.get(era) !== computation) return;
+      if (computations.get(era) !== this) return;
       computations.delete(era);
       era.onOver = undefined;
     };
     // A function that never settles must not keep its caller alive.
     const timer = later(JOINABLE, close);
-    const run = new Run(this.#slot);
-    const computation = {
-      outcome: this.#produce(storeIsUp && !era.isOver, run).finally(close),
-      owner: this,
-      run,
-      sequence: ++calls.count,
-      tick: currentTick(),
-      began: performance.now(),
-    };
-    computations.set(era, computation);
-    return computation;
+    this.run = new Run(slot);
+    this.outcome = this.#produce(storeIsUp && !era.isOver)
+      .finally(() => this.#release?.())
+      .finally(close);
+    computations.set(era, this);
   }
 
-  async #produce(mayStore: boolean, run: Run): Promise<Outcome> {
-    try {
-      const ready = mayStore ? await orIfDown(this.#prepare(), undefined) : undefined;
-      const live = ready?.reading.live;
-      if (live && this.#isCurrent(ready.reading))
-        return { ...live, tags: tagsAmong(Object.keys(live.tokenSet)) };
+  isJoinable(slot: ValueSlot, isEarlier: boolean): boolean {
+    if (performance.now() - this.#began > JOINABLE) return false;
+    return !isEarlier || slot.core.clock.lastExpiry(slot.names(slot.call.tags)) <= this.#tick;
+  }
 
-      const createdAt = Date.now();
-      const outcome = { ...(await this.#compute(run, ready?.snapshot)), createdAt };
-      if (outcome.isOwnersOnly) return outcome;
-      const expiresAt = this.#options.expiresAt();
-      const keeps = ready && expiresAt > Date.now() && !this.#era.isOver;
-      const tokenSet = keeps ? await this.#acquireTokens(outcome.tags, expiresAt, ready.snapshot) : undefined;
-      if (await isOutdated(this.#slot, outcome.tags)) return { ...outcome, isOwnersOnly: true };
-      if (!tokenSet || !ready || this.#era.isOver) return outcome;
-      // This leaves alone a value that another process has set in the meantime.
-      const entry = { ...outcome, expiresAt, tokenSet };
-      await orIfDown(
-        this.#slot.takeTurn('update')(() => this.#slot.replace(ready.reading, entry)),
-        false,
-      );
-      return outcome;
-    } finally {
-      await this.#release?.();
-    }
+  /** Gives no outcome if the call is to start over, as when a later call has stored the value. */
+  join(slot: ValueSlot): Promise<Outcome | undefined> {
+    let timer: NodeJS.Timeout | undefined;
+    return new Promise<Outcome | undefined>((resolve, reject) => {
+      const look = async (): Promise<void> => {
+        if (currentIn(await slot.lookUp(), slot) || performance.now() - this.#began > ABANDONED)
+          resolve(undefined);
+      };
+      timer = setInterval(() => void look().catch(reject), LOOK_AGAIN).unref();
+      this.outcome.then(resolve, reject);
+    }).finally(() => clearInterval(timer));
+  }
+
+  async #produce(mayStore: boolean): Promise<Outcome> {
+    const { slot, era } = this;
+    const ready = mayStore ? await orIfDown(this.#prepare(), undefined) : undefined;
+    const live = currentIn(ready?.reading, slot);
+    if (live) return { ...live, tags: tagsAmong(Object.keys(live.tokenSet)) };
+
+    const outcome = await this.#compute(ready?.snapshot);
+    if (outcome.isOwnersOnly) return outcome;
+    const expiresAt = slot.call.expiresAt();
+    const keeps = ready && expiresAt > Date.now() && !era.isOver;
+    const tokenSet = keeps && (await this.#acquireTokens(outcome.tags, expiresAt, ready.snapshot));
+    if (await isOutdated(slot, outcome.tags)) return { ...outcome, isOwnersOnly: true };
+    if (!tokenSet || era.isOver) return outcome;
+    // This leaves alone a value that another process has set in the meantime.
+    const store = (): Promise<boolean> =>
+      slot.replace(ready.reading.raw, { ...outcome, expiresAt, tokenSet });
+    await orIfDown(slot.inTurn('update', store), false);
+    return outcome;
   }
 
   /** Waits until this process may compute, or another has stored the value. */
   async #prepare(): Promise<{ snapshot: ExpirySnapshot; reading: Reading }> {
-    const { store, tracker } = this.#slot.shard;
+    const { slot } = this;
+    const { store, tracker } = slot.shard;
     const snapshot = await tracker.takeSnapshot();
-    const generation = tracker.generation(this.#slot.names(this.#options.tags), snapshot);
-    const key = lockKey('lease', `${generation}:${this.#slot.key}`);
+    if (store.isLocal) return { snapshot, reading: await slot.read() };
+    const key = lockKey('lease', `${tracker.generation(slot.names(slot.call.tags), snapshot)}:${slot.key}`);
     const giveUp = performance.now() + LEASE;
     for (let attempt = 3; ; attempt++) {
-      if (!store.isLocal) this.#release = await tryLock(store, key, LEASE);
+      this.#release = await tryLock(store, key, LEASE);
       // The overwrite may have come while the lease was on its way.
-      if (this.#era.isOver) await this.#release?.();
-      const reading = await this.#slot.read();
-      const mayGoOn = store.isLocal || this.#release !== undefined || performance.now() > giveUp;
-      if (mayGoOn || this.#isCurrent(reading)) return { snapshot, reading };
+      if (this.era.isOver) await this.#release?.();
+      const reading = await slot.read();
+      if (this.#release || performance.now() > giveUp || currentIn(reading, slot))
+        return { snapshot, reading };
       await backOff(attempt);
     }
   }
 
-  async #compute(run: Run, snapshot: ExpirySnapshot | undefined): Promise<Omit<Outcome, 'createdAt'>> {
-    const { tracker } = this.#slot.shard;
+  async #compute(snapshot: ExpirySnapshot | undefined): Promise<Outcome> {
+    const { tracker } = this.slot.shard;
+    const createdAt = Date.now();
     const scope = (this.scope = new TagScope());
-    scope.add(this.#options.tags);
+    scope.add(this.slot.call.tags);
     scope.parent = currentScope();
     scope.watch(snapshot?.log && ((names) => tracker.mayHaveExpired(names, snapshot)));
     const output = { writableEnded: false };
     scope.output = new WeakRef(output);
     try {
-      const value = await scope.run(() => run.perform(this.#options.compute));
-      const result = { bytes: pack(value, this.#slot, 'cache.getOrSet'), tags: scope.collect() };
+      const value = await scope.run(() => this.run.perform(this.compute));
+      const result = { bytes: pack(value, this.slot), tags: scope.collect(), createdAt };
       const source = markerSource.getStore();
       const isPersonal =
         source?.hasTokenIn(result.bytes) || source?.mayHaveLocalIn(result.bytes, typeof value === 'string');
@@ -230,19 +195,14 @@ class Getter {
     expiresAt: number,
     snapshot: ExpirySnapshot,
   ): Promise<TokenSet | undefined> {
-    const { store, tracker } = this.#slot.shard;
+    const { store, tracker } = this.slot.shard;
     // A value with no names has no tokens to check, so only the log can show another process's `clear()`.
-    const hasNoNames = this.#slot.names(tags).length === 0;
+    const hasNoNames = this.slot.names(tags).length === 0;
     if (hasNoNames && (await orIfDown(tracker.mayHaveExpired([ALL_VALUES], snapshot), true)))
       return undefined;
-    const tokenSet = await orIfDown(this.#slot.acquireTokens(tags, expiresAt, snapshot), undefined);
+    const tokenSet = await orIfDown(this.slot.acquireTokens(tags, expiresAt, snapshot), undefined);
     if (tags.length > 0 && !store.isLocal)
       noteSource(async () => tokenSet !== undefined && tracker.holds(tokenSet));
     return tokenSet;
   }
-}
-
-/** Returns the stored value, or computes it once for all concurrent callers. */
-export function getOrSet(slot: ValueSlot, options: ComputeOptions): Promise<unknown> {
-  return slot.core.order.during(slot.key, (era) => new Getter(slot, options, era).get());
 }

@@ -1,17 +1,8 @@
-// Warns of an object whose state is lost when it is stored.
+// Finds the objects whose state is lost when it is stored.
 import { types } from 'node:util';
-import { show } from '../../common/errors';
 
-/** Where a value is to be stored: its cache, and its key as the app gave it. */
-export interface Destination {
-  core: object;
-  name: string;
-}
-
-const MAX_WARNINGS = 100;
 const PRIVATE_MEMBER = /\.#[\p{ID_Start}$_]/u;
 
-const warned = new WeakMap<object, Set<string>>();
 const privateByPrototype = new WeakMap<object, boolean>();
 
 const prototypeOf = (value: object): object | null => Object.getPrototypeOf(value) as object | null;
@@ -39,7 +30,7 @@ function hasPrivateMembers(prototype: object | null): boolean {
 }
 
 /** The names of the classes in a value whose instances have private fields, or no public ones. */
-function lossyClassesIn(value: object): Set<string> {
+export function lossyClassesIn(value: object): Set<string> {
   const names = new Set<string>();
   const objects = new Set([value]);
   const visit = (item: unknown): void => {
@@ -60,19 +51,4 @@ function lossyClassesIn(value: object): Set<string> {
     }
   }
   return names;
-}
-
-/** Warns once for each class and cache. */
-export function warnOfLostState(value: unknown, slot: Destination, caller: string): void {
-  if (typeof value !== 'object' || value === null) return;
-  for (const name of lossyClassesIn(value)) {
-    const names = warned.get(slot.core) ?? new Set<string>();
-    if (names.has(name) || names.size >= MAX_WARNINGS) continue;
-    warned.set(slot.core, names.add(name));
-    process.emitWarning(
-      `${caller}: the value of ${show(slot.name)} has an instance of ${name}, which comes back as a plain object ` +
-        'without its private state. Store a string or plain data in its place.',
-      'CacheValueWarning',
-    );
-  }
 }

@@ -1,21 +1,29 @@
 // Turns a value into bytes, and back.
 import { deserialize, serialize } from 'node:v8';
 import { ownCopy } from '../../common/bytes';
-import { messageOf } from '../../common/errors';
-import { warnOfLostState, type Destination } from './lost-state';
+import { messageOf, show } from '../../common/errors';
+import type { Call } from './arguments';
+import { lossyClassesIn } from './lost-state';
 import { markerSource, type TextParts } from './markers';
 
 // No serialised value starts with this byte, so a release without holes treats such a text as a miss.
 const WITH_HOLES = 0;
 
-export function pack(value: unknown, slot: Destination, caller: string): Buffer {
+/** `slot` says where the value is to be stored, for the errors and warnings. */
+export function pack(value: unknown, slot: { call: Call; name: string }): Buffer {
+  const { core, name: caller } = slot.call;
   let bytes;
   try {
     bytes = serialize(value);
   } catch (cause) {
     throw new TypeError(`${caller}: the value cannot be stored: ${messageOf(cause)}`, { cause });
   }
-  warnOfLostState(value, slot, caller);
+  for (const type of typeof value === 'object' && value !== null ? lossyClassesIn(value) : []) {
+    const message =
+      `${caller}: the value of ${show(slot.name)} has an instance of ${type}, which comes back as a plain object ` +
+      'without its private state. Store a string or plain data in its place.';
+    core.warnOfValue(message, type);
+  }
   const source = markerSource.getStore();
   if (!source?.hasMarkerIn(bytes)) return bytes;
   if (typeof value !== 'string') {

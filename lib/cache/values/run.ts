@@ -12,10 +12,8 @@ export class Run {
   parent = Run.current();
   /** The runs that this one has started or joined. */
   readonly awaited = new Set<Run>();
-  readonly slot: ValueSlot;
 
-  constructor(slot: ValueSlot) {
-    this.slot = slot;
+  constructor(readonly slot: ValueSlot) {
     this.parent?.awaited.add(this);
   }
 

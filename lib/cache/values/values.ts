@@ -1,12 +1,13 @@
 // One value in a store: how it is encoded, read, written and removed.
-import { CacheError } from '../../common/errors';
-import type { CacheCore } from '../core/core';
+import type { Semaphore } from '../../common/async';
+import type { CacheCore, Shard } from '../core/core';
 import type { ExpirySnapshot, TokenSet } from '../expiry/expiry-tracker';
 import { backOff } from '../store/lock';
 import { ALL_VALUES, tagName, tagsAmong } from '../expiry/names';
 import { encodeRecord, Kind } from '../store/record';
 import { metaOf, orIfDown } from '../store/store';
 import { noteSource, noteTags } from '../expiry/tag-scope';
+import type { Call } from './arguments';
 import { unpack } from './packing';
 import type { Access } from '../store/call-order';
 import { MAX_TAGS } from '../expiry/tags';
@@ -36,22 +37,22 @@ interface ValueMeta {
 // How long an update keeps retrying against other writers before it gives up.
 const MAX_CONTENTION = 10_000;
 
-/** Runs a call's work in the turn that was taken for it. It must be called, and only once. */
-export type InTurn = <T>(work: () => Promise<T>) => Promise<T>;
-
-/** The value under one key of one cache. Its calls reject when the store fails. */
+/** The value under one key, as one call sees it. Its methods reject when the store fails. */
 export class ValueSlot {
-  /** The key as the app gave it. */
-  readonly name: string;
   readonly key: string;
   readonly core: CacheCore;
-  readonly shard: CacheCore['shards'][0];
+  readonly shard: Shard;
 
-  constructor(core: CacheCore, name: string, key: string) {
-    this.name = name;
-    this.core = core;
-    this.key = key;
-    this.shard = core.shardFor(key);
+  /** `name` is the key as the app gave it. The slots of a call on many keys share a `limit`. */
+  constructor(
+    readonly call: Call,
+    readonly name: string,
+    private readonly limit?: Semaphore,
+    version = call.version,
+  ) {
+    this.core = call.core;
+    this.key = call.storeKey(name, version);
+    this.shard = call.core.shardFor(this.key);
   }
 
   /** The names that a value with these tags depends on. */
@@ -59,27 +60,28 @@ export class ValueSlot {
     return [...(this.shard.store.backend.clear ? [] : [ALL_VALUES]), ...tags.map(tagName)];
   }
 
-  /** Takes the key's next turn. If an overwrite fails, the old value counts as gone here, and is removed later. */
-  takeTurn(access: Access, turn = this.core.order.take(access, this.key)): InTurn {
-    return async (work) => {
-      const run = (): ReturnType<typeof work> => turn.wait(this.shard.store.breaker, work);
-      try {
-        return await (access === 'overwrite' ? this.overwriting(run) : run());
-      } finally {
-        turn.end();
-      }
-    };
+  /** Runs `work` in the key's next turn. If an overwrite fails, the old value counts as gone here, and is removed later. */
+  async inTurn<T>(
+    access: Access,
+    work: () => Promise<T>,
+    turn = this.core.order.take(access, this.key),
+  ): Promise<T> {
+    const run = (): Promise<T> => turn.wait(this.shard.store.breaker, () => this.limit?.run(work) ?? work());
+    try {
+      return await (access === 'overwrite' ? this.overwriting(run) : run());
+    } finally {
+      turn.end();
+    }
   }
 
   overwriting<T>(work: () => Promise<T>): Promise<T> {
     return this.shard.tracker.remember([this.key], work);
   }
 
-  /** Takes the turn of a loose read, and gives the function that carries it out. That gives nothing if the store fails. */
-  prepareLookUp(): () => Promise<Reading | undefined> {
-    const inTurn = this.takeTurn('read');
+  /** A loose read in its turn. It gives nothing if the store fails. */
+  lookUp(): Promise<Reading | undefined> {
     const read = (): Promise<Reading> => this.read(true);
-    return () => orIfDown(inTurn(read), undefined);
+    return orIfDown(this.inTurn('read', read), undefined);
   }
 
   /** A loose read may come from a replica, so a write must not be based on it. */
@@ -104,10 +106,8 @@ export class ValueSlot {
       return missing;
     }
     this.noteUse(meta.seal);
-    return {
-      raw: stored.raw,
-      live: { createdAt: meta.createdAt, tokenSet: meta.seal, expiresAt, bytes, value },
-    };
+    const live = { createdAt: meta.createdAt, tokenSet: meta.seal, expiresAt, bytes, value };
+    return { raw: stored.raw, live };
   }
 
   /** Makes the page or value that is being computed depend on an entry's tags. */
@@ -132,11 +132,11 @@ export class ValueSlot {
   }
 
   /** Writes only if the key still holds what was read. A failed delete of that then needs no retry. */
-  async replace({ raw }: Reading, entry: Entry): Promise<boolean> {
+  async replace(raw: Buffer | undefined, entry: Entry): Promise<boolean> {
     const { store, tracker } = this.shard;
-    const failures = tracker.backlog?.failures ?? 0;
+    const { failures } = tracker.backlog;
     const written = await store.swap(this.key, raw, this.#encode(entry), entry.expiresAt - Date.now());
-    if (written) tracker.backlog?.remove([this.key], failures);
+    if (written) tracker.backlog.remove([this.key], failures);
     return written;
   }
 
@@ -144,10 +144,12 @@ export class ValueSlot {
     return this.shard.store.remove(this.key);
   }
 
-  /** Like `remove`, but returns `false` for an entry that a tag or `clear()` had already invalidated. */
-  async removeLive(): Promise<boolean> {
-    const { live } = await this.read();
-    return (await this.remove()) && live !== undefined;
+  /** Removes the entry in its turn. Returns `false` for one that a tag or `clear()` had already invalidated. */
+  delete(): Promise<boolean> {
+    return this.inTurn('overwrite', async () => {
+      const { live } = await this.read();
+      return (await this.remove()) && live !== undefined;
+    });
   }
 
   /** Updates the entry atomically across processes, unless `change` gives none. Returns whether it did. */
@@ -157,22 +159,15 @@ export class ValueSlot {
       const reading = await this.read();
       const entry = await change(reading.live);
       if (!entry) return false;
-      if (await this.replace(reading, entry)) return true;
+      if (await this.replace(reading.raw, entry)) return true;
       if (attempt > 0) await backOff(attempt);
     }
-    const { name } = this.shard.store;
-    const failure = new CacheError('CACHEPAGE_STORE_FAILED', `cachepage: ${name}: an update kept failing`);
-    this.core.report(failure);
-    throw failure;
+    throw this.shard.store.fail('an update kept failing');
   }
 
   #encode({ bytes, createdAt, expiresAt, tokenSet }: Entry): Buffer {
     // JSON writes Infinity as null.
-    return encodeRecord(
-      this.key,
-      Kind.value,
-      { createdAt, expiresAt, seal: tokenSet } satisfies ValueMeta,
-      bytes,
-    );
+    const meta: ValueMeta = { createdAt, expiresAt, seal: tokenSet };
+    return encodeRecord(this.key, Kind.value, meta, bytes);
   }
 }
