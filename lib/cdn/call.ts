@@ -11,17 +11,12 @@ export function purgeFailure({ name }: Provider, problem: string, cause?: unknow
 export async function callProvider(provider: Provider, labels: string[]): Promise<void> {
   const stats = cdnStats(provider.name);
   const { length } = labels;
-  const controller = new AbortController();
+  const late = new Error(`no answer within the deadline of ${provider.deadline} ms`);
   let timer: NodeJS.Timeout | undefined;
   // A race, because a user's purger takes no signal.
-  const deadline = new Promise<never>((_, reject) => {
-    timer = setTimeout(() => {
-      reject(new Error(`no answer within the deadline of ${provider.deadline} ms`));
-      controller.abort();
-    }, provider.deadline);
-  });
+  const deadline = new Promise((_, reject) => (timer = setTimeout(reject, provider.deadline, late)));
   try {
-    await Promise.race([deadline, provider.purge(labels, controller.signal)]);
+    await Promise.race([deadline, provider.purge(labels)]);
   } catch (error) {
     stats.failures++;
     stats.healthy = false;

@@ -1,6 +1,5 @@
 // The CDNs in front of one cache: the labels of its pages, and the purges of those labels.
 import { createHash } from 'node:crypto';
-import { tracked } from '../common/background-work';
 import { noop } from '../common/async';
 import { processWide } from '../common/process-wide';
 import { cdnStats } from '../observe/stats';
@@ -18,7 +17,7 @@ const STORE_POLL = 250;
 /** Lets responses skip all CDN work until some cache is configured with a CDN. */
 export const cdnUse = processWide('cdn use', () => ({ isConfigured: false }));
 
-export interface CdnOptions {
+interface CdnOptions {
   /** Keeps the labels of this cache apart from those of others. */
   namespace: string;
   /** The name that every page depends on. */
@@ -30,20 +29,14 @@ export interface CdnOptions {
   report: (error: unknown) => void;
 }
 
-/** In order, or one CDN could fetch the old page again from another that is closer to the app. */
-async function purgeInOrder(queues: readonly PurgeQueue[], labels: readonly string[]): Promise<void> {
-  const failures: unknown[] = [];
-  for (const queue of queues) await tracked(queue.purge(labels)).catch((error) => failures.push(error));
-  if (failures.length > 0) throw failures[0];
-}
-
 export class Cdn {
   readonly providers: readonly Provider[];
   /** The distinct header dialects. Several providers may share one. */
   readonly dialects: readonly Dialect[];
   readonly catchAll: string;
   readonly #options: CdnOptions;
-  readonly #queues: readonly PurgeQueue[];
+  /** From the app outwards. Each passes its purges on to the next. */
+  readonly #queues: PurgeQueue[] = [];
   /** The labels of expiries that the store has yet to carry out. */
   readonly #awaitingStore: LabelSet;
   #storePoll: NodeJS.Timeout | undefined;
@@ -54,17 +47,14 @@ export class Cdn {
     this.dialects = [...new Set(providers.map(({ dialect }) => dialect))];
     this.#options = options;
     this.catchAll = this.labelOf(CATCH_ALL);
-    const root = this.labelOf(options.rootName);
-    this.#queues = providers.map(
-      (provider, index) =>
-        new PurgeQueue(provider, {
-          root,
-          catchAll: this.catchAll,
-          repeatAfter: TIME_IN_TRANSIT + options.lag + index * STAGGER,
-          onPurged: (labels, isRepeat) => this.#follow(index, labels, isRepeat),
-          report: options.report,
-        }),
-    );
+    const { catchAll } = this;
+    const { rootName, lag, report } = options;
+    const root = this.labelOf(rootName);
+    for (const [index, provider] of [...providers.entries()].reverse()) {
+      const repeatAfter = TIME_IN_TRANSIT + lag + index * STAGGER;
+      const next = this.#queues[0];
+      this.#queues.unshift(new PurgeQueue(provider, { root, catchAll, repeatAfter, next, report }));
+    }
     this.#awaitingStore = new LabelSet(root);
     // So that a CDN is listed before its first purge.
     for (const { name } of providers) cdnStats(name);
@@ -78,9 +68,8 @@ export class Cdn {
     return hash.digest('hex').slice(0, 16);
   }
 
-  purge(names: readonly string[]): Promise<void> {
-    const labels = names.map((name) => this.labelOf(name));
-    return purgeInOrder(this.#queues, labels);
+  async purge(names: readonly string[]): Promise<void> {
+    await this.#queues[0]?.purge(names.map((name) => this.labelOf(name)));
   }
 
   /** Purges only if the rate limits leave room for the app's own expiries. It never rejects. */
@@ -90,11 +79,11 @@ export class Cdn {
 
   /** Purges when the store is back. Until then, other processes can give the CDN the old page again. */
   purgeAfterOutage(names: readonly string[]): void {
-    this.#awaitingStore.add(names.map((name) => this.labelOf(name)));
+    this.#awaitingStore.addAll(names.map((name) => this.labelOf(name)));
     this.#storePoll ??= setInterval(() => {
       if (!this.#options.isStoreCurrent()) return;
       this.#stopPolling();
-      purgeInOrder(this.#queues, this.#awaitingStore.take()).catch(noop);
+      this.#queues[0]?.purge(this.#awaitingStore.take()).catch(noop);
     }, STORE_POLL).unref();
   }
 
@@ -106,13 +95,6 @@ export class Cdn {
   async close(): Promise<void> {
     this.#stopPolling();
     for (const queue of this.#queues) await queue.close();
-  }
-
-  /** Until a CDN was purged, those further out could fetch the old page from it. A queue merges duplicates. */
-  #follow(index: number, labels: readonly string[], isRepeat: boolean): void {
-    const outer = this.#queues.slice(index + 1);
-    if (isRepeat) for (const queue of outer) queue.repeat(labels);
-    else purgeInOrder(outer, labels).catch(noop);
   }
 
   #stopPolling(): void {

@@ -38,10 +38,8 @@ export interface Provider {
   rate?: Rate;
   /** Milliseconds that one call may take. */
   deadline: number;
-  purge(labels: string[], signal: AbortSignal): Promise<void>;
+  purge: CdnPurger['purge'];
 }
-
-export const DEFAULT_DEADLINE = 5000;
 
 /** The provider has asked for a pause, of `delay` milliseconds if it has said how long. */
 export class RateLimited extends Error {

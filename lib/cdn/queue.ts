@@ -2,39 +2,35 @@
 //
 // A response that was on its way to the CDN during a purge can land after it. So each label is sent again,
 // a little after its first purge has succeeded.
+import { allOrThrow, noop } from '../common/async';
+import { tracked } from '../common/background-work';
+import { getOrInsert } from '../common/collections';
+import { processWide } from '../common/process-wide';
 import { cdnStats } from '../observe/stats';
 import { callProvider, purgeFailure } from './call';
 import { RateLimited, type Provider } from './provider';
-import { bucketFor, type TokenBucket } from './token-bucket';
 
 const MAX_LABELS = 2000;
 
 /** A set that cannot outgrow its limit. Too many labels are replaced by the root label, which every page has. */
-export class LabelSet {
-  readonly #root: string;
-  readonly #labels = new Set<string>();
-
-  constructor(root: string) {
-    this.#root = root;
+export class LabelSet extends Set<string> {
+  constructor(readonly root: string) {
+    super();
   }
 
-  get size(): number {
-    return this.#labels.size;
-  }
-
-  add(labels: Iterable<string>): void {
+  addAll(labels: readonly string[]): void {
     for (const label of labels) {
-      if (this.#labels.has(this.#root)) return;
-      const isFull = this.#labels.size >= MAX_LABELS && !this.#labels.has(label);
-      if (isFull || label === this.#root) this.#labels.clear();
-      this.#labels.add(isFull ? this.#root : label);
+      if (this.has(this.root)) return;
+      const isFull = this.size >= MAX_LABELS && !this.has(label);
+      if (isFull || label === this.root) this.clear();
+      this.add(isFull ? this.root : label);
     }
   }
 
   /** Empties the set, and returns what it held. */
   take(): string[] {
-    const taken = [...this.#labels];
-    this.#labels.clear();
+    const taken = [...this];
+    this.clear();
     return taken;
   }
 }
@@ -45,15 +41,18 @@ const FIRST_RETRY = 250;
 const SLOWEST_RETRY = 30_000;
 const LONGEST_PAUSE = 3_600_000;
 
-export interface QueueOptions {
+// A token bucket is kept as the time from which it has been filling. Caches that purge one service or zone share it.
+const buckets = processWide('cdn refills', () => new Map<string, { emptyAt: number }>());
+
+interface QueueOptions {
   /** The label that every page of the cache has. */
   root: string;
   /** The label of the pages whose own labels did not fit. It goes into every call. */
   catchAll: string;
   /** Milliseconds between a label's first purge and its second. */
   repeatAfter: number;
-  /** Called with the labels that the CDN has confirmed, whether or not a caller still waits for them. */
-  onPurged: (labels: string[], isRepeat: boolean) => void;
+  /** The queue of the CDN that is next further from the app. */
+  next: PurgeQueue | undefined;
   report: (error: unknown) => void;
 }
 
@@ -67,7 +66,7 @@ class Waiters {
 export class PurgeQueue {
   readonly #provider: Provider;
   readonly #options: QueueOptions;
-  readonly #bucket: TokenBucket | undefined;
+  readonly #bucket: { emptyAt: number };
   /** Labels that await their first purge. */
   readonly #first: LabelSet;
   /** Labels whose second purge is due at `#repeatAt`, and those that were purged too late to join them. */
@@ -90,31 +89,35 @@ export class PurgeQueue {
   constructor(provider: Provider, options: QueueOptions) {
     this.#provider = provider;
     this.#options = options;
-    this.#bucket = bucketFor(provider);
+    const account = `${provider.name} ${provider.rate?.perSecond}`;
+    this.#bucket = getOrInsert(buckets, account, () => ({ emptyAt: -Infinity }));
     this.#first = new LabelSet(options.root);
     this.#second = new LabelSet(options.root);
     this.#secondLater = new LabelSet(options.root);
   }
 
-  /** Resolves when the CDN has confirmed the first purge. If it rejects, the labels stay in the queue. */
+  /** Resolves when this CDN and the next ones have confirmed. If it rejects, the labels stay queued. */
   purge(labels: readonly string[]): Promise<void> {
-    this.#first.add(labels);
+    this.#first.addAll(labels);
     const isNew = !this.#waiters;
-    const { promise } = (this.#waiters ??= new Waiters());
+    const confirmed = tracked((this.#waiters ??= new Waiters()).promise);
     if (isNew) this.#schedule();
     this.#count();
-    return promise;
+    // In order, or the next CDN could fetch the old page again from this one.
+    return allOrThrow([confirmed, confirmed.catch(noop).then(() => this.#options.next?.purge(labels))]);
   }
 
-  /** Adds labels to the second purge that is due next, or makes one at once. */
+  /** Adds labels to the second purge that is due next, or makes one at once. So do the next CDNs. */
   repeat(labels: readonly string[]): void {
     if (this.#second.size === 0) this.#repeatAt = 0;
-    this.#second.add(labels);
+    this.#second.addAll(labels);
     this.#schedule();
+    this.#options.next?.repeat(labels);
   }
 
   hasRateToSpare(): boolean {
-    return this.#bucket?.isHalfFull() ?? true;
+    const { rate } = this.#provider;
+    return !rate || ((performance.now() - this.#bucket.emptyAt) / 1000) * rate.perSecond >= rate.burst / 2;
   }
 
   /** Resolves when the queue is empty, or is held up by a failure or by the rate. */
@@ -134,15 +137,23 @@ export class PurgeQueue {
     if (this.#isSending || this.#waiters) return;
     const lost = this.#first.take().length;
     if (lost > 0) this.#options.report(purgeFailure(this.#provider, 'the cache was closed with purges left'));
-    this.#second.take();
-    this.#secondLater.take();
+    this.#second.clear();
+    this.#secondLater.clear();
     this.#schedule();
   }
 
-  /** Milliseconds until the provider takes a call with this many of the queue's labels. */
+  /** When the bucket has the tokens for the next call, if this many labels are waiting. */
+  #affordableAt(labels: number): number {
+    const { rate, batchSize } = this.#provider;
+    if (!rate) return 0;
+    const tokens = rate.per === 'call' ? 1 : Math.min(labels + 1, batchSize);
+    const interval = 1000 / rate.perSecond;
+    return Math.max(this.#bucket.emptyAt, performance.now() - rate.burst * interval) + tokens * interval;
+  }
+
+  /** Milliseconds until the provider takes that call. */
   #rateDelay(labels: number): number {
-    const size = Math.min(labels + 1, this.#provider.batchSize);
-    return Math.max(this.#pausedUntil - performance.now(), this.#bucket?.delayFor(size) ?? 0);
+    return Math.max(this.#pausedUntil, this.#affordableAt(labels)) - performance.now();
   }
 
   #isRepeatDue(): boolean {
@@ -201,8 +212,8 @@ export class PurgeQueue {
   }
 
   #repeatLater(labels: string[]): void {
-    if (this.#second.size > 0) return this.#secondLater.add(labels);
-    this.#second.add(labels);
+    if (this.#second.size > 0) return this.#secondLater.addAll(labels);
+    this.#second.addAll(labels);
     this.#repeatAt = performance.now() + this.#options.repeatAfter;
   }
 
@@ -220,12 +231,16 @@ export class PurgeQueue {
       }
     } finally {
       this.#inFlight = 0;
-      set.add(labels);
-      if (purged.length > 0) {
-        if (set === this.#first) this.#repeatLater(purged);
-        this.#options.onPurged(purged, set === this.#second);
-      }
+      set.addAll(labels);
+      if (purged.length > 0) this.#followUp(purged, set === this.#second);
     }
+  }
+
+  /** Until now the next CDNs could fetch the old page from this one. Their queues merge duplicates. */
+  #followUp(labels: string[], isRepeat: boolean): void {
+    if (isRepeat) return this.#options.next?.repeat(labels);
+    this.#repeatLater(labels);
+    this.#options.next?.purge(labels).catch(noop);
   }
 
   /** Asks again after each wait, because another cache may have taken from the bucket. */
@@ -234,7 +249,7 @@ export class PurgeQueue {
       if (delay > this.#provider.deadline) throw this.#overRate(delay);
       await new Promise((resolve) => setTimeout(resolve, delay));
     }
-    this.#bucket?.take(labels + 1);
+    this.#bucket.emptyAt = this.#affordableAt(labels);
   }
 
   async #call(labels: string[]): Promise<void> {
