@@ -13,36 +13,30 @@ export const CONNECT_LIMIT = 5000;
 
 /** Watches the handshakes of one client. */
 export class Handshakes {
-  readonly #limits: TimeLimits;
-  #underWay = 0;
+  /** The timer of each that is under way. */
+  readonly #timers = new Set<NodeJS.Timeout>();
   #lastEnded = -Infinity;
 
-  constructor(limits: TimeLimits) {
-    this.#limits = limits;
-  }
+  constructor(readonly limits: TimeLimits) {}
 
   /** Whether a handshake may explain a call that misses its deadline now, in which case the connection may be fine. */
   get delayedCalls(): boolean {
     // A little less than the deadline, because a timer may fire early.
-    return this.#underWay > 0 || performance.now() - this.#lastEnded < this.#limits.deadline * 0.9;
+    return this.#timers.size > 0 || performance.now() - this.#lastEnded < this.limits.deadline * 0.9;
   }
 
   /** Calls `giveUp` at the limit, unless the function that it returns is called first. */
   begin(giveUp: (error: Error) => void): () => void {
-    const { connect } = this.#limits;
-    let ended = false;
+    const { connect } = this.limits;
     const end = (): void => {
-      if (ended) return;
-      ended = true;
       clearTimeout(timer);
-      this.#underWay--;
-      this.#lastEnded = performance.now();
+      if (this.#timers.delete(timer)) this.#lastEnded = performance.now();
     };
     const timer = setTimeout(() => {
       end();
       giveUp(new Error(`could not connect within ${connect} ms`));
     }, connect).unref();
-    this.#underWay++;
+    this.#timers.add(timer);
     return end;
   }
 }

@@ -1,104 +1,78 @@
-// One connection to memcached, with the faults of memjs worked around.
-import type { Socket } from 'node:net';
-import { Server, Utils } from 'memjs';
+// One connection to memcached. memjs only writes and parses the packets, because its own connections resend
+// writes, leave requests pending when the server closes, and after reconnecting answer with another key's bytes.
+import { once } from 'node:events';
+import { connect, type Socket } from 'node:net';
+import { Utils, type Message } from 'memjs';
+import { ownCopy } from '../../common/bytes';
 
 export type MemcachedAddress = { host: string; port: number } | { path: string };
+export type MemcachedLogin = { username?: string; password?: string };
+export type MemcachedRequest = { opcode: number; key: string; extras?: Buffer; value?: Buffer; cas?: Buffer };
 
-export interface MemcachedLogin {
-  username?: string | undefined;
-  password?: string | undefined;
-}
+const HEADER_SIZE = 24;
+const CAS_AT = 16;
+const SASL_AUTH = 0x21;
+const AUTH_FAILED = 0x20;
 
-export interface MemcachedRequest {
-  opcode: number;
-  key: string;
-  extras?: Buffer;
-  value?: Buffer;
-  cas?: Buffer | undefined;
-}
-
-export interface MemcachedReply {
-  status: number;
-  value: Buffer;
-  cas: Buffer;
-}
-
-// memjs throws once its sequence number reaches 2^31.
-const LAST_SEQUENCE = 2 ** 31 - 2 ** 20;
-// memjs's timeout is an idle timer that traffic resets. The cache has a real deadline, so this one is set to a day.
-const NO_TIMEOUT = { timeout: 86_400, conntimeout: 86_400 };
-
-/**
- * One memjs `Server` on one socket, discarded after any error. If memjs reconnects by itself, it keeps half a
- * reply in its buffer, and then answers with another key's bytes. Its `Client` is not used, because it
- * resends writes, logs to the console and picks servers by modulo.
- */
+/** It is of no more use after any error. */
 export class MemcachedConnection {
-  readonly #server: Server;
-  readonly #pending = new Set<(error: Error) => void>();
-  #socket: Socket | undefined;
+  /** Settles when the handshake is over. */
+  readonly ready: Promise<unknown>;
+  readonly #socket: Socket;
+  readonly #pending = new Map<number, { resolve(reply: Message): void; reject(error: Error): void }>();
   #sequence: number;
-  #failure: Error | undefined;
-  #onDestroy: (() => void) | undefined;
+  #unread: Buffer = Buffer.alloc(0);
 
   constructor(address: MemcachedAddress, login: MemcachedLogin, options: object, sequence = 0) {
+    const { keepAlive, keepAliveDelay } = options as { keepAlive?: boolean; keepAliveDelay?: number };
     this.#sequence = sequence;
-    const [host, port] = 'path' in address ? ['unix', address.path] : [address.host, address.port];
-    this.#server = new Server(host, port, undefined, undefined, { ...options, ...NO_TIMEOUT });
-    // Set afterwards, because the constructor falls back on MEMCACHE_* variables.
-    this.#server.username = login.username;
-    this.#server.password = login.password;
-    this.#server.error = (error) => {
-      this.destroy(typeof error === 'string' ? new Error(error) : (error as Error));
-    };
-  }
-
-  /** Calls back when the handshake is over, whether or not it has succeeded. */
-  afterHandshake(callback: () => void): void {
-    this.#server.once('authenticated', callback);
-    this.#onDestroy = callback;
+    // The deadline's timer keeps the process alive during a call; an idle socket should not.
+    this.#socket = connect(address)
+      .unref()
+      .setNoDelay()
+      .setKeepAlive(keepAlive, (keepAliveDelay ?? 30) * 1000)
+      .on('data', (chunk) => this.#receive(chunk))
+      .on('end', () => this.destroy(new Error('the server closed the connection')))
+      .on('error', (error) => this.#pending.forEach((call) => call.reject(error)));
+    const value = login.username && Buffer.from(`\0${login.username}\0${login.password}`);
+    const logIn = (): unknown => value && this.#ask({ opcode: SASL_AUTH, key: 'PLAIN', value });
+    this.ready = once(this.#socket, 'connect').then(logIn);
   }
 
   get usable(): boolean {
-    return this.#failure === undefined && this.#sequence < LAST_SEQUENCE;
+    return !this.#socket.destroyed;
   }
 
   /** Sends one or more requests in one write. */
-  send(requests: readonly MemcachedRequest[]): Promise<MemcachedReply[]> {
-    return new Promise((resolve, reject) => {
-      const replies = new Array<MemcachedReply>(requests.length);
-      let missing = requests.length;
-      const packets = requests.map(({ opcode, key, extras, value, cas }, index) => {
-        const packet = Utils.makeRequestBuffer(opcode, key, extras ?? '', value ?? '', ++this.#sequence);
-        cas?.copy(packet, 16);
-        this.#server.onResponse(this.#sequence, ({ header, val }) => {
-          replies[index] = { status: header.status, value: val, cas: header.cas };
-          if (--missing > 0) return;
-          this.#pending.delete(reject);
-          resolve(replies);
-          if (!this.usable && this.#pending.size === 0) this.destroy();
-        });
-        return packet;
-      });
-      this.#pending.add(reject);
-      this.#server.write(Buffer.concat(packets));
-      this.#watchSocket();
-    });
+  async send(requests: readonly MemcachedRequest[]): Promise<Message[]> {
+    await this.ready;
+    this.#socket.cork();
+    const replies = requests.map((request) => this.#ask(request));
+    this.#socket.uncork();
+    return Promise.all(replies);
   }
 
   destroy(failure = new Error('the connection was closed')): void {
-    this.#failure ??= failure;
-    this.#socket?.destroy();
-    this.#onDestroy?.();
-    for (const reject of this.#pending) reject(this.#failure);
-    this.#pending.clear();
+    this.#socket.destroy(failure);
   }
 
-  #watchSocket(): void {
-    if (this.#socket) return;
-    // memjs leaves requests pending for ever when the server closes cleanly.
-    const closed = (): void => this.destroy(new Error('the server closed the connection'));
-    // The deadline's timer keeps the process alive during a call; an idle socket should not.
-    this.#socket = this.#server._socket?.setNoDelay().unref().once('end', closed).once('close', closed);
+  #ask({ opcode, key, extras, value, cas }: MemcachedRequest): Promise<Message> {
+    if (this.#socket.errored) return Promise.reject(this.#socket.errored);
+    this.#sequence = (this.#sequence + 1) % 2 ** 31;
+    const packet = Utils.makeRequestBuffer(opcode, key, extras ?? '', value ?? '', this.#sequence);
+    cas?.copy(packet, CAS_AT);
+    this.#socket.write(packet);
+    return new Promise((resolve, reject) => this.#pending.set(this.#sequence, { resolve, reject }));
+  }
+
+  #receive(chunk: Buffer): void {
+    this.#unread = this.#unread.length > 0 ? ownCopy([this.#unread, chunk]) : chunk;
+    for (let reply; (reply = Utils.parseMessage(this.#unread));) {
+      const { status, opaque, totalBodyLength } = reply.header;
+      if (status === AUTH_FAILED) return this.destroy(new Error('Memcached server authentication failed!'));
+      this.#pending.get(opaque)?.resolve(reply);
+      this.#pending.delete(opaque);
+      this.#unread = this.#unread.subarray(HEADER_SIZE + totalBodyLength);
+    }
   }
 }

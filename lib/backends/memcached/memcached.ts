@@ -1,4 +1,5 @@
 // The backend for one memcached server, over its binary protocol.
+import type { Message } from 'memjs';
 import { sameBytes } from '../../common/bytes';
 import type { Backend } from '../backend';
 import { envelop, unwrap } from '../envelope';
@@ -7,7 +8,6 @@ import {
   MemcachedConnection,
   type MemcachedAddress,
   type MemcachedLogin,
-  type MemcachedReply,
   type MemcachedRequest,
 } from './memcached-connection';
 
@@ -29,12 +29,12 @@ function storeRequest(opcode: number, key: string, value: Buffer, ttl: number): 
   return { opcode, key, extras, value: envelop(value, ttl) };
 }
 
-const valueOf = (reply: MemcachedReply | undefined): Buffer | undefined =>
-  reply?.status === OK ? unwrap(reply.value) : undefined;
+const valueOf = (reply: Message | undefined): Buffer | undefined =>
+  reply?.header.status === OK ? unwrap(reply.val) : undefined;
 
 /** One memcached server. A cache over several has one of these for each. */
 export class MemcachedBackend implements Backend {
-  // Half the default item limit: memjs takes quadratic time to receive a value.
+  // Half the default item limit: it takes quadratic time to receive a value.
   readonly maxValueSize = 500_000;
   readonly #connect: () => MemcachedConnection;
   readonly #handshakes: Handshakes;
@@ -44,7 +44,8 @@ export class MemcachedBackend implements Backend {
     this.#handshakes = new Handshakes(limits);
     this.#connect = () => {
       const connection = new MemcachedConnection(address, login, options);
-      connection.afterHandshake(this.#handshakes.begin((error) => connection.destroy(error)));
+      const end = this.#handshakes.begin((error) => connection.destroy(error));
+      connection.ready.then(end, end);
       return connection;
     };
   }
@@ -66,10 +67,11 @@ export class MemcachedBackend implements Backend {
     if (!expected && value && (await this.#succeeds(storeRequest(OP.add, key, value, ttl)))) return true;
     // An `add` may also have failed on an entry that has expired by its envelope.
     const [current] = await this.#send([{ opcode: OP.get, key }]);
-    if (current?.status !== OK || !sameBytes(valueOf(current), expected)) return false;
-    if (current.cas.every((byte) => byte === 0)) throw new Error('CAS is off; start memcached without -C');
+    if (current?.header.status !== OK || !sameBytes(valueOf(current), expected)) return false;
+    const { cas } = current.header;
+    if (cas.every((byte) => byte === 0)) throw new Error('CAS is off; start memcached without -C');
     const request = value ? storeRequest(OP.set, key, value, ttl) : { opcode: OP.delete, key };
-    return this.#succeeds({ ...request, cas: current.cas });
+    return this.#succeeds({ ...request, cas });
   }
 
   async delete(key: string): Promise<boolean> {
@@ -77,7 +79,7 @@ export class MemcachedBackend implements Backend {
       { opcode: OP.get, key },
       { opcode: OP.delete, key },
     ]);
-    return deleted?.status === OK && valueOf(before) !== undefined;
+    return deleted?.header.status === OK && valueOf(before) !== undefined;
   }
 
   abandon(): void {
@@ -90,15 +92,15 @@ export class MemcachedBackend implements Backend {
   }
 
   async #succeeds(request: MemcachedRequest): Promise<boolean> {
-    return (await this.#send([request]))[0]?.status === OK;
+    return (await this.#send([request]))[0]?.header.status === OK;
   }
 
-  async #send(requests: MemcachedRequest[]): Promise<MemcachedReply[]> {
+  async #send(requests: MemcachedRequest[]): Promise<Message[]> {
     if (requests.length === 0) return [];
     if (!this.#connection?.usable) this.#connection = this.#connect();
     const replies = await this.#connection.send(requests);
-    const fault = replies.find(({ status }) => status !== OK && !DECLINED.has(status));
-    if (fault) throw new Error(`memcached answered: ${fault.value.toString('latin1', 0, 100)}`);
+    const fault = replies.find(({ header: { status } }) => status !== OK && !DECLINED.has(status));
+    if (fault) throw new Error(`memcached answered: ${fault.val.toString('latin1', 0, 100)}`);
     return replies;
   }
 }

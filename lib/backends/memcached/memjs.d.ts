@@ -1,30 +1,15 @@
-// The part of memjs that we use. Its published types leave out `Server` and `Utils`.
+// The part of memjs that we use. Its published types leave out `Utils`.
 declare module 'memjs' {
-  import type { Socket } from 'node:net';
+  type Bytes = Buffer | string;
 
-  export interface Response {
-    header: { status: number; cas: Buffer };
+  export interface Message {
+    header: { status: number; cas: Buffer; opaque: number; totalBodyLength: number };
     val: Buffer;
   }
 
-  export class Server {
-    constructor(host: string, port: number | string, user?: string, password?: string, options?: object);
-    username: string | undefined;
-    password: string | undefined;
-    _socket?: Socket;
-    onResponse(seq: number, callback: (response: Response) => void): void;
-    once(event: 'authenticated', listener: () => void): void;
-    error(error: unknown): void;
-    write(request: Buffer): void;
-  }
-
   export const Utils: {
-    makeRequestBuffer(
-      opcode: number,
-      key: string,
-      extras: Buffer | string,
-      value: Buffer | string,
-      seq: number,
-    ): Buffer;
+    makeRequestBuffer(opcode: number, key: string, extras: Bytes, value: Bytes, opaque: number): Buffer;
+    /** `false` until the whole of the first message is there. */
+    parseMessage(bytes: Buffer): Message | false;
   };
 }

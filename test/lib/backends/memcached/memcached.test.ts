@@ -42,19 +42,20 @@ describeStores(['memcached'], (store) => {
     expect(await store.open().set('k', 1)).toBe(true);
   });
 
-  test('a connection is retired before its sequence number overflows, and its calls still end', async () => {
+  test('a connection's sequence number starts again before it overflows, and its calls still end', async () => {
     const { MemcachedConnection } = require('../../../../lib/backends/memcached/memcached-connection');
     const connection = new MemcachedConnection(
       { host: '127.0.0.1', port: store.server.port },
       {},
       {},
-      2 ** 31 - 2 ** 20 - 1,
+      2 ** 31 - 2,
     );
     const replies = connection.send([
       { opcode: 0, key: 'a' },
       { opcode: 0, key: 'b' },
     ]);
-    expect([connection.usable, (await replies).length]).toEqual([false, 2]);
+    expect((await replies).map(({ header }) => header.opaque)).toEqual([2 ** 31 - 1, 0]);
+    connection.destroy();
   });
 
   test('a large value is stored in pieces, and a lost piece is a miss', async () => {
