@@ -1,4 +1,5 @@
 // A bounded map that a run of one-off keys cannot flush, in the manner of S3-FIFO (Yang et al., SOSP 2023).
+import { crc32 } from 'node:zlib';
 import { LRUCache } from 'lru-cache';
 
 // A class, because V8 allocates a literal in old space once its objects tend to last, as they do while the cache
@@ -8,16 +9,10 @@ class Entry<V> {
     readonly key: string,
     readonly value: V,
     readonly size: number,
+    readonly expiresAt: number,
     /** Each read, up to `MAX_READS`, saves it from one eviction. */
     public reads: number,
   ) {}
-}
-
-export interface FrequencyOptions<V> {
-  /** Such a value gives way to any new one. */
-  isDead?: (value: V) => boolean;
-  /** `false` drops a value that has passed its probation unread, even if there is room. */
-  keepsSpare?: boolean;
 }
 
 const MAX_READS = 3;
@@ -34,24 +29,17 @@ const REUSE_WEIGHT = 50;
 const createPart = <V>(): LRUCache<string, Entry<V>> =>
   new LRUCache({ maxSize: Number.MAX_SAFE_INTEGER, sizeCalculation: (entry) => entry.size });
 
-const oldestOf = <V>(part: LRUCache<string, Entry<V>>): Entry<V> | undefined =>
-  part.rvalues().next().value as Entry<V> | undefined;
-
-/** FNV-1a, and never 0. */
-function hashOf(key: string): number {
-  let hash = 0x811c9dc5;
-  for (let i = 0; i < key.length; i++) hash = Math.imul(hash ^ key.charCodeAt(i), 0x01000193);
-  return hash >>> 1 || 1;
-}
+// Never 0, which marks a free place.
+const hashOf = (key: string): number => crc32(key) >>> 2 || 1;
 
 /**
  * A new entry waits in a short queue, the probation. If it is read there, it moves on to the main part. If not, it
  * stays only while there is spare room, and should its key return soon after, it goes straight to the main part.
  */
 export class FrequencyCache<V> {
-  readonly #maxSize: number;
-  readonly #maxEntries: number;
-  readonly #options: FrequencyOptions<V>;
+  #maxSize: number;
+  #maxEntries: number;
+  readonly #keepsSpare: boolean;
   readonly #probation = createPart<V>();
   readonly #spare = createPart<V>();
   readonly #main = createPart<V>();
@@ -61,22 +49,32 @@ export class FrequencyCache<V> {
   #length = SHORT_PROBATION;
   #lastUsed = '';
 
-  constructor(maxSize: number, maxEntries = Infinity, options: FrequencyOptions<V> = {}) {
+  /** `keepsSpare: false` drops a value that has passed its probation unread, even if there is room. */
+  constructor(maxSize: number, maxEntries = Infinity, { keepsSpare = true } = {}) {
     this.#maxSize = maxSize;
     this.#maxEntries = maxEntries;
-    this.#options = options;
+    this.#keepsSpare = keepsSpare;
+  }
+
+  /** Applies the limits that are given, and keeps as many entries as then fit. */
+  resize(maxSize = this.#maxSize, maxEntries = this.#maxEntries): void {
+    this.#maxSize = maxSize;
+    this.#maxEntries = maxEntries;
+    this.#evict();
   }
 
   get count(): number {
     return this.#probation.size + this.#spare.size + this.#main.size;
   }
 
-  get(key: string): V | undefined {
+  get(key: string, now = 0): V | undefined {
     const entry = this.#main.get(key) ?? this.#probation.peek(key) ?? this.#promote(key);
     if (!entry) return undefined;
     if (entry.reads < MAX_READS) entry.reads++;
     this.#lastUsed = key;
-    return entry.value;
+    if (now < entry.expiresAt) return entry.value;
+    this.delete(key);
+    return undefined;
   }
 
   /** Looks without counting as a use. */
@@ -85,7 +83,7 @@ export class FrequencyCache<V> {
   }
 
   /** `false` if the value is larger than the whole cache. The key's old value is gone either way. */
-  set(key: string, value: V, size: number): boolean {
+  set(key: string, value: V, size: number, expiresAt = Infinity): boolean {
     if (size > this.#maxSize) {
       this.delete(key);
       return false;
@@ -94,8 +92,7 @@ export class FrequencyCache<V> {
     const old = proven ?? this.#probation.peek(key) ?? this.#spare.peek(key);
     if (old) this.#spare.delete(key);
     const part = proven || (!old && this.#takeGhost(key)) ? this.#main : this.#probation;
-    part.set(key, new Entry(key, value, size, old?.reads ?? 0));
-    while (this.#isProbationOver()) this.#endProbation();
+    part.set(key, new Entry(key, value, size, expiresAt, old?.reads ?? 0));
     this.#evict(key);
     this.#lastUsed = key;
     return true;
@@ -105,7 +102,6 @@ export class FrequencyCache<V> {
     return this.#main.delete(key) || this.#probation.delete(key) || this.#spare.delete(key);
   }
 
-  /** Roughly in the order in which they would be evicted. */
   entries(): { key: string; value: V; size: number }[] {
     return [...this.#spare.rvalues(), ...this.#main.rvalues(), ...this.#probation.rvalues()] as Entry<V>[];
   }
@@ -145,26 +141,24 @@ export class FrequencyCache<V> {
     this.#length = Math.max(SHORT_PROBATION, Math.min(this.#length, 2 * this.count) - 1);
     // In a flood, the older spare entries are as good as this one, and it is the cheaper to free.
     const isFlood = this.#length === SHORT_PROBATION && this.count > 2 * SHORT_PROBATION;
-    const { keepsSpare = true } = this.#options;
     const staysAWhile = !isFlood && this.#spare.size > 0;
-    if (!keepsSpare || !(this.#findRoom(entry.size) || staysAWhile)) return this.#addGhost(entry.key);
+    if (!this.#keepsSpare || !(this.#findRoom(entry.size) || staysAWhile)) return this.#addGhost(entry.key);
     this.#spare.set(entry.key, entry);
   }
 
+  /** Expired entries give way to any new one. */
   #findRoom(size: number): boolean {
-    while (this.#isOver(size, 1))
-      if (!this.#dropDead(this.#spare) && !this.#dropDead(this.#main)) return false;
+    const dropExpired = (part: LRUCache<string, Entry<V>>): boolean => {
+      const oldest = part.rvalues().next().value as Entry<V> | undefined;
+      return oldest !== undefined && oldest.expiresAt <= Date.now() && part.delete(oldest.key);
+    };
+    while (this.#isOver(size, 1)) if (!dropExpired(this.#spare) && !dropExpired(this.#main)) return false;
     return true;
   }
 
-  #dropDead(part: LRUCache<string, Entry<V>>): boolean {
-    const { isDead } = this.#options;
-    const oldest = isDead && oldestOf(part);
-    return oldest !== undefined && isDead?.(oldest.value) === true && part.delete(oldest.key);
-  }
-
   /** Spare entries go first, then those of the main part. `newest` has just been set, and stays. */
-  #evict(newest: string): void {
+  #evict(newest = ''): void {
+    while (this.#isProbationOver()) this.#endProbation();
     // Less than a whole round, so that what was used last is not evicted for having had fewer reads.
     let reprieves = this.#main.size - 2;
     while (this.#isOver(0, 0)) {

@@ -1,5 +1,6 @@
 // The backend that keeps entries in this process's memory.
 import { ownCopy, sameBytes } from '../../common/bytes';
+import { getOrInsert } from '../../common/collections';
 import { processWide, shareClass } from '../../common/process-wide';
 import { LOCK_PREFIX, type Backend } from '../backend';
 import { FrequencyCache } from './frequency-cache';
@@ -9,57 +10,39 @@ export interface MemoryLimits {
   maxEntries?: number | undefined;
 }
 
-// A class, for the same reason as an entry of the `FrequencyCache`.
-class Slot {
-  constructor(
-    readonly item: object,
-    readonly expiresAt: number,
-  ) {}
-}
-
 export const DEFAULT_MAX_SIZE = 64 * 1024 * 1024;
-// What V8 spends on a slot, its place in the cache and the objects behind a Buffer.
-const SLOT_OVERHEAD = 450;
-
-const createSlots = ({ maxSize = DEFAULT_MAX_SIZE, maxEntries }: MemoryLimits): FrequencyCache<Slot> =>
-  new FrequencyCache(maxSize, maxEntries, { isDead: (slot) => slot.expiresAt <= Date.now() });
+// What V8 spends on an entry, its place in the cache and the objects behind a Buffer.
+const ENTRY_OVERHEAD = 450;
 
 /** The process's own memory. Beside bytes it holds ready objects, which is what makes a hit cheap. */
 export class MemoryBackend implements Backend {
-  #limits: MemoryLimits;
-  #slots: FrequencyCache<Slot>;
+  readonly #entries = new FrequencyCache<object>(DEFAULT_MAX_SIZE);
   // Apart from the other entries, so that a burst of entries cannot evict a lock that is held.
-  readonly #locks = new Map<string, Slot>();
+  readonly #locks = new FrequencyCache<object>(Infinity);
 
   constructor(limits: MemoryLimits = {}) {
-    this.#limits = limits;
-    this.#slots = createSlots(limits);
+    this.resize(limits);
   }
 
-  /** Applies the limits that are given, and keeps as many entries as then fit. */
-  resize({ maxSize = this.#limits.maxSize, maxEntries = this.#limits.maxEntries }: MemoryLimits): void {
-    if (maxSize === this.#limits.maxSize && maxEntries === this.#limits.maxEntries) return;
-    const oldestFirst = this.#slots.entries();
-    this.#limits = { maxSize, maxEntries };
-    this.#slots = createSlots(this.#limits);
-    for (const { key, value, size } of oldestFirst) this.#slots.set(key, value, size);
+  resize({ maxSize, maxEntries }: MemoryLimits): void {
+    this.#entries.resize(maxSize, maxEntries);
   }
 
   get isEmpty(): boolean {
-    return this.#slots.count === 0;
+    return this.#entries.count === 0;
   }
 
   getObject(key: string, now: number): object | undefined {
-    return this.#live(this.#slots, key, now);
+    return this.#entries.get(key, now);
   }
 
   /** `false` if the object is larger than the whole store. */
   setObject(key: string, item: object, size: number, expiresAt: number): boolean {
-    return this.#slots.set(key, new Slot(item, expiresAt), size + key.length + SLOT_OVERHEAD);
+    return this.#entries.set(key, item, size + key.length + ENTRY_OVERHEAD, expiresAt);
   }
 
   deleteObject(key: string): void {
-    this.#slots.delete(key);
+    this.#entries.delete(key);
   }
 
   getMany(keys: readonly string[]): Promise<(Buffer | undefined)[]> {
@@ -67,12 +50,8 @@ export class MemoryBackend implements Backend {
   }
 
   set(key: string, value: Buffer, ttl: number): Promise<boolean> {
-    const expiresAt = Date.now() + ttl;
-    if (!key.startsWith(LOCK_PREFIX)) {
-      return Promise.resolve(this.setObject(key, ownCopy([value]), value.length, expiresAt));
-    }
-    this.#locks.set(key, new Slot(value, expiresAt));
-    return Promise.resolve(true);
+    const size = value.length + key.length + ENTRY_OVERHEAD;
+    return Promise.resolve(this.#home(key).set(key, ownCopy([value]), size, Date.now() + ttl));
   }
 
   swap(key: string, expected: Buffer | undefined, value: Buffer | undefined, ttl: number): Promise<boolean> {
@@ -85,23 +64,16 @@ export class MemoryBackend implements Backend {
   }
 
   clear(namespace: string): Promise<void> {
-    for (const { key } of this.#slots.entries()) if (key.startsWith(namespace)) this.#slots.delete(key);
+    for (const { key } of this.#entries.entries()) if (key.startsWith(namespace)) this.#entries.delete(key);
     return Promise.resolve();
   }
 
-  #home(key: string): Map<string, Slot> | FrequencyCache<Slot> {
-    return key.startsWith(LOCK_PREFIX) ? this.#locks : this.#slots;
+  #home(key: string): FrequencyCache<object> {
+    return key.startsWith(LOCK_PREFIX) ? this.#locks : this.#entries;
   }
 
   #read(key: string): Buffer | undefined {
-    return this.#live(this.#home(key), key, Date.now()) as Buffer | undefined;
-  }
-
-  #live(home: Map<string, Slot> | FrequencyCache<Slot>, key: string, now: number): object | undefined {
-    const slot = home.get(key);
-    if (slot === undefined || now < slot.expiresAt) return slot?.item;
-    home.delete(key);
-    return undefined;
+    return this.#home(key).get(key, Date.now()) as Buffer | undefined;
   }
 }
 
@@ -111,8 +83,7 @@ const named = processWide('memory stores', () => new Map<string, MemoryBackend>(
 
 /** One name is one store throughout the process. Without a name, the store is the caller's alone. */
 export function memoryBackend(name: string, limits: MemoryLimits): MemoryBackend {
-  const backend = named.get(name) ?? new MemoryBackend(limits);
+  const backend = name === '' ? new MemoryBackend() : getOrInsert(named, name, () => new MemoryBackend());
   backend.resize(limits);
-  if (name !== '') named.set(name, backend);
   return backend;
 }
