@@ -1,6 +1,7 @@
 // Decides when a file or SQL store is culled, by how much, and which entries go.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { HEAD_SIZE, Kind, KIND_AT, MAGIC, META_LENGTH_AT } from '../common/record-layout';
+import { LOCK_PREFIX } from './backend';
 import { isFull } from './refusals';
 
 // This is more than 1,000 long tags need. A damaged length must not make a cull read a whole large value.
@@ -24,50 +25,40 @@ function metaIn(head: Buffer): { id?: unknown; seal?: object } | null {
   }
 }
 
+export type Visit = (name: string, written: number, head: Buffer) => void;
+
+/** A store that does not evict by itself. Locks are neither counted nor removed. */
+export interface Cullable {
+  count(): Promise<number>;
+  /** Removes what has expired, and shows `visit` each other entry, with its record up to the payload. */
+  survey(visit: Visit): Promise<unknown>;
+  evict(names: string[]): Promise<unknown>;
+}
+
 /**
- * Orders a store's live entries for culling. A token is written once, but newer entries keep depending on it,
- * so it is ranked just after the newest of them.
+ * The names of a store's live entries, in the order in which they go. A token is written once, but newer entries
+ * keep depending on it, so it is ranked just after the newest of them.
  */
-export class CullOrder {
-  readonly #entries: { name: string; written: number; tokenId: unknown }[] = [];
-  readonly #lastNeeded = new Map<unknown, number>();
-
-  get size(): number {
-    return this.#entries.length;
-  }
-
-  add(name: string, written: number, head: Buffer): void {
+async function oldestFirst(store: Cullable): Promise<string[]> {
+  const entries: { name: string; rank: number; tokenId: unknown }[] = [];
+  const lastNeeded = new Map<unknown, number>();
+  await store.survey((name, written, head) => {
     const meta = metaIn(head);
     const kind = meta && head[KIND_AT];
     const tokenId = kind === Kind.token ? meta?.id : undefined;
     // Every render needs the log, and a token without an id stands for an expiry that is under way.
     const goesLast = kind === Kind.log || tokenId === null;
-    this.#entries.push({ name, written: goesLast ? Number.MAX_SAFE_INTEGER : written, tokenId });
-    for (const id of Object.values(meta?.seal ?? {})) {
-      this.#lastNeeded.set(id, Math.max(written + 0.5, this.#lastNeeded.get(id) ?? 0));
-    }
-  }
-
-  /** The names of the `count` entries that go first. */
-  oldest(count: number): string[] {
-    for (const entry of this.#entries) {
-      entry.written = Math.max(entry.written, this.#lastNeeded.get(entry.tokenId) ?? 0);
-    }
-    this.#entries.sort((a, b) => a.written - b.written);
-    return this.#entries.slice(0, count).map(({ name }) => name);
-  }
+    entries.push({ name, rank: goesLast ? Number.MAX_SAFE_INTEGER : written, tokenId });
+    for (const id of Object.values(meta?.seal ?? {}))
+      lastNeeded.set(id, Math.max(written + 0.5, lastNeeded.get(id) ?? 0));
+  });
+  for (const entry of entries) entry.rank = Math.max(entry.rank, lastNeeded.get(entry.tokenId) ?? 0);
+  return entries.sort((a, b) => a.rank - b.rank).map(({ name }) => name);
 }
 
 export interface CullLimits {
   maxEntries?: number | undefined;
   cullFrequency?: number | undefined;
-}
-
-/** A store that does not evict by itself. Locks are neither counted nor removed. */
-export interface Cullable {
-  count(): Promise<number>;
-  /** Removes what has expired, then the `surplus(entries left)` oldest, and gives the number left. */
-  cull(surplus: (live: number) => number): Promise<number>;
 }
 
 // A store of up to this many entries is culled before the write. A larger one is culled alongside, with no deadline.
@@ -94,9 +85,9 @@ export class Culler {
     this.#frequency = limits.cullFrequency ?? 3;
   }
 
-  async beforeWrite(): Promise<void> {
+  async beforeWrite(key: string): Promise<void> {
     // With no limit there is nothing to count for.
-    if (this.#max >= Number.MAX_SAFE_INTEGER) return;
+    if (this.#max >= Number.MAX_SAFE_INTEGER || key.startsWith(LOCK_PREFIX)) return;
     // Writes that get far ahead of a cull wait as well, or the store could outgrow every cull.
     const lead = this.#max <= SMALL_STORE ? 0 : this.#max / 2;
     while (this.#writesUntilCount <= -lead) await this.#start();
@@ -126,8 +117,15 @@ export class Culler {
     return (this.#running ??= cull().finally(() => (this.#running = undefined)));
   }
 
+  /** Removes the `surplus` oldest of the live entries, and gives the number left. */
+  async #cull(surplus: (live: number) => number): Promise<number> {
+    const names = await oldestFirst(this.#store);
+    await this.#store.evict(names.splice(0, surplus(names.length)));
+    return names.length;
+  }
+
   async #freeSpace(): Promise<void> {
-    await this.#store.cull((live) => Math.ceil(live / (this.#frequency || 1))).catch(this.#report);
+    await this.#cull((live) => Math.ceil(live / (this.#frequency || 1))).catch(this.#report);
     this.#nextCullForSpace = performance.now() + FUTILE_CULL_PAUSE;
   }
 
@@ -137,7 +135,7 @@ export class Culler {
     this.#writesUntilCount = 0;
     try {
       count = await this.#store.count();
-      if (count >= this.#max) count = await this.#store.cull((live) => this.#surplus(live));
+      if (count >= this.#max) count = await this.#cull((live) => this.#surplus(live));
     } catch (error) {
       // In a small store the write that follows meets the same fault, and reports it.
       if (this.#max > SMALL_STORE) this.#report(error);
@@ -152,9 +150,6 @@ export class Culler {
     if (this.#frequency === 0) return live;
     // Expired entries may have made room, but too little of it would only bring on the next cull.
     if (live < this.#max - Math.floor(this.#max / 50)) return 0;
-    return Math.min(
-      live,
-      Math.max(0, live - this.#max) + Math.max(1, Math.floor(this.#max / this.#frequency)),
-    );
+    return Math.max(0, live - this.#max) + Math.max(1, Math.floor(this.#max / this.#frequency));
   }
 }

@@ -4,27 +4,22 @@ import { codeOf, messageOf } from '../common/errors';
 import type { Backend } from './backend';
 
 // The codes are those of the file system and of PostgreSQL. Redis, memcached and SQLite are told by message.
-const FULL_CODES: unknown[] = ['ENOSPC', 'EDQUOT', '53100'];
-const FULL = /\bOOM command|^memcached answered: Out of memory|database or disk is full/;
-const READ_ONLY_CODES: unknown[] = ['EROFS', '25006'];
-const READ_ONLY = /\bREADONLY |readonly database/;
-const FORBIDDEN_CODES: unknown[] = ['EACCES', 'EFBIG', '42501'];
-const FORBIDDEN = /\b(MISCONF|NOREPLICAS|NOPERM) /;
+const FULL =
+  /^(ENOSPC|EDQUOT|53100) |\bOOM command|memcached answered: Out of memory|database or disk is full/;
+const READ_ONLY = /^(EROFS|25006) |\bREADONLY |readonly database/;
+const FORBIDDEN = /^(EACCES|EFBIG|42501) |\b(MISCONF|NOREPLICAS|NOPERM) /;
+
+const textOf = (error: unknown): string => `${String(codeOf(error))} ${messageOf(error)}`;
 
 /** Whether a write failed for want of memory or disk space. */
-export function isFull(error: unknown): boolean {
-  return FULL_CODES.includes(codeOf(error)) || FULL.test(messageOf(error));
-}
+export const isFull = (error: unknown): boolean => FULL.test(textOf(error));
 
 /** Whether a write failed because the store is read-only, as a former primary is after a failover. */
-export function isReadOnly(error: unknown): boolean {
-  return READ_ONLY_CODES.includes(codeOf(error)) || READ_ONLY.test(messageOf(error));
-}
+export const isReadOnly = (error: unknown): boolean => READ_ONLY.test(textOf(error));
 
 /** Whether a write failed for a reason that does not affect reads. */
 export function isRefusal(error: unknown): boolean {
-  const forbidden = FORBIDDEN_CODES.includes(codeOf(error)) || FORBIDDEN.test(messageOf(error));
-  return forbidden || isFull(error) || isReadOnly(error);
+  return FORBIDDEN.test(textOf(error)) || isFull(error) || isReadOnly(error);
 }
 
 /** Deletes the old value if a write failed for want of space. A miss is better than the value that was to go. */

@@ -1,11 +1,11 @@
 // Replaces and removes files atomically, among processes that may die at any point.
-import { mkdir, open, readdir, rename, rm, rmdir, unlink } from 'node:fs/promises';
+import { mkdir, readdir, rename, rm, rmdir, unlink, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { noop } from '../../common/async';
 import { codeOf } from '../../common/errors';
 import { uniqueId } from '../../common/hash';
-import { handOver, makeDirectory, ownerToKeep } from './ownership';
+import { handOver, makeDirectory } from './ownership';
 import { isFull } from '../refusals';
 
 // A lock is broken after this many milliseconds. A holder needs about one, and a slow one just starts again.
@@ -25,8 +25,11 @@ export async function unlessMissing<T>(call: Promise<T>): Promise<T | undefined>
   }
 }
 
-export const existed = async (call: Promise<void>): Promise<boolean> =>
+const existed = async (call: Promise<void>): Promise<boolean> =>
   (await unlessMissing(call.then(() => true))) ?? false;
+
+export const remove = (path: string): Promise<boolean> => existed(unlink(path));
+export const namesIn = async (path: string): Promise<string[]> => (await unlessMissing(readdir(path))) ?? [];
 
 async function acquire(draft: string, lock: string): Promise<void> {
   const started = performance.now();
@@ -37,36 +40,12 @@ async function acquire(draft: string, lock: string): Promise<void> {
     } catch (error) {
       if (!TAKEN.includes(codeOf(error)) || performance.now() - started > MAX_WAIT) throw error;
     }
-    const [holder] = (await unlessMissing(readdir(lock))) ?? [];
+    const [holder] = await namesIn(lock);
     if (holder === undefined) await rmdir(lock).catch(noop);
     else if (holder !== watched.holder) watched = { holder, since: performance.now() };
-    else if (performance.now() - watched.since > PATIENCE) await existed(unlink(join(lock, holder)));
+    else if (performance.now() - watched.since > PATIENCE) await remove(join(lock, holder));
     await sleep(Math.random() * 3);
   }
-}
-
-/** Makes the directory that will become the lock. Returns `false` if there is nothing to do. */
-async function writeDraft(
-  path: string,
-  draft: string,
-  id: string,
-  content: Buffer | undefined,
-): Promise<boolean> {
-  if (!(await existed(mkdir(draft, { mode: 0o700 })))) {
-    // A removal does not create the cache directory, which might then belong to the wrong user.
-    if (!content) return false;
-    makeDirectory(dirname(path));
-    await mkdir(draft, { mode: 0o700 });
-  }
-  const owner = ownerToKeep(dirname(path), path);
-  const file = await open(join(draft, id), 'wx', 0o600);
-  try {
-    if (content) await file.writeFile(content);
-  } finally {
-    await file.close();
-  }
-  for (const made of [join(draft, id), draft]) handOver(made, owner);
-  return true;
 }
 
 /**
@@ -76,9 +55,8 @@ async function writeDraft(
 async function removeWithoutLock(path: string, condition: () => Promise<boolean>): Promise<boolean> {
   const lock = `${path}.lock`;
   for (let round = 0; round < REMOVAL_ROUNDS; round++) {
-    if (!(await condition()) || !(await existed(unlink(path)))) return round > 0;
-    for (const holder of (await unlessMissing(readdir(lock))) ?? [])
-      await existed(unlink(join(lock, holder)));
+    if (!(await condition()) || !(await remove(path))) return round > 0;
+    for (const holder of await namesIn(lock)) await remove(join(lock, holder));
   }
   throw new Error('the disk is full, and the entry is written again as fast as it is removed');
 }
@@ -99,13 +77,21 @@ export async function replaceFile(
   let removed = false;
   for (;;) {
     const id = uniqueId();
+    // This directory becomes the lock.
     const draft = `${path}.${id}.tmp`;
     const held = join(lock, id);
     try {
-      if (!(await writeDraft(path, draft, id, content))) return removed;
+      if (!(await existed(mkdir(draft, { mode: 0o700 })))) {
+        // A removal does not create the cache directory, which might then belong to the wrong user.
+        if (!content) return removed;
+        makeDirectory(dirname(path));
+        await mkdir(draft, { mode: 0o700 });
+      }
+      await writeFile(join(draft, id), content ?? '', { flag: 'wx', mode: 0o600 });
+      handOver([join(draft, id), draft], dirname(path), path);
       await acquire(draft, lock);
       const holds = await condition();
-      if (holds && !content) removed = (await existed(unlink(path))) || removed;
+      if (holds && !content) removed = (await remove(path)) || removed;
       const writes = holds && content !== undefined;
       if (await existed(writes ? rename(held, path) : unlink(held))) return writes || removed;
     } catch (error) {

@@ -1,13 +1,13 @@
 // The backend that keeps each entry in a file.
 import { createHash } from 'node:crypto';
-import { open, readdir, readFile, rm, stat, unlink } from 'node:fs/promises';
+import { open, readFile, rm, stat, unlink } from 'node:fs/promises';
 import { join } from 'node:path';
 import { KeyedQueue, mapLimit, noop } from '../../common/async';
 import { sameBytes } from '../../common/bytes';
 import { LOCK_PREFIX, type Backend } from '../backend';
-import { Culler, CullOrder, FIRST_READ, headLength, type CullLimits } from '../culling';
+import { Culler, FIRST_READ, headLength, type Cullable, type CullLimits, type Visit } from '../culling';
 import { envelop, ENVELOPE_SIZE, isLive, unwrap } from '../envelope';
-import { existed, replaceFile, unlessMissing } from './file-lock';
+import { namesIn, remove, replaceFile, unlessMissing } from './file-lock';
 
 // Only names of these shapes are ever removed, so the directory may hold other files.
 const ENTRY = /^[\da-f]{16}-[\da-f]{40}\.cache$/;
@@ -28,9 +28,8 @@ async function inspect(path: string): Promise<{ live: boolean; written: number; 
   const file = await unlessMissing(open(path));
   if (!file) return undefined;
   const read = async (length: number): Promise<Buffer> => {
-    const { buffer, bytesRead } = await file.read(Buffer.allocUnsafe(ENVELOPE_SIZE + length), {
-      position: 0,
-    });
+    const buffer = Buffer.allocUnsafe(ENVELOPE_SIZE + length);
+    const { bytesRead } = await file.read(buffer, { position: 0 });
     return buffer.subarray(0, bytesRead);
   };
   try {
@@ -43,19 +42,25 @@ async function inspect(path: string): Promise<{ live: boolean; written: number; 
   }
 }
 
+/** Removes a file if a killed writer or a lapsed lock has left it behind. */
+async function sweep(directory: string, name: string): Promise<void> {
+  const path = join(directory, name);
+  const lapsed = async (): Promise<boolean> => (await inspect(path))?.live === false;
+  if (LOCK_ENTRY.test(name) && (await lapsed())) await replaceFile(path, undefined, lapsed);
+  if (!LEFTOVER.test(name)) return;
+  const changed = (await unlessMissing(stat(path)))?.ctimeMs ?? Infinity;
+  if (Date.now() - changed > LEFTOVER_AGE) await rm(path, { recursive: true, force: true });
+}
+
 /** One file per entry, in a directory that several processes may share. */
-export class FileBackend implements Backend {
+export class FileBackend implements Backend, Cullable {
   readonly #directory: string;
   readonly #culler: Culler;
   readonly #writes = new KeyedQueue();
 
   constructor(directory: string, limits: CullLimits, report: (error: unknown) => void) {
     this.#directory = directory;
-    this.#culler = new Culler(
-      { count: () => this.#count(), cull: (surplus) => this.#cull(surplus) },
-      limits,
-      report,
-    );
+    this.#culler = new Culler(this, limits, report);
   }
 
   getMany(keys: readonly string[]): Promise<(Buffer | undefined)[]> {
@@ -86,13 +91,32 @@ export class FileBackend implements Backend {
   }
 
   async clear(namespace: string): Promise<void> {
-    const start = `${hex(namespace, 16)}-`;
-    const names = (await this.#names()).filter((name) => name.startsWith(start));
-    await mapLimit(this.#paths(names, ENTRY), OPEN_FILES, (path) => existed(unlink(path)));
+    await this.evict(await this.#entries(`${hex(namespace, 16)}-`));
   }
 
   close(): Promise<void> {
     return this.#culler.idle();
+  }
+
+  async count(): Promise<number> {
+    let count = 0;
+    for (const name of await namesIn(this.#directory)) {
+      if (ENTRY.test(name)) count++;
+      else await sweep(this.#directory, name);
+    }
+    return count;
+  }
+
+  async survey(visit: Visit): Promise<void> {
+    await mapLimit(await this.#entries(), OPEN_FILES, async (path) => {
+      const entry = await inspect(path);
+      if (entry?.live) visit(path, entry.written, entry.head);
+      else if (entry) await remove(path);
+    });
+  }
+
+  evict(paths: string[]): Promise<unknown> {
+    return mapLimit(paths, OPEN_FILES, remove);
   }
 
   #path(key: string): string {
@@ -111,48 +135,17 @@ export class FileBackend implements Backend {
     condition: () => Promise<boolean>,
   ): Promise<boolean> {
     return this.#writes.run(key, async () => {
-      if (value && !key.startsWith(LOCK_PREFIX)) await this.#culler.beforeWrite();
+      if (value) await this.#culler.beforeWrite(key);
       const replace = (): Promise<boolean> =>
         replaceFile(this.#path(key), value && envelop(value, ttl), condition);
       return value ? this.#culler.withSpace(replace) : replace();
     });
   }
 
-  async #names(): Promise<string[]> {
-    return (await unlessMissing(readdir(this.#directory))) ?? [];
-  }
-
-  #paths(names: string[], shape: RegExp): string[] {
-    return names.filter((name) => shape.test(name)).map((name) => join(this.#directory, name));
-  }
-
-  async #count(): Promise<number> {
-    const names = await this.#names();
-    await this.#sweep(names);
-    return names.filter((name) => ENTRY.test(name)).length;
-  }
-
-  /** Removes what killed writers and lapsed locks have left behind. */
-  async #sweep(names: string[]): Promise<void> {
-    for (const path of this.#paths(names, LEFTOVER)) {
-      const changed = (await unlessMissing(stat(path)))?.ctimeMs ?? Infinity;
-      if (Date.now() - changed > LEFTOVER_AGE) await rm(path, { recursive: true, force: true });
-    }
-    for (const path of this.#paths(names, LOCK_ENTRY)) {
-      const lapsed = async (): Promise<boolean> => (await inspect(path))?.live === false;
-      if (await lapsed()) await replaceFile(path, undefined, lapsed);
-    }
-  }
-
-  async #cull(surplus: (live: number) => number): Promise<number> {
-    const order = new CullOrder();
-    await mapLimit(this.#paths(await this.#names(), ENTRY), OPEN_FILES, async (path) => {
-      const entry = await inspect(path);
-      if (entry?.live) order.add(path, entry.written, entry.head);
-      else if (entry) await existed(unlink(path));
-    });
-    const doomed = order.oldest(surplus(order.size));
-    await mapLimit(doomed, OPEN_FILES, (path) => existed(unlink(path)));
-    return order.size - doomed.length;
+  async #entries(start = ''): Promise<string[]> {
+    const names = (await namesIn(this.#directory)).filter(
+      (name) => name.startsWith(start) && ENTRY.test(name),
+    );
+    return names.map((name) => join(this.#directory, name));
   }
 }

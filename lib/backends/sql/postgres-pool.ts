@@ -3,21 +3,14 @@ import type * as Pg from 'pg';
 import { noop } from '../../common/async';
 import { isReadOnly } from '../refusals';
 import { unwatched } from './own-tables';
-
-/** A statement, with its limits in milliseconds. */
-export interface LimitedQuery {
-  config: Pg.QueryConfig;
-  /** For the whole statement. */
-  limit: number;
-  /** For a free connection, and for each lock. */
-  wait: number;
-}
+import type { SqlResult } from './sql';
 
 /** The part of pg's `Query` that writes to the connection. */
 interface Query extends Pg.Submittable {
   prepare?(connection: Record<'parse' | 'bind' | 'execute', (message: object) => void>): void;
 }
 
+type Config = Pg.QueryConfig;
 type QueryClass = new (config: object) => Query;
 type Results = Pg.QueryResult | Pg.QueryResult[];
 
@@ -47,7 +40,7 @@ function checkOut(pool: Pg.Pool, wait: number): Promise<Pg.PoolClient> {
 }
 
 /** Sends the limits and the statement before one Sync message: one round trip, and one transaction. */
-function send(client: Pg.PoolClient, { config, limit, wait }: LimitedQuery): Promise<Results> {
+function send(client: Pg.PoolClient, config: Config, limit: number, wait: number): Promise<Results> {
   const { Query } = client.constructor as { Query?: QueryClass };
   const timeout = { query_timeout: limit + GRACE };
   // pg-native does not expose the protocol messages, so it gets only the client-side timeout.
@@ -67,13 +60,19 @@ function send(client: Pg.PoolClient, { config, limit, wait }: LimitedQuery): Pro
   });
 }
 
-export async function queryPool(pool: Pg.Pool, query: LimitedQuery): Promise<Pg.QueryResult> {
-  const client = await checkOut(pool, query.wait);
+/** In milliseconds, `limit` is for the whole statement, and `wait` for a free connection and for each lock. */
+export async function queryPool(
+  pool: Pg.Pool,
+  config: Config,
+  limit: number,
+  wait: number,
+): Promise<SqlResult> {
+  const client = await checkOut(pool, wait);
   // A connection that breaks also emits an error, which would end the process if nobody listened.
   client.on('error', noop);
   let discard = false;
   try {
-    return [await send(client, query)].flat().at(-1) as Pg.QueryResult;
+    return [await send(client, config, limit, wait)].flat().at(-1) as SqlResult;
   } catch (error) {
     // After a failover, a new connection may reach the new primary.
     discard = (error as Partial<Pg.DatabaseError>).severity !== 'ERROR' || isReadOnly(error);

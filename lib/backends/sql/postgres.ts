@@ -6,7 +6,7 @@ import type { TimeLimits } from '../handshakes';
 import { loadPeer } from '../peer';
 import { unwatched } from './own-tables';
 import { isPool, OwnPool, queryPool } from './postgres-pool';
-import type { SqlDriver, SqlRow, SqlValue } from './sql';
+import type { SqlDriver, SqlResult, SqlRow, SqlValue } from './sql';
 
 /** The part of a pg `Pool` or `Client` that we use. */
 export interface PostgresPool {
@@ -50,33 +50,13 @@ export class PostgresDriver implements SqlDriver {
     return `encode(${expression}, 'hex')`;
   }
 
-  readBytes(column: unknown): Buffer {
-    return Buffer.from(column as string, 'hex');
-  }
-
-  async select(sql: string, values: SqlValue[], bulk = false): Promise<SqlRow[]> {
-    return (await this.#query(sql, values, bulk)).rows;
-  }
-
-  async change(sql: string, values: SqlValue[], bulk = false): Promise<number> {
-    return (await this.#query(sql, values, bulk)).rowCount ?? 0;
-  }
-
-  async define(sql: string): Promise<void> {
-    await this.#query(sql, [], true);
-  }
-
-  isMissingTable(error: unknown): boolean {
-    return codeOf(error) === '42P01';
-  }
-
   async close(): Promise<void> {
     const pool = this.#owned;
     this.#owned = undefined;
     await pool?.close();
   }
 
-  async #query(sql: string, values: SqlValue[], bulk: boolean): ReturnType<PostgresPool['query']> {
+  async query(sql: string, values: SqlValue[], bulk: boolean): Promise<SqlResult> {
     let place = 0;
     const config = { text: sql.replaceAll('?', () => `$${++place}`), values, types: AS_TEXT };
     const limit = bulk ? BULK_DEADLINE : this.#deadline;
@@ -84,7 +64,7 @@ export class PostgresDriver implements SqlDriver {
     const pool = this.#pool();
     for (;;) {
       try {
-        if (isPool(pool)) return await queryPool(pool, { config, limit, wait: this.#deadline });
+        if (isPool(pool)) return await queryPool(pool, config, limit, this.#deadline);
         // A single client is one connection at most, and may be in a transaction whose settings are the app's.
         // In pipeline mode pg ends a query that times out by destroying the connection.
         const timed = { ...config, query_timeout: limit };

@@ -1,13 +1,15 @@
 // The backend for SQL databases: the statements that both dialects share.
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { invalid } from '../../common/errors';
+import { types } from 'node:util';
+import { codeOf, invalid, messageOf } from '../../common/errors';
 import { LOCK_PREFIX, type Backend } from '../backend';
-import { Culler, CullOrder, FIRST_READ, headLength, type CullLimits } from '../culling';
+import { Culler, FIRST_READ, headLength, type Cullable, type CullLimits, type Visit } from '../culling';
 import { deleteIfFull, isFull } from '../refusals';
 import { addStoreTable } from './own-tables';
 
 export type SqlValue = string | number | Buffer | null;
 export type SqlRow = Record<string, unknown>;
+export type SqlResult = { rows: SqlRow[]; rowCount: number | null };
 
 /** One database, with what its dialect does differently. Statements mark their values with `?`. */
 export interface SqlDriver {
@@ -15,16 +17,10 @@ export interface SqlDriver {
   readonly now: string;
   readonly keyType: string;
   readonly bytesType: string;
-  /** How to select an expression whose value is bytes, and how to read the column that results. */
+  /** How to select an expression whose value is bytes: as they are, or as hexadecimal text. */
   selectBytes(expression: string): string;
-  readBytes(column: unknown): Buffer;
   /** `bulk` marks a statement that visits the whole table, and may take longer than the deadline. */
-  select(sql: string, values: SqlValue[], bulk?: boolean): Promise<SqlRow[]>;
-  /** Returns the number of rows changed. */
-  change(sql: string, values: SqlValue[], bulk?: boolean): Promise<number>;
-  /** Runs a statement that makes a table. */
-  define(sql: string): Promise<void>;
-  isMissingTable(error: unknown): boolean;
+  query(sql: string, values: SqlValue[], bulk: boolean): Promise<SqlResult>;
   close(): Promise<void>;
 }
 
@@ -38,14 +34,8 @@ export interface SqlSettings extends CullLimits {
 export const DEFAULT_TABLE = 'cachepage';
 
 export function checkTableName(name: unknown, what: string): string {
-  if (typeof name !== 'string' || !/^([a-z_]\w{0,62}\.)?[a-z_]\w{0,62}$/i.test(name)) {
-    throw invalid(
-      what,
-      'a name of letters, digits and underscores, with a schema before it if need be',
-      name,
-    );
-  }
-  return name;
+  if (typeof name === 'string' && /^([a-z_]\w{0,62}\.)?[a-z_]\w{0,62}$/i.test(name)) return name;
+  throw invalid(what, 'a name of letters, digits and underscores, with a schema before it if need be', name);
 }
 
 const startsWith = (length: number): string => `substr(cache_key, 1, ${length})`;
@@ -53,10 +43,21 @@ const NOT_A_LOCK = `${startsWith(LOCK_PREFIX.length)} <> '${LOCK_PREFIX}'`;
 const ROWS_AT_ONCE = 250;
 const marks = (values: readonly unknown[]): string => values.map(() => '?').join();
 const lifetime = (ttl: number): number | null => (ttl === Infinity ? null : ttl);
+const isMissingTable = (error: unknown): boolean =>
+  codeOf(error) === '42P01' || messageOf(error).includes('no such table');
+
+function readBytes(column: unknown): Buffer {
+  if (ArrayBuffer.isView(column)) return Buffer.from(column.buffer, column.byteOffset, column.byteLength);
+  // libsql's form of a BLOB.
+  if (types.isArrayBuffer(column)) return Buffer.from(column);
+  // PostgreSQL's form. SQLite lets a column hold any type, and what is not bytes reads as a damaged record.
+  return Buffer.from(String(column), 'hex');
+}
 
 /** One row per entry, in PostgreSQL or SQLite. */
-export class SqlBackend implements Backend {
+export class SqlBackend implements Backend, Cullable {
   readonly getManyFromReplica: Backend['getManyFromReplica'];
+  readonly table: string;
   readonly #driver: SqlDriver;
   readonly #settings: SqlSettings;
   readonly #table: string;
@@ -65,21 +66,14 @@ export class SqlBackend implements Backend {
 
   constructor(driver: SqlDriver, settings: SqlSettings, report: (error: unknown) => void) {
     const { table, replica } = settings;
+    this.table = table;
     this.#driver = driver;
     this.#settings = settings;
     this.#table = `"${checkTableName(table, 'table').replace('.', '"."')}"`;
     addStoreTable(table);
     this.#live = `(entry.expires_at IS NULL OR entry.expires_at > ${driver.now})`;
-    this.#culler = new Culler(
-      { count: () => this.#count(), cull: (surplus) => this.#cull(surplus) },
-      settings,
-      report,
-    );
+    this.#culler = new Culler(this, settings, report);
     this.getManyFromReplica = replica && ((keys) => this.#read(replica, keys));
-  }
-
-  get table(): string {
-    return this.#settings.table;
   }
 
   /** The statement that makes the table. Culling is rare enough to need no index of its own. */
@@ -95,12 +89,12 @@ export class SqlBackend implements Backend {
   /** Makes the table, and returns `false` if it was there already. */
   async createTable(): Promise<boolean> {
     try {
-      await this.#driver.select(`SELECT 1 FROM ${this.#table} LIMIT 0`, []);
+      await this.#driver.query(`SELECT 1 FROM ${this.#table} LIMIT 0`, [], false);
       return false;
     } catch (error) {
-      if (!this.#driver.isMissingTable(error)) throw error;
+      if (!isMissingTable(error)) throw error;
     }
-    await this.#driver.define(this.definition);
+    await this.#driver.query(this.definition, [], true);
     return true;
   }
 
@@ -121,17 +115,17 @@ export class SqlBackend implements Backend {
     if (!expected) return value !== undefined && this.#upsert(key, value, ttl, `WHERE NOT ${this.#live}`);
     const { now } = this.#driver;
     const unchanged = `cache_key = ? AND value = ? AND ${this.#live}`;
-    if (!value) return (await this.#remove(unchanged, [key, expected])) === 1;
+    if (!value) return (await this.#delete(unchanged, [key, expected])) === 1;
     const update = `UPDATE ${this.#table} AS entry SET written_at = ${now}, expires_at = ${now} + ?, value = ?`;
     return this.#write(`${update} WHERE ${unchanged}`, [lifetime(ttl), value, key, expected]);
   }
 
   async delete(key: string): Promise<boolean> {
-    return (await this.#remove(`cache_key = ? AND ${this.#live}`, [key])) === 1;
+    return (await this.#delete(`cache_key = ? AND ${this.#live}`, [key])) === 1;
   }
 
-  async clear(namespace: string): Promise<void> {
-    await this.#remove(`${startsWith(namespace.length)} = ?`, [namespace], true);
+  clear(namespace: string): Promise<void> {
+    return this.#deleteAll(`${startsWith(namespace.length)} = ?`, [namespace]);
   }
 
   async close(): Promise<void> {
@@ -139,17 +133,48 @@ export class SqlBackend implements Backend {
     await Promise.all([this.#driver.close(), this.#settings.replica?.close()]);
   }
 
+  async count(): Promise<number> {
+    const sql = `SELECT CAST(count(*) AS TEXT) AS total FROM ${this.#table} WHERE ${NOT_A_LOCK}`;
+    // Lapsed locks are not counted, so they would never bring on a cull.
+    await this.#deleteAll(`NOT ${this.#live} AND NOT ${NOT_A_LOCK}`, []);
+    return Number((await this.#query(sql, [], true)).rows[0]?.total);
+  }
+
+  async survey(visit: Visit): Promise<void> {
+    await this.#deleteAll(`NOT ${this.#live}`, []);
+    const head = this.#driver.selectBytes('substr(value, 1, CAST(? AS INTEGER))');
+    const sql = `SELECT cache_key, CAST(written_at AS TEXT) AS written, ${head} AS head FROM ${this.#table}
+      WHERE cache_key > ? AND ${NOT_A_LOCK} ORDER BY cache_key LIMIT ${ROWS_AT_ONCE}`;
+    // SQLite is synchronous, so yield, or scanning the table would block the event loop.
+    for (let after = ''; ; await nextTurn()) {
+      let { rows } = await this.#query(sql, [FIRST_READ, after], true);
+      const longest = Math.max(...rows.map((row) => headLength(readBytes(row.head))));
+      if (longest > FIRST_READ) ({ rows } = await this.#query(sql, [longest, after], true));
+      for (const row of rows) visit(row.cache_key as string, Number(row.written), readBytes(row.head));
+      if (rows.length < ROWS_AT_ONCE) return;
+      after = rows.at(-1)?.cache_key as string;
+    }
+  }
+
+  async evict(keys: string[]): Promise<void> {
+    for (let start = 0; start < keys.length; start += ROWS_AT_ONCE) {
+      const some = keys.slice(start, start + ROWS_AT_ONCE);
+      await this.#deleteAll(`cache_key IN (${marks(some)})`, some);
+      await nextTurn();
+    }
+  }
+
   async #read(driver: SqlDriver, keys: readonly string[]): Promise<(Buffer | undefined)[]> {
     if (keys.length === 0) return [];
     const sql = `SELECT cache_key, ${driver.selectBytes('value')} AS value FROM ${this.#table} AS entry
       WHERE cache_key IN (${marks(keys)}) AND ${this.#live}`;
-    const rows = await this.#explained(driver.select(sql, [...keys]));
+    const { rows } = await this.#query(sql, [...keys], false, driver);
     const found = new Map(rows.map((row) => [row.cache_key, row.value]));
-    return keys.map((key) => (found.has(key) ? driver.readBytes(found.get(key)) : undefined));
+    return keys.map((key) => (found.has(key) ? readBytes(found.get(key)) : undefined));
   }
 
   async #upsert(key: string, value: Buffer, ttl: number, condition: string): Promise<boolean> {
-    if (!key.startsWith(LOCK_PREFIX)) await this.#culler.beforeWrite();
+    await this.#culler.beforeWrite(key);
     const { now } = this.#driver;
     const sql = `INSERT INTO ${this.#table} AS entry (cache_key, written_at, expires_at, value)
       VALUES (?, ${now}, ${now} + ?, ?) ON CONFLICT (cache_key) DO UPDATE
@@ -159,95 +184,35 @@ export class SqlBackend implements Backend {
   }
 
   async #write(sql: string, values: SqlValue[]): Promise<boolean> {
-    return (await this.#culler.withSpace(() => this.#change(sql, values))) === 1;
+    return (await this.#culler.withSpace(() => this.#query(sql, values))).rowCount === 1;
   }
 
-  async #count(): Promise<number> {
-    const sql = `SELECT CAST(count(*) AS TEXT) AS total FROM ${this.#table} WHERE ${NOT_A_LOCK}`;
-    // Lapsed locks are not counted, so they would never bring on a cull.
-    await this.#remove(`NOT ${this.#live} AND NOT ${NOT_A_LOCK}`, [], true);
-    return Number((await this.#explained(this.#driver.select(sql, [], true)))[0]?.total);
-  }
-
-  async #cull(surplus: (live: number) => number): Promise<number> {
-    await this.#remove(`NOT ${this.#live}`, [], true);
-    const order = new CullOrder();
-    for (let after: string | undefined = ''; after !== undefined;) after = await this.#survey(after, order);
-    const doomed = order.oldest(surplus(order.size));
-    for (let start = 0; start < doomed.length; start += ROWS_AT_ONCE) {
-      const keys = doomed.slice(start, start + ROWS_AT_ONCE);
-      await this.#remove(`cache_key IN (${marks(keys)})`, keys, true);
-      await nextTurn();
-    }
-    return order.size - doomed.length;
-  }
-
-  /** Adds the next rows after a key to `order`, and gives the last of their keys if more may follow. */
-  async #survey(after: string, order: CullOrder): Promise<string | undefined> {
-    const next = `cache_key > ? AND ${NOT_A_LOCK} ORDER BY cache_key LIMIT ${ROWS_AT_ONCE}`;
-    const rows = await this.#heads(FIRST_READ, next, [after]);
-    const long = rows.filter(({ head }) => headLength(head) > FIRST_READ);
-    const length = Math.max(...long.map(({ head }) => headLength(head)));
-    const keys = long.map(({ key }) => key);
-    const again = keys.length > 0 ? await this.#heads(length, `cache_key IN (${marks(keys)})`, keys) : [];
-    const heads = new Map(again.map(({ key, head }) => [key, head]));
-    for (const { key, written, head } of rows) order.add(key, written, heads.get(key) ?? head);
-    if (rows.length < ROWS_AT_ONCE) return undefined;
-    // SQLite is synchronous, so yield, or scanning the table would block the event loop.
-    await nextTurn();
-    return rows.at(-1)?.key;
-  }
-
-  async #heads(length: number, condition: string, values: SqlValue[]) {
-    const driver = this.#driver;
-    const head = driver.selectBytes('substr(value, 1, CAST(? AS INTEGER))');
-    const sql = `SELECT cache_key, CAST(written_at AS TEXT) AS written, ${head} AS head
-      FROM ${this.#table} WHERE ${condition}`;
-    return (await driver.select(sql, [length, ...values], true)).map((row) => ({
-      key: row.cache_key as string,
-      written: Number(row.written),
-      head: driver.readBytes(row.head),
-    }));
-  }
-
-  async #remove(condition: string, values: SqlValue[], bulk = false): Promise<number> {
-    const rows = `FROM ${this.#table} AS entry WHERE ${condition}`;
-    try {
-      return await this.#change(`DELETE ${rows}`, values, bulk);
-    } catch (error) {
-      if (!bulk || !isFull(error)) throw error;
-      return this.#removeInParts(rows, values);
-    }
+  async #delete(condition: string, values: SqlValue[], bulk = false): Promise<number | null> {
+    const sql = `DELETE FROM ${this.#table} AS entry WHERE ${condition}`;
+    return (await this.#query(sql, values, bulk)).rowCount;
   }
 
   /** A delete is first written to the database's log, and on a full disk only a small one may fit. */
-  async #removeInParts(rows: string, values: SqlValue[]): Promise<number> {
-    let removed = 0;
-    for (let limit = ROWS_AT_ONCE; ; await nextTurn()) {
-      const sql = `DELETE FROM ${this.#table} WHERE cache_key IN (SELECT cache_key ${rows} LIMIT ${limit})`;
+  async #deleteAll(condition: string, values: SqlValue[]): Promise<void> {
+    for (let limit = Infinity; ; await nextTurn()) {
+      const part = `cache_key IN (SELECT cache_key FROM ${this.#table} AS entry WHERE ${condition} LIMIT ${limit})`;
       try {
-        const count = await this.#change(sql, values, true);
-        if (count === 0) return removed;
-        removed += count;
+        const count = await this.#delete(limit === Infinity ? condition : part, values, true);
+        if (!count || limit === Infinity) return;
       } catch (error) {
         if (limit === 1 || !isFull(error)) throw error;
-        limit = Math.ceil(limit / 2);
+        limit = Math.min(ROWS_AT_ONCE, Math.ceil(limit / 2));
       }
     }
   }
 
-  #change(sql: string, values: SqlValue[], bulk = false): Promise<number> {
-    return this.#explained(this.#driver.change(sql, values, bulk));
-  }
-
-  async #explained<T>(call: Promise<T>): Promise<T> {
+  async #query(sql: string, values: SqlValue[], bulk = false, driver = this.#driver): Promise<SqlResult> {
     try {
-      return await call;
+      return await driver.query(sql, values, bulk);
     } catch (cause) {
-      if (!this.#driver.isMissingTable(cause)) throw cause;
-      const { table, url } = this.#settings;
-      const command = `npx cachepage createcachetable --cache '${url}?table=${table}'`;
-      throw new Error(`the table ${table} does not exist. Run: ${command}`, { cause });
+      if (!isMissingTable(cause)) throw cause;
+      const command = `npx cachepage createcachetable --cache '${this.#settings.url}?table=${this.table}'`;
+      throw new Error(`the table ${this.table} does not exist. Run: ${command}`, { cause });
     }
   }
 }

@@ -4,11 +4,12 @@ import { dirname } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { types } from 'node:util';
 import { noop } from '../../common/async';
+import { getOrInsert } from '../../common/collections';
 import { messageOf } from '../../common/errors';
-import { handOver, makeDirectory, ownerToKeep } from '../file/ownership';
+import { handOver, makeDirectory } from '../file/ownership';
 import { loadPeer } from '../peer';
 import { isFull } from '../refusals';
-import type { SqlDriver, SqlRow, SqlValue } from './sql';
+import type { SqlDriver, SqlResult, SqlRow, SqlValue } from './sql';
 
 /** The part of a better-sqlite3 or `node:sqlite` database that we use. */
 export interface SqliteDatabase {
@@ -52,6 +53,28 @@ function loadSqlite(): Opener {
   return builtIn ?? (loadPeer('better-sqlite3', 'SQLite before Node 22.13', 'better-sqlite3@12') as Opener);
 }
 
+function create(path: string): void {
+  // Opening and closing a file that exists would drop the locks that SQLite holds on it.
+  if (existsSync(path)) return;
+  makeDirectory(dirname(path));
+  closeSync(openSync(path, 'a', 0o600));
+  // SQLite itself gives the -wal and -shm files the owner of the database.
+  handOver([path], dirname(path));
+}
+
+function open(Database: Opener, path: string): SqliteDatabase {
+  // Opening would create it, so a mistyped path would leave an empty database behind.
+  if (!existsSync(path)) throw new Error('no such table, as there is no database');
+  const database = new Database(path);
+  try {
+    database.exec('PRAGMA busy_timeout = 0; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL');
+    return database;
+  } catch (error) {
+    database.close();
+    throw error;
+  }
+}
+
 // Bytes of the disk that the database leaves free. Even a delete is first written to SQLite's log, which
 // grows to about 4 MB, and copying that into the database may take as much again.
 const RESERVE = 16 * 1024 * 1024;
@@ -59,72 +82,45 @@ const RESERVE = 16 * 1024 * 1024;
 const MIN_LOG_SIZE = 256 * 1024;
 const NO_PAGE_LIMIT = 2 ** 32 - 2;
 
-class MissingDatabase extends Error {}
-
 /** SQLite, through the user's database or through a file that is opened on use. */
 export class SqliteDriver implements SqlDriver {
   readonly now = "CAST((julianday('now') - 2440587.5) * 86400000 + 0.5 AS INTEGER)";
   readonly keyType = 'TEXT';
   readonly bytesType = 'BLOB';
-  readonly #source: SqliteDatabase | { path: string; Database: Opener };
+  readonly #database: () => SqliteDatabase;
+  /** Only for a database of our own. */
+  readonly #path: string | undefined;
   readonly #deadline: number;
   readonly #statements = new Map<string, Statement>();
   #owned: SqliteDatabase | undefined;
   #isCapped = false;
 
   constructor(source: SqliteDatabase | string, deadline: number) {
-    this.#source = typeof source === 'string' ? { path: source, Database: loadSqlite() } : source;
     this.#deadline = deadline;
+    if (typeof source === 'string') {
+      const Database = loadSqlite();
+      this.#path = source;
+      this.#database = () => (this.#owned ??= open(Database, source));
+    } else this.#database = () => source;
   }
 
   selectBytes(expression: string): string {
     return expression;
   }
 
-  readBytes(column: unknown): Buffer {
-    // libsql's form of a BLOB.
-    if (types.isArrayBuffer(column)) return Buffer.from(column);
-    // SQLite lets a column hold any type. What is not bytes reads as a damaged record.
-    if (!ArrayBuffer.isView(column)) return Buffer.alloc(0);
-    return Buffer.from(column.buffer, column.byteOffset, column.byteLength);
-  }
-
-  select(sql: string, values: SqlValue[]): Promise<SqlRow[]> {
-    return this.#whenFree(() => this.#prepare(sql).all(...values));
-  }
-
-  change(sql: string, values: SqlValue[]): Promise<number> {
-    return this.#whenFree(() => {
-      const statement = this.#prepare(sql);
-      const stores = values.some((value) => Buffer.isBuffer(value));
-      if (stores) this.#keepReserve();
-      const run = (): number => Number(statement.run(...values).changes);
+  /** Retries while the database is locked. SQLite's own `busy_timeout` would block the event loop. */
+  async query(sql: string, values: SqlValue[]): Promise<SqlResult> {
+    if (this.#path && sql.startsWith('CREATE')) create(this.#path);
+    const giveUp = performance.now() + this.#deadline;
+    for (;;) {
       try {
-        return run();
+        if (sql.startsWith('SELECT')) return { rows: this.#prepare(sql).all(...values), rowCount: null };
+        return { rows: [], rowCount: Number(this.#change(this.#prepare(sql), values).changes) };
       } catch (error) {
-        if (!isFull(error) || !this.#checkpoint()) throw error;
-        return run();
-      } finally {
-        // Left to grow, the log would take the reserve of a small disk.
-        if (stores && this.#isCapped && this.#logSize() >= MIN_LOG_SIZE) this.#checkpoint();
+        if (!messageOf(error).includes('database is locked') || performance.now() > giveUp) throw error;
       }
-    });
-  }
-
-  async define(sql: string): Promise<void> {
-    // Opening and closing a file that exists would drop the locks that SQLite holds on it.
-    if (!isSqliteDatabase(this.#source) && !existsSync(this.#source.path)) {
-      const { path } = this.#source;
-      makeDirectory(dirname(path));
-      closeSync(openSync(path, 'a', 0o600));
-      // SQLite itself gives the -wal and -shm files the owner of the database.
-      handOver(path, ownerToKeep(dirname(path)));
+      await sleep(Math.random() * 4);
     }
-    await this.#whenFree(() => this.#database().exec(sql));
-  }
-
-  isMissingTable(error: unknown): boolean {
-    return error instanceof MissingDatabase || messageOf(error).includes('no such table');
   }
 
   close(): Promise<void> {
@@ -134,25 +130,23 @@ export class SqliteDriver implements SqlDriver {
     return Promise.resolve();
   }
 
-  #database(): SqliteDatabase {
-    if (isSqliteDatabase(this.#source)) return this.#source;
-    if (this.#owned) return this.#owned;
-    // Opening would create it, so a mistyped path would leave an empty database behind.
-    if (!existsSync(this.#source.path)) throw new MissingDatabase();
-    const database = new this.#source.Database(this.#source.path);
+  #change(statement: Statement, values: SqlValue[]): ReturnType<Statement['run']> {
+    const stores = values.some((value) => Buffer.isBuffer(value));
+    if (stores && this.#path) this.#keepReserve(dirname(this.#path));
     try {
-      database.exec('PRAGMA busy_timeout = 0; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL');
+      return statement.run(...values);
     } catch (error) {
-      database.close();
-      throw error;
+      if (!isFull(error) || !this.#checkpoint()) throw error;
+      return statement.run(...values);
+    } finally {
+      // Left to grow, the log would take the reserve of a small disk.
+      if (stores && this.#isCapped && this.#logSize() >= MIN_LOG_SIZE) this.#checkpoint();
     }
-    return (this.#owned = database);
   }
 
   /** Caps the size of our own database on a disk that is filling up, while there is still room to cull. */
-  #keepReserve(): void {
-    if (isSqliteDatabase(this.#source)) return;
-    const { bavail, blocks, bsize } = statfsSync(dirname(this.#source.path));
+  #keepReserve(directory: string): void {
+    const { bavail, blocks, bsize } = statfsSync(directory);
     const spare = bavail * bsize - Math.min(RESERVE, (blocks * bsize) / 2);
     // Some file systems give no size.
     const isTight = blocks > 0 && spare < 4 * RESERVE;
@@ -182,24 +176,10 @@ export class SqliteDriver implements SqlDriver {
   }
 
   #prepare(sql: string): Statement {
-    let statement = this.#statements.get(sql);
-    if (statement) return statement;
-    statement = this.#database().prepare(sql) as Statement;
-    statement.setReturnArrays?.(false);
-    this.#statements.set(sql, statement);
-    return statement;
-  }
-
-  /** Retries while the database is locked. SQLite's own `busy_timeout` would block the event loop. */
-  async #whenFree<T>(work: () => T): Promise<T> {
-    const giveUp = performance.now() + this.#deadline;
-    for (;;) {
-      try {
-        return work();
-      } catch (error) {
-        if (!messageOf(error).includes('database is locked') || performance.now() > giveUp) throw error;
-      }
-      await sleep(Math.random() * 4);
-    }
+    return getOrInsert(this.#statements, sql, () => {
+      const statement = this.#database().prepare(sql) as Statement;
+      statement.setReturnArrays?.(false);
+      return statement;
+    });
   }
 }
