@@ -13,7 +13,7 @@ interface Details {
   sendCommand(...args: unknown[]): Promise<unknown>;
   options?: { keyPrefix?: Argument; legacyMode?: boolean };
   _keyPrefix?: Argument;
-  masters?: unknown[];
+  masters?: { client?: NodeRedisClient }[];
   nodeClient?(node: unknown): Promise<NodeRedisClient>;
   getMasterNode?: unknown;
 }
@@ -29,9 +29,11 @@ export function isNodeRedisClient(value: unknown): value is NodeRedisClient {
 
 /** Whether a client gives its replies to callbacks: version 3, 4 in `legacyMode`, or `legacy()` of a later one. */
 export function takesCallbacks(client: NodeRedisClient): boolean {
-  const isLegacy =
-    (client as Details).options?.legacyMode || client.constructor?.name === 'RedisLegacyClient';
-  return isLegacy || 'send_command' in client;
+  const { options, masters = [] } = client as Details;
+  const isLegacy = options?.legacyMode || client.constructor?.name === 'RedisLegacyClient';
+  return (
+    isLegacy || 'send_command' in client || masters.some((node) => node.client && takesCallbacks(node.client))
+  );
 }
 
 function asText(reply: unknown): unknown {

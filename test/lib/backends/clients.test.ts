@@ -67,4 +67,14 @@ describeWithClients('with other clients', () => {
       expect(await cache.get('n')).toBeUndefined();
     });
   });
+
+  describeStores(['Redis Cluster'], (store) => {
+    test('a cluster of node-redis 4 in legacyMode is refused', async () => {
+      // It can ask for its slots only through a root node that is not in legacyMode.
+      const rootNodes = [{ url: `redis://127.0.0.1:${store.server.members[0].port}`, legacyMode: false }];
+      const cluster = requireClient('redis4').createCluster({ rootNodes, defaults: { legacyMode: true } });
+      await cluster.connect();
+      expect(configuring(later(cluster, 'disconnect'))).toThrow('a Redis client that takes callbacks');
+    });
+  });
 });
