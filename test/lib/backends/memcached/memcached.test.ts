@@ -42,7 +42,7 @@ describeStores(['memcached'], (store) => {
     expect(await store.open().set('k', 1)).toBe(true);
   });
 
-  test('a connection's sequence number starts again before it overflows, and its calls still end', async () => {
+  test('the sequence number starts again before it overflows, and its calls still end', async () => {
     const { MemcachedConnection } = require('../../../../lib/backends/memcached/memcached-connection');
     const connection = new MemcachedConnection(
       { host: '127.0.0.1', port: store.server.port },
