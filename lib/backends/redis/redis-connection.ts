@@ -1,4 +1,4 @@
-// Opens, watches and replaces the ioredis client of a cache that is given by its URL.
+// The backend for a Redis that is given by its URL: opens, watches and replaces an ioredis client.
 import { lookup } from 'node:dns';
 import { isIP } from 'node:net';
 import { checkServerIdentity, type ConnectionOptions } from 'node:tls';
@@ -6,21 +6,23 @@ import type * as IORedis from 'ioredis';
 import { noop } from '../../common/async';
 import { Handshakes, type TimeLimits } from '../handshakes';
 import { loadPeer } from '../peer';
-import type { RedisClient, RedisSource } from './redis';
+import { isReadOnly } from '../refusals';
+import { RedisBackend } from './redis';
 import { SENTINEL_OPTIONS, watchSentinels } from './sentinel';
 
-export interface RedisTarget {
+export interface RedisTarget extends Pick<
+  IORedis.RedisOptions,
+  'family' | 'connectionName' | 'username' | 'password'
+> {
   nodes: ({ host: string; port: number } | { path: string })[];
   cluster: boolean;
   tls: boolean;
   db: number;
-  family?: number | undefined;
-  connectionName?: string | undefined;
-  username?: string | undefined;
-  password?: string | undefined;
   /** Called when Sentinel has led to another primary, which may lack the last writes. */
   onFailover: () => void;
 }
+
+type Options = Record<string, unknown>;
 
 // Fail at once and resend nothing. The next call opens a new client, so no timer outlives a script.
 const NO_RETRIES = {
@@ -58,40 +60,125 @@ function tlsFor(host: string, target: RedisTarget, given: ConnectionOptions): Co
   return { servername: names[0], ...(target.cluster && { checkServerIdentity: checks }), ...given };
 }
 
-/** An ioredis client that we own: opened on use, and replaced when it has ended. */
-export class RedisConnection implements RedisSource {
-  readonly #library = loadPeer('ioredis', 'a Redis cache') as typeof IORedis;
-  readonly #target: RedisTarget;
-  readonly #options: Record<string, unknown>;
-  readonly #limits: TimeLimits;
+function createClient(
+  library: typeof IORedis,
+  target: RedisTarget,
+  options: Options,
+  connectTimeout: number,
+): Link['client'] {
+  const { nodes, db, tls, family, username, password, connectionName } = target;
+  const node = {
+    ...NO_RETRIES,
+    family,
+    username,
+    password,
+    connectionName,
+    connectTimeout,
+    ...(tls && { tls: {} }),
+  };
+  if (!target.cluster) {
+    const client = new library.Redis({
+      ...node,
+      ...SENTINEL_OPTIONS,
+      ...nodes[0],
+      db,
+      ...options,
+      lazyConnect: true,
+    });
+    // If SELECT fails, disconnect, because ioredis would carry on in database 0.
+    return client.on('error', (error: { command?: { name: string } }) => {
+      if (error.command?.name === 'select') client.disconnect();
+    });
+  }
+  return new library.Cluster(nodes as IORedis.ClusterNode[], {
+    clusterRetryStrategy: () => null,
+    // Turn these retries off, because they resend a command that may already have been carried out.
+    retryDelayOnFailover: 0,
+    retryDelayOnClusterDown: 0,
+    // Asking for the slots takes a connection of its own.
+    slotsRefreshTimeout: connectTimeout,
+    dnsLookup: (host, callback) => lookup(host, { family: family ?? 0 }, callback),
+    ...options,
+    lazyConnect: true,
+    redisOptions: { ...node, ...(options.redisOptions as object | undefined) },
+  });
+}
+
+/** Holds a new client's handshakes to the time limit, and notes why they fail. */
+function watch(client: Link['client'], target: RedisTarget, limits: TimeLimits): Link {
+  const link: Link = { client, handshakes: new Handshakes(limits) };
+  const note = (error: unknown): void => void (link.error ??= error);
+  const limitHandshake = (connection: Link['client']): void => {
+    connection.once('connecting', () => {
+      const end = link.handshakes.begin((error) => {
+        note(error);
+        connection.disconnect();
+      });
+      connection.once('ready', end).once('end', end);
+    });
+  };
+  const watchNode = (node: IORedis.Redis): void => {
+    const { host = '', tls } = node.options;
+    if (typeof tls === 'object') node.options.tls = tlsFor(host, target, tls);
+    // The deadline's timer keeps the process alive during a call; an idle socket should not.
+    node.on('connect', () => node.stream.unref());
+    // A cluster fetches its slots through a duplicate of a node, and would hide that duplicate's connection error.
+    const duplicate: (options?: object) => IORedis.Redis = node.duplicate.bind(node);
+    Object.assign(node, { duplicate: (options?: object) => duplicate(options).on('error', note) });
+    limitHandshake(node);
+  };
+  client.on('error', note);
+  if (target.cluster) limitHandshake(client.on('node error', note).on('+node', watchNode));
+  else watchNode(client as IORedis.Redis);
+  return link;
+}
+
+/** Redis through a client that we own: opened on use, and replaced when it has ended. */
+export class OwnRedisBackend extends RedisBackend {
+  readonly #open: () => Link;
+  readonly #deadline: number;
   #link: Link | undefined;
   #successor: Link | undefined;
   #nextReconnect = 0;
   /** The address that Sentinel last led to. */
   #primary: string | undefined;
 
-  constructor(target: RedisTarget, options: Record<string, unknown>, limits: TimeLimits) {
-    this.#target = target;
-    this.#options = options;
-    this.#limits = limits;
-  }
-
-  client(): RedisClient {
-    if (!this.#link || this.#link.client.status === 'end') this.#link = this.#open();
-    else if (this.#link.isCutOff?.()) this.reconnect();
-    return this.#link.client;
-  }
-
-  explain(error: unknown): unknown {
-    return this.#link?.client.status === 'ready' ? error : this.#link?.error;
+  constructor(target: RedisTarget, options: Options, limits: TimeLimits) {
+    super(() => this.#client());
+    const library = loadPeer('ioredis', 'a Redis cache') as typeof IORedis;
+    this.#deadline = limits.deadline;
+    this.#open = () => {
+      const link = watch(createClient(library, target, options, limits.connect), target, limits);
+      if (options.sentinels && !target.cluster) this.#followFailovers(link, target.onFailover);
+      link.client.connect().catch(noop);
+      return link;
+    };
   }
 
   abandon(): void {
-    if (!this.#link?.handshakes.delayedCalls) this.drop();
+    if (!this.#link?.handshakes.delayedCalls) void this.close();
+  }
+
+  close(): Promise<void> {
+    for (const link of [this.#link, this.#successor]) link?.client.disconnect();
+    this.#link = this.#successor = undefined;
+    return Promise.resolve();
+  }
+
+  /** ioredis reports why it could not connect only as an event. */
+  protected override failed(error: unknown): unknown {
+    if (isReadOnly(error)) this.#reconnect();
+    return this.#link?.client.status === 'ready' ? error : this.#link?.error;
+  }
+
+  #client(): Link['client'] {
+    if (!this.#link || this.#link.client.status === 'end') this.#link = this.#open();
+    else if (this.#link.isCutOff?.()) this.#reconnect();
+    return this.#link.client;
   }
 
   /** After a failover the address may lead to the new primary. The old client serves reads until then. */
-  reconnect(): void {
+  #reconnect(): void {
     const isConnecting = this.#successor && this.#successor.client.status !== 'end';
     if (!this.#link || isConnecting || performance.now() < this.#nextReconnect) return;
     this.#nextReconnect = performance.now() + RECONNECT_PAUSE;
@@ -100,53 +187,15 @@ export class RedisConnection implements RedisSource {
       if (this.#successor !== successor) return;
       const old = this.#link?.client;
       [this.#link, this.#successor] = [successor, undefined];
-      setTimeout(() => old?.disconnect(), this.#limits.deadline).unref();
+      setTimeout(() => old?.disconnect(), this.#deadline).unref();
     });
-    if (successor.client.status === 'wait') successor.client.connect().catch(noop);
   }
 
-  drop(): void {
-    for (const link of [this.#link, this.#successor]) link?.client.disconnect();
-    this.#link = this.#successor = undefined;
-  }
-
-  #open(): Link {
-    const client = this.#target.cluster ? this.#openCluster() : this.#openServer();
-    const link: Link = { client, handshakes: new Handshakes(this.#limits) };
-    const note = (error: unknown): void => void (link.error ??= error);
-    const limitHandshake = (connection: Link['client']): void => {
-      connection.once('connecting', () => {
-        const end = link.handshakes.begin((error) => {
-          note(error);
-          connection.disconnect();
-        });
-        connection.once('ready', end).once('end', end);
-      });
-    };
-    const watchNode = (node: IORedis.Redis): void => {
-      const { host = '', tls } = node.options;
-      if (typeof tls === 'object') node.options.tls = tlsFor(host, this.#target, tls);
-      // The deadline's timer keeps the process alive during a call; an idle socket should not.
-      node.on('connect', () => node.stream.unref());
-      // A cluster fetches its slots through a duplicate of a node, and would hide that duplicate's connection error.
-      const duplicate: (options?: object) => IORedis.Redis = node.duplicate.bind(node);
-      Object.assign(node, { duplicate: (options?: object) => duplicate(options).on('error', note) });
-      limitHandshake(node);
-    };
-    client.on('error', note);
-    if (this.#target.cluster) limitHandshake(client.on('node error', note).on('+node', watchNode));
-    else {
-      watchNode(client as IORedis.Redis);
-      if (this.#options.sentinels) this.#followFailovers(link, client as IORedis.Redis);
-      client.connect().catch(noop);
-    }
-    return link;
-  }
-
-  #followFailovers(link: Link, client: IORedis.Redis): void {
+  #followFailovers(link: Link, onFailover: () => void): void {
+    const client = link.client as IORedis.Redis;
     link.isCutOff = watchSentinels(client);
     // An idle process must notice too, as it may be the only one that knew the old primary.
-    client.once('ready', () => client.once('end', () => this.#link === link && this.reconnect()));
+    client.once('ready', () => client.once('end', () => this.#link === link && this.#reconnect()));
     client.once('connect', () => {
       const { remoteAddress, remotePort } = client.stream;
       if (remoteAddress === undefined) return;
@@ -154,56 +203,8 @@ export class RedisConnection implements RedisSource {
       this.#primary = `${remoteAddress}:${remotePort}`;
       if (before === undefined || before === this.#primary) return;
       // The calls that wait for a connection could read what was expired, so they fail.
-      this.drop();
-      this.#target.onFailover();
-    });
-  }
-
-  #nodeOptions(): IORedis.RedisOptions {
-    const { username, password, tls, family, connectionName } = this.#target;
-    const connectTimeout = this.#limits.connect;
-    return {
-      ...NO_RETRIES,
-      username,
-      password,
-      family,
-      connectionName,
-      connectTimeout,
-      ...(tls && { tls: {} }),
-    };
-  }
-
-  #openServer(): IORedis.Redis {
-    const { nodes, db } = this.#target;
-    const options = {
-      ...this.#nodeOptions(),
-      ...SENTINEL_OPTIONS,
-      ...nodes[0],
-      db,
-      ...this.#options,
-      lazyConnect: true,
-    };
-    const client = new this.#library.Redis(options);
-    // If SELECT fails, disconnect, because ioredis would carry on in database 0.
-    client.on('error', (error: { command?: { name: string } }) => {
-      if (error.command?.name === 'select') client.disconnect();
-    });
-    return client;
-  }
-
-  #openCluster(): IORedis.Cluster {
-    const { nodes, family = 0 } = this.#target;
-    return new this.#library.Cluster(nodes as IORedis.ClusterNode[], {
-      clusterRetryStrategy: () => null,
-      // Turn these retries off, because they resend a command that may already have been carried out.
-      retryDelayOnFailover: 0,
-      retryDelayOnClusterDown: 0,
-      // Asking for the slots takes a connection of its own.
-      slotsRefreshTimeout: this.#limits.connect,
-      dnsLookup: (host, callback) => lookup(host, { family }, callback),
-      ...this.#options,
-      lazyConnect: true,
-      redisOptions: { ...this.#nodeOptions(), ...(this.#options.redisOptions as object | undefined) },
+      void this.close();
+      onFailover();
     });
   }
 }

@@ -1,7 +1,7 @@
 // The backend for Redis: the commands that it sends, on any client.
 import { messageOf } from '../../common/errors';
 import type { Backend } from '../backend';
-import { deleteIfFull, isReadOnly } from '../refusals';
+import { deleteIfFull } from '../refusals';
 
 /** The part of an ioredis `Redis` or `Cluster` that we use. */
 export interface RedisClient {
@@ -9,18 +9,6 @@ export interface RedisClient {
   mgetBuffer(keys: string[]): Promise<(Buffer | null)[]>;
   call(command: string, ...args: (string | Buffer | number)[]): Promise<unknown>;
   isCluster?: boolean;
-}
-
-/** Where a backend gets its client: one that the user owns, or one that we open and drop. */
-export interface RedisSource {
-  client(): RedisClient;
-  /** The cause behind an error, which ioredis reports only as an event. */
-  explain?(error: unknown): unknown;
-  /** A call has missed its deadline. */
-  abandon?(): void;
-  /** The server has turned out to be a replica. */
-  reconnect?(): void;
-  drop?(): void;
 }
 
 interface ClientDetails {
@@ -39,20 +27,14 @@ return 1`;
 
 const expiry = (ttl: number): (string | number)[] => (ttl === Infinity ? [] : ['PX', ttl]);
 
-async function primariesOf(client: RedisClient): Promise<RedisClient[]> {
-  // A cluster lists its nodes only once it has connected.
-  await client.call('ping');
-  return (client as ClientDetails).nodes?.('master') ?? [client];
-}
-
 /** Redis or Valkey, alone or as a cluster. */
 export class RedisBackend implements Backend {
-  readonly #source: RedisSource;
+  readonly #client: () => RedisClient;
   /** The server is in cluster mode, though the client is a plain one. That works while there is one shard. */
   #hasSlots = false;
 
-  constructor(source: RedisSource) {
-    this.#source = source;
+  constructor(client: () => RedisClient) {
+    this.#client = client;
   }
 
   async getMany(keys: readonly string[]): Promise<(Buffer | undefined)[]> {
@@ -90,40 +72,35 @@ export class RedisBackend implements Backend {
     return Number(await this.#call('del', key)) === 1;
   }
 
-  clear(namespace: string): Promise<void> {
-    return this.#use(async (client) => {
-      const details = client as ClientDetails;
+  async clear(namespace: string): Promise<void> {
+    await this.#onEachPrimary(async (node, client) => {
       // A client adds its own prefix to keys, but not to a pattern.
-      const own = details.options?.keyPrefix ?? '';
-      const pattern = `${(own + namespace).replace(/[\\*?[\]]/g, '\\$&')}*`;
-      for (const node of await primariesOf(client)) {
-        let cursor = '0';
-        do {
-          const [next, keys] = (await node.call('scan', cursor, 'MATCH', pattern, 'COUNT', 1000)) as [
-            string,
-            string[],
-          ];
-          await Promise.all(keys.map((key) => client.call('unlink', key.slice(own.length))));
-          cursor = next;
-        } while (cursor !== '0');
-      }
+      const own = (client as ClientDetails).options?.keyPrefix ?? '';
+      const match = ['MATCH', `${(own + namespace).replace(/[\\*?[\]]/g, '\\$&')}*`, 'COUNT', 1000];
+      let cursor = '0';
+      do {
+        const [next, keys] = (await node.call('scan', cursor, ...match)) as [string, string[]];
+        await Promise.all(keys.map((key) => client.call('unlink', key.slice(own.length))));
+        cursor = next;
+      } while (cursor !== '0');
     });
   }
 
   /** What each primary answers to `INFO memory`. */
   memoryInfo(): Promise<string[]> {
-    return this.#use(async (client) =>
-      Promise.all((await primariesOf(client)).map(async (node) => String(await node.call('info', 'memory')))),
-    );
+    return this.#onEachPrimary(async (node) => String(await node.call('info', 'memory')));
   }
 
-  abandon(): void {
-    this.#source.abandon?.();
-  }
+  /** Hears of each failure, and may give the cause behind it. */
+  protected failed?(error: unknown): unknown;
 
-  close(): Promise<void> {
-    this.#source.drop?.();
-    return Promise.resolve();
+  #onEachPrimary<T>(work: (node: RedisClient, client: RedisClient) => Promise<T>): Promise<T[]> {
+    return this.#use(async (client) => {
+      // A cluster lists its nodes only once it has connected.
+      await client.call('ping');
+      const nodes = (await (client as ClientDetails).nodes?.('master')) ?? [client];
+      return Promise.all(nodes.map((node) => work(node, client)));
+    });
   }
 
   #call(command: string, ...args: (string | Buffer | number)[]): Promise<unknown> {
@@ -132,14 +109,13 @@ export class RedisBackend implements Backend {
 
   async #use<T>(work: (client: RedisClient) => Promise<T>): Promise<T> {
     try {
-      return await work(this.#source.client());
+      return await work(this.#client());
     } catch (error) {
       if (messageOf(error).startsWith('MOVED ')) {
         const problem = 'the server is one of several in a cluster; use redis+cluster:// or a cluster client';
         throw new Error(problem, { cause: error });
       }
-      if (isReadOnly(error)) this.#source.reconnect?.();
-      throw this.#source.explain?.(error) ?? error;
+      throw this.failed?.(error) ?? error;
     }
   }
 }

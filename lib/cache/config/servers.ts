@@ -9,7 +9,7 @@ import { memoryBackend } from '../../backends/memory/memory';
 import { adaptNodeRedis, isNodeRedisClient, takesCallbacks } from '../../backends/redis/node-redis';
 import { isPostgresPool, PostgresDriver } from '../../backends/sql/postgres';
 import { isRedisClient, RedisBackend } from '../../backends/redis/redis';
-import { RedisConnection } from '../../backends/redis/redis-connection';
+import { OwnRedisBackend } from '../../backends/redis/redis-connection';
 import { warnIfMissingFailovers } from '../../backends/redis/sentinel';
 import { DEFAULT_TABLE, SqlBackend, type SqlDriver } from '../../backends/sql/sql';
 import { isAsynchronous, isSqliteDatabase, SqliteDriver } from '../../backends/sql/sqlite';
@@ -98,10 +98,10 @@ function redis(url: CacheUrl, context: Context): Server[] {
     connectionName: url.query.get('connectionName') ?? undefined,
     onFailover: () => context.afterFailover(),
   };
-  const connection = new RedisConnection(target, context.settings.options, limitsOf(url, context));
+  const backend = new OwnRedisBackend(target, context.settings.options, limitsOf(url, context));
   // Two databases must not share a name, because the name also identifies the store within this process.
   const name = path === '' && db !== 0 ? `${url.location}?db=${db}` : url.location;
-  return [server(new RedisBackend(connection), name, context)];
+  return [server(backend, name, context)];
 }
 
 function file(url: CacheUrl, context: Context): Server[] {
@@ -177,7 +177,7 @@ export function openServers(context: Context): Server[] {
       throw new TypeError(`${what}: backend is a Redis client that takes callbacks; give ${instead}`);
     }
     const client = isRedisClient(backend) ? backend : adaptNodeRedis(backend);
-    return [server(new RedisBackend({ client: () => client }), 'redis://(own client)', context)];
+    return [server(new RedisBackend(() => client), 'redis://(own client)', context)];
   }
   if (isSqliteDatabase(backend)) {
     if (isAsynchronous(backend)) {
