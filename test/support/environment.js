@@ -1,6 +1,7 @@
 // Jest's environment for Node, without two costs that Jest's sandbox adds to every test file.
 const vm = require('node:vm');
 const { TestEnvironment } = require('jest-environment-node');
+const { removeLeftovers } = require('./leftovers');
 
 // Jest compiles each module anew for each file. A script is compiled once, and then runs in any sandbox.
 const { compileFunction } = vm;
@@ -28,5 +29,10 @@ module.exports = class extends TestEnvironment {
     await super.setup();
     sandboxes.add(this.context);
     vm.runInContext(`const { ${CONSTANTS} } = globalThis;`, this.context);
+  }
+
+  async teardown() {
+    await super.teardown();
+    removeLeftovers();
   }
 };

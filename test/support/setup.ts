@@ -1,5 +1,3 @@
-import { AsyncLocalStorage } from 'node:async_hooks';
-import { unsubscribe } from 'node:diagnostics_channel';
 import { access, existsSync, statfsSync } from 'node:fs';
 import { inMatrix } from './matrix';
 
@@ -25,21 +23,3 @@ delete process.env.NODE_EXTRA_CA_CERTS;
 // Guards against a lost wake-up of Node's thread pool, which would stall an idle worker until its test times out.
 const heartbeat = setInterval(() => access(__filename, () => {}), 1000).unref();
 afterAll(() => clearInterval(heartbeat));
-
-// A worker runs many files, and each loads the package anew. What the earlier ones hung on Node would slow
-// every request and every promise of the later ones.
-const { getStore } = AsyncLocalStorage.prototype;
-afterAll(() => {
-  AsyncLocalStorage.prototype.getStore = getStore;
-  // A released build that the file has loaded keeps its state under another revision.
-  const keys = Object.getOwnPropertySymbols(globalThis);
-  for (const key of keys.filter(({ description }) => description?.startsWith('cachepage.state.'))) {
-    const shared = globalThis[key];
-    for (const value of shared.values()) {
-      for (const storage of [value, value?.storage, value?.watches])
-        if (storage instanceof AsyncLocalStorage) storage.disable();
-    }
-    for (const name of ['request watcher', 'shape watcher'])
-      if (shared.has(name)) unsubscribe('http.server.request.start', shared.get(name));
-  }
-});
