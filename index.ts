@@ -19,8 +19,7 @@ export {
 } from './lib/http/response-headers';
 export type { Middleware } from './lib/http/types/handler';
 
-export { addCacheTags } from './lib/pages/response/request-state';
-export { doNotStore } from './lib/pages/response/do-not-store';
+export { addCacheTags, doNotStore } from './lib/pages/response/request-state';
 export { hole } from './lib/pages/hole';
 export { trackingParameters } from './lib/http/tracking';
 export type { HoleFunction, HoleText, PageOptions } from './lib/pages/model/options';

@@ -11,7 +11,6 @@ import { dataRefusal } from '../render/database';
 import { refusalFor, type Draft, type Refusal, type Refused } from '../render/feature';
 import type { Selection } from '../render/job';
 import type { Render } from '../render/render';
-import { isDiscarded } from '../response/do-not-store';
 import { onlyIfZero } from '../response/lifetime-headers';
 import { routePattern } from '../response/route-pattern';
 import { mayRead } from '../rules/access';
@@ -207,7 +206,7 @@ export class WithAutoVary extends Watcher {
     const route = routePattern(request.req);
     this.#onEnd = shortLived(() => {
       const isImpersonal = !this.#fault() && this.#unique().length + this.#personal().length === 0;
-      if (isImpersonal && !isDiscarded(request.res) && !dataRefusal(request))
+      if (isImpersonal && !request.requestState.isDiscarded && !dataRefusal(request))
         noteShareable(request, this.reads, route);
     });
     if (!this.reads.isActive && !this.wasInterrupted) this.#onEnd();

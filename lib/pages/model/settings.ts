@@ -23,6 +23,9 @@ import { filterQuery } from '../../http/url';
 import { autoVaryOf, holesOf, shareOf } from './dynamic-options';
 import { PAGE_OPTIONS, type PageOptions } from './options';
 
+type FromRequest = (req: IncomingMessage) => unknown;
+type Timeout = (req: IncomingMessage, res: ServerResponse, now: number) => number;
+
 export const DEFAULT_TIMEOUT = 600;
 
 const CREDENTIAL_HEADERS = [
@@ -81,14 +84,11 @@ function cookieRules(cookies: unknown, what: string): CookieRules {
   const keyed = checkStrings(listed?.vary ?? [], `${what}.vary`);
   const isKeyed = nameMatcher(keyed);
   const isIgnored = nameMatcher(checkStrings(listed?.ignore ?? [], `${what}.ignore`));
+  const isHarmless = (name: string): boolean =>
+    isIgnored(name) || isAnalyticsCookie(name) || isInfrastructureCookie(name);
   return {
     mode: listed ? 'listed' : (cookies as CookieRules['mode']),
-    roleOf: (name) =>
-      isKeyed(name)
-        ? 'keyed'
-        : isIgnored(name) || isAnalyticsCookie(name) || isInfrastructureCookie(name)
-          ? 'ignored'
-          : 'identifying',
+    roleOf: (name) => (isKeyed(name) ? 'keyed' : isHarmless(name) ? 'ignored' : 'identifying'),
     varies: cookies === 'vary' || keyed.length > 0,
   };
 }
@@ -97,21 +97,17 @@ function cookieRules(cookies: unknown, what: string): CookieRules {
  * Wraps a callback to reject promises. They are truthy and all look alike, so an async callback would
  * silently decide wrongly.
  */
-function callback(
-  given: ((req: IncomingMessage) => unknown) | undefined,
-  what: string,
-): ((req: IncomingMessage) => unknown) | undefined {
+function callback(given: FromRequest | undefined, what: string): FromRequest | undefined {
   const run = optionalFunction(given, what);
   if (!run) return undefined;
   return (req) => {
     const result = ignoreRejection(run(req));
-    if (isThenable(result))
-      throw new TypeError(`${what} must not be async; load what it needs in middleware`);
-    return result;
+    if (!isThenable(result)) return result;
+    throw new TypeError(`${what} must not be async; load what it needs in middleware`);
   };
 }
 
-function tagsOf(tags: PageOptions['tags'] = [], what: string): (req: IncomingMessage) => string[] {
+function tagsOf(tags: PageOptions['tags'], what: string): (req: IncomingMessage) => string[] {
   if (typeof tags === 'function') return (req) => toTags(ignoreRejection(tags(req)) ?? [], `${what}()`);
   const fixed = toTags(tags, what);
   return () => fixed;
@@ -123,14 +119,24 @@ function duration(value: unknown, what: string): (now: number) => number {
   return typeof value === 'object' ? (now) => toSeconds(value, what, now) : () => seconds;
 }
 
-function timeoutOf(
-  timeout: PageOptions['timeout'] = DEFAULT_TIMEOUT,
-  what: string,
-): (req: IncomingMessage, res: ServerResponse, now: number) => number {
+const optionalDuration = (value: unknown, what: string): ReturnType<typeof duration> | undefined =>
+  value === undefined ? undefined : duration(value, what);
+
+function timeoutOf(timeout: PageOptions['timeout'], what: string): Timeout {
   if (typeof timeout === 'function')
     return (req, res, now) => toSeconds(ignoreRejection(timeout(req, res)), `${what}()`, now);
   const fixed = duration(timeout, what);
   return (_req, _res, now) => fixed(now);
+}
+
+function compressOf(value: PageOptions['compress'], what: string): boolean | 'auto' {
+  if (typeof value === 'boolean' || value === 'auto') return value;
+  throw invalid(what, 'true, false or "auto"', value);
+}
+
+function expireOnWriteOf(value: PageOptions['expireOnWrite'], what: string): NonNullable<typeof value> {
+  if (typeof value === 'boolean' || typeof value === 'function') return value;
+  throw invalid(what, 'true, false or a function that gives paths', value);
 }
 
 export type PageSettings = ReturnType<typeof resolveOptions>;
@@ -139,69 +145,49 @@ export type PageSettings = ReturnType<typeof resolveOptions>;
 export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: string) {
   checkOptions(given, PAGE_OPTIONS, caller);
   const options = (given ?? {}) as PageOptions;
-  const what = (name: keyof PageOptions): string => `${caller}: ${name}`;
-  const {
-    cache = 'default',
-    keyPrefix = '',
-    statuses = [200],
-    cookies = 'bypass',
-    compress = 'auto',
-  } = options;
-  const { credentialHeaders = [], targetedHeaders = [], maxBodySize = '8mb', maxWait = 5 } = options;
-  const { browserTimeout, staleWhileRevalidate = 0, staleIfError = 0 } = options;
-  const flag = (name: 'anonymousOnly' | 'honorRequestDirectives' | 'frontDoor'): boolean =>
-    options[name] !== undefined && checkBoolean(options[name], what(name));
-  if (typeof compress !== 'boolean' && compress !== 'auto') {
-    throw invalid(what('compress'), 'true, false or "auto"', compress);
-  }
-  const { maxTimeout = null, expireOnWrite = scope === 'site' } = options;
-  if (typeof expireOnWrite !== 'boolean' && typeof expireOnWrite !== 'function') {
-    throw invalid(what('expireOnWrite'), 'true, false or a function that gives paths', expireOnWrite);
-  }
-  const autoVary = autoVaryOf(options.autoVary, what('autoVary'));
-  const { query = autoVary && { ignore: trackingParameters } } = options;
-  const verify = shareOf(options.verify, what('verify'));
-  const bodyLimit = toBytes(maxBodySize, what('maxBodySize'));
+  /** An option that is absent has the value `usual`. */
+  const read = <T>(name: keyof PageOptions, check: (value: never, what: string) => T, usual?: unknown): T =>
+    check((options[name] === undefined ? usual : options[name]) as never, `${caller}: ${name}`);
+  const autoVary = read('autoVary', autoVaryOf);
+  const verify = read('verify', shareOf);
+  const maxBodySize = read('maxBodySize', toBytes, '8mb');
   const needsApp = [options.key, options.skip, options.user, options.refresh].some(Boolean);
 
   return {
     scope,
     caller,
     options,
-    core: coreResolver(cache, what('cache')),
-    timeout: timeoutOf(options.timeout, what('timeout')),
-    maxTimeout: duration(maxTimeout, what('maxTimeout')),
-    browserTimeout:
-      browserTimeout === undefined ? undefined : duration(browserTimeout, what('browserTimeout')),
-    cdnTimeout:
-      options.cdnTimeout === undefined ? undefined : duration(options.cdnTimeout, what('cdnTimeout')),
-    staleWhileRevalidate: duration(staleWhileRevalidate, what('staleWhileRevalidate')),
-    staleIfError: duration(staleIfError, what('staleIfError')),
-    maxWait: toDelay(maxWait, what('maxWait')),
-    keyPrefix: checkString(keyPrefix, what('keyPrefix')),
-    statuses: statusesOf(statuses, what('statuses')),
-    key: callback(options.key, what('key')),
-    user: callback(options.user, what('user')),
-    skip: callback(options.skip, what('skip')),
-    refresh: callback(options.refresh, what('refresh')),
-    tags: tagsOf(options.tags, what('tags')),
-    filterUrl: urlFilter(query, what('query')),
+    core: read('cache', coreResolver, 'default'),
+    timeout: read('timeout', timeoutOf, DEFAULT_TIMEOUT),
+    maxTimeout: read('maxTimeout', duration, null),
+    browserTimeout: read('browserTimeout', optionalDuration),
+    cdnTimeout: read('cdnTimeout', optionalDuration),
+    staleWhileRevalidate: read('staleWhileRevalidate', duration, 0),
+    staleIfError: read('staleIfError', duration, 0),
+    maxWait: read('maxWait', toDelay, 5),
+    keyPrefix: read('keyPrefix', checkString, ''),
+    statuses: read('statuses', statusesOf, [200]),
+    key: read('key', callback),
+    user: read('user', callback),
+    skip: read('skip', callback),
+    refresh: read('refresh', callback),
+    tags: read('tags', tagsOf, []),
+    filterUrl: read('query', urlFilter, autoVary && { ignore: trackingParameters }),
     listsKeptParameters: isObject(options.query) && 'only' in options.query,
-    bypassQueries: options.query === 'bypass',
-    cookies: cookieRules(cookies, what('cookies')),
-    credentialHeaders: [...CREDENTIAL_HEADERS, ...headerNames(credentialHeaders, what('credentialHeaders'))],
-    targetedHeaders: headerNames(targetedHeaders, what('targetedHeaders')),
-    anonymousOnly: flag('anonymousOnly'),
-    honorRequestDirectives: flag('honorRequestDirectives'),
-    frontDoorLimit: flag('frontDoor') && !needsApp ? bodyLimit : undefined,
-    isPerRequest: perRequestMatcher(options.perRequestHeaders, what('perRequestHeaders')),
-    expireOnWrite,
+    cookies: read('cookies', cookieRules, 'bypass'),
+    credentialHeaders: [...CREDENTIAL_HEADERS, ...read('credentialHeaders', headerNames, [])],
+    targetedHeaders: read('targetedHeaders', headerNames, []),
+    anonymousOnly: read('anonymousOnly', checkBoolean, false),
+    honorRequestDirectives: read('honorRequestDirectives', checkBoolean, false),
+    frontDoorLimit: read('frontDoor', checkBoolean, false) && !needsApp ? maxBodySize : undefined,
+    isPerRequest: read('perRequestHeaders', perRequestMatcher),
+    expireOnWrite: read('expireOnWrite', expireOnWriteOf, scope === 'site'),
+    holes: read('holes', holesOf),
+    compress: read('compress', compressOf, 'auto'),
     autoVary,
-    holes: holesOf(options.holes, what('holes')),
     verify,
     /** Whether a visitor may get a response that was not rendered for them, from this cache or a CDN. */
     mayReuse: verify !== 1,
-    compress,
-    maxBodySize: bodyLimit,
+    maxBodySize,
   };
 }

@@ -11,7 +11,6 @@ import type { CachePolicy } from '../model/page';
 import { readsCookies } from '../model/request';
 import { warnIfSessionIgnored } from '../model/session-warning';
 import { ANONYMOUS, hasPrincipal, identityCauses } from '../model/visitor';
-import { isDiscarded } from '../response/do-not-store';
 import { isFailure, isStillAllowed } from '../rules/access';
 import { decideStorage, refusalsOf, type ResponseFacts } from '../rules/storage';
 import type { Capture, OwnHead } from './capture';
@@ -48,13 +47,13 @@ export class Admission {
   /** Judges by the final headers, and by the body if that has ended already. */
   checkHead(now: number): Accepted | Refusal {
     const { request, own, sentStatus, failure } = this.#capture;
-    const { req, res, settings } = request;
+    const { req, res, settings, requestState } = request;
     // Check again, because session middleware may run after the look-up.
     warnIfSessionIgnored(req, settings);
     // Something has answered in the handler's place.
     if (!own || (res.statusCode !== sentStatus && res.statusCode !== 304))
       return this.#askFeatures(false) ?? refusalFor('partial');
-    if (isDiscarded(res)) return refusalFor('discarded');
+    if (requestState.isDiscarded) return refusalFor('discarded');
     const facts = (this.#facts = this.#factsOf(own, res.getHeaders(), now));
     const policy = this.#decide(facts);
     this.#isIdentified = consequencesOf(policy).isIdentity === true;
@@ -117,7 +116,7 @@ export class Admission {
   /** Call this once all the body and all the handler's reads are known. */
   #checkBody(policy: CachePolicy): Draft | Refusal {
     const { req, res, requestState, settings, visitor } = this.#capture.request;
-    if (isDiscarded(res)) return refusalFor('discarded');
+    if (requestState.isDiscarded) return refusalFor('discarded');
     const refusal = this.#askFeatures(true);
     if (refusal) return refusal;
     if (hasTrailers(res)) return refusalFor('stream');

@@ -26,27 +26,19 @@ function editFor(name: string, before: FieldValue, after: FieldValue): HeaderEdi
   return now.length > old.length ? ['add', name, now.slice(old.length)] : undefined;
 }
 
-// Asking a response how its names are spelt is slow, and an app spells them the same each time.
-const spellings = new Map<string, string>();
-
-function spell(res: ServerResponse, name: string): string {
-  if (!spellings.has(name)) {
-    if (spellings.size > 1000) spellings.clear();
-    for (const spelling of rawHeaderNames(res)) spellings.set(spelling.toLowerCase(), spelling);
-  }
-  return spellings.get(name) ?? name;
-}
-
 /** What has been done to a response's headers between two snapshots. */
 export function editsBetween(res: ServerResponse, before: Fields, after: Fields): HeaderEdit[] {
   const edits: HeaderEdit[] = [];
   const connectionOnly = hopByHop(after);
+  const spellings = rawHeaderNames(res);
+  const spell = (name: string): string =>
+    spellings.find((each) => each.length === name.length && each.toLowerCase() === name) ?? name;
   for (const name in after) {
     if (NOT_RECORDED.has(name) || connectionOnly.has(name) || after[name] === before[name]) continue;
     const edit: HeaderEdit | undefined =
       name === 'vary'
         ? ['add', 'Vary', fieldText(after.vary) ?? '']
-        : editFor(spell(res, name), before[name], after[name]);
+        : editFor(spell(name), before[name], after[name]);
     if (edit) edits.push(edit);
   }
   for (const name in before) if (after[name] === undefined) edits.push(['remove', name]);

@@ -8,6 +8,7 @@ import { invalid } from '../../common/errors';
 import { processWide } from '../../common/process-wide';
 import type { Fields } from '../../http/fields';
 import { noncesIn } from '../../http/nonce';
+import { addNeverCacheHeaders } from '../../http/response-headers';
 import { finalHeadHook, hasFinalHead, onFinalHead } from '../../internals/final-head';
 import { shareShapes } from '../../internals/shapes';
 import { consequencesOf, type Reason } from '../../observe/reasons';
@@ -91,6 +92,8 @@ export class RequestState {
   /** How many look-ups the request has come to. */
   layers = 0;
   responder: Responder | undefined;
+  /** Whether the app has called `doNotStore`. */
+  isDiscarded = false;
   /** Absent unless a layer has the `holes` option, or needs a hole for a nonce. */
   holes: Holes | undefined;
   readonly #res: ServerResponse;
@@ -247,4 +250,15 @@ export function addCacheTags(res: ServerResponse, ...tags: (string | readonly st
   // If a tag were passed as `res`, it would be lost, and expiring it would leave the page in the cache.
   if (typeof res?.setHeader !== 'function') throw invalid('addCacheTags: res', 'the response', res);
   RequestState.of(res).tags.add(toTags(tags.flat(), 'addCacheTags: tags'));
+}
+
+/**
+ * Keeps this response out of the cache, even if its headers have been sent. Call it before the response ends.
+ * If the headers have not been sent, it also tells browsers and proxies not to store the response.
+ */
+export function doNotStore(res: ServerResponse): void {
+  if (typeof res?.setHeader !== 'function')
+    throw invalid('doNotStore: res', "Node's response, such as Koa's ctx.res or Fastify's reply.raw", res);
+  RequestState.of(res).isDiscarded = true;
+  if (!res.headersSent) addNeverCacheHeaders(res);
 }

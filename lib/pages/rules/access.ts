@@ -15,7 +15,7 @@ export function bypassReason(
   if (req.method !== 'GET' && req.method !== 'HEAD') return 'method';
   if (hasRequestBody(req)) return 'request-body';
   if (settings.skip?.(req)) return 'skip';
-  if (settings.bypassQueries && /\?./.test(urlOf(req))) return 'query';
+  if (settings.options.query === 'bypass' && /\?./.test(urlOf(req))) return 'query';
   return asked?.noStore ? 'request-no-store' : undefined;
 }
 
