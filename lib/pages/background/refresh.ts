@@ -9,9 +9,8 @@ import { mayHave, selectorsOf, type PageRequest } from '../render/job';
 import type { ServedPage } from '../response/request-state';
 import { isFailure, isWithdrawal } from '../rules/access';
 import { variantOf } from '../store/variants';
-import { entryPointOf } from './entry-point';
 import { sendInternalRequest, type InternalRequest } from './internal-request';
-import { refreshRequest } from './refresh-request';
+import { entryPointOf, refreshRequest } from './refresh-request';
 
 const MINUTE = 60_000;
 

@@ -6,7 +6,7 @@ import { consentOf, SEND_FORMAT, type Consent } from '../../http/consent';
 import { fieldText, type Fields } from '../../http/fields';
 import { hasTrailers } from '../../internals/hooks';
 import { consequencesOf, type Obstacles, type Reason, type Verdict } from '../../observe/reasons';
-import { hasLanguage } from '../model/language';
+import { hasLanguage } from '../model/key';
 import type { CachePolicy } from '../model/page';
 import { readsCookies } from '../model/request';
 import { warnIfSessionIgnored } from '../model/session-warning';
