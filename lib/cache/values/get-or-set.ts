@@ -1,4 +1,5 @@
 // Implements `getOrSet`, which computes a missing value once for all callers.
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { later } from '../../common/background-work';
 import { show } from '../../common/errors';
 import { processWide } from '../../common/process-wide';
@@ -12,7 +13,6 @@ import { orIfDown } from '../store/store';
 import { currentScope, isOutdated, noteSource, noteTags, ownScope, TagScope } from '../expiry/tag-scope';
 import { markerSource } from './markers';
 import { hasHoles, pack, unpack } from './packing';
-import { Run } from './run';
 import type { Reading, ValueSlot } from './values';
 
 interface Outcome {
@@ -34,6 +34,52 @@ const ABANDONED = 600_000;
 const MAX_SELF_NESTING = 8;
 
 const computations = processWide('computations', () => new WeakMap<Era, Computation>());
+const state = processWide('getOrSet runs', () => ({ storage: new AsyncLocalStorage<Run>(), count: 0 }));
+
+/** One run of the function that computes a value. It knows which runs it waits for, so that none waits for itself. */
+class Run {
+  isRunning = false;
+  /** The run that started this one. */
+  parent = Run.current();
+  /** The runs that this one has started or joined. */
+  readonly awaited = new Set<Run>();
+
+  constructor(readonly slot: ValueSlot) {
+    this.parent?.awaited.add(this);
+  }
+
+  /** The run that the calling code is part of. A timer that a run has set may outlive it. */
+  static current(): Run | undefined {
+    const run = state.storage.getStore();
+    return run?.isRunning ? run : undefined;
+  }
+
+  async perform(compute: () => unknown): Promise<unknown> {
+    this.isRunning = true;
+    state.count++;
+    try {
+      return await state.storage.run(this, compute);
+    } finally {
+      this.isRunning = false;
+      this.parent = undefined;
+      this.awaited.clear();
+      // While it is enabled, AsyncLocalStorage slows every promise in the process.
+      if (--state.count === 0) state.storage.disable();
+    }
+  }
+
+  /** How many runs are computing this slot, among this one and those around it. */
+  depthIn(slot: ValueSlot): number {
+    const isSame = this.isRunning && this.slot.key === slot.key && this.slot.core.clock === slot.core.clock;
+    return Number(isSame) + (this.parent?.depthIn(slot) ?? 0);
+  }
+
+  waitsFor(other: Run): boolean {
+    const reached = new Set<Run>([this]);
+    for (const run of reached) for (const next of run.awaited) reached.add(next);
+    return reached.has(other);
+  }
+}
 
 /** The entry that was read, unless it is older than the call allows. */
 const currentIn = (reading: Reading | undefined, { call }: ValueSlot): Reading['live'] =>
