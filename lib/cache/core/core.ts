@@ -9,11 +9,9 @@ import { warnIfUnshared } from './cluster-warning';
 import { expireThenPurge } from './purge';
 import { resolveConfig, type CacheConfig, type CacheSettings } from '../config/config';
 import { ALL_PAGES, EVERYTHING, ROOT_NAMES } from '../expiry/expiry-backlog';
-import { ExpiryClock } from '../expiry/expiry-clock';
+import type { ExpiryClock } from '../expiry/expiry-clock';
 import { namespaceOf } from '../config/keys';
-import { ExpiryTracker, type Place } from '../expiry/expiry-tracker';
-import { CallOrder } from '../store/call-order';
-import { LockQueues } from '../store/lock';
+import { ExpiryTracker, Place } from '../expiry/expiry-tracker';
 import { createReporter, createWarner } from '../store/reporter';
 import { watchRequests } from '../expiry/request-scope';
 import { openServers } from '../config/servers';
@@ -28,7 +26,7 @@ export interface Shard {
 }
 
 /** By the object that the store is reached through, and then by the prefix and the servers' names. */
-const places = processWide('places', () => new WeakMap<object, Map<string, Place & { locks: LockQueues }>>());
+const places = processWide('places', () => new WeakMap<object, Map<string, Place>>());
 
 /** MurmurHash3's finaliser. */
 function mix(value: number): number {
@@ -41,9 +39,8 @@ function mix(value: number): number {
 export class CacheCore {
   readonly settings: CacheSettings;
   readonly namespace: string;
+  readonly place: Place;
   readonly clock: ExpiryClock;
-  readonly order: CallOrder;
-  readonly locks: LockQueues;
   readonly shards: readonly [Shard, ...Shard[]];
   readonly report: (error: unknown) => void;
   readonly warnOfKey = createWarner('CacheKeyWarning');
@@ -67,16 +64,11 @@ export class CacheCore {
     const given = settings.backend instanceof CacheUrl ? places : (settings.backend as object);
     const byName = getOrInsert(places, this.isLocal ? stores[0]!.backend : given, () => new Map());
     const names = this.isLocal ? [] : stores.map((store) => store.name).sort();
-    const place = getOrInsert(byName, this.namespace + names.join(), () => ({
-      clock: new ExpiryClock(),
-      order: new CallOrder(),
-      locks: new LockQueues(),
-      backlogs: new Map(),
-    }));
-    ({ clock: this.clock, order: this.order, locks: this.locks } = place);
+    this.place = getOrInsert(byName, this.namespace + names.join(), () => new Place());
+    this.clock = this.place.clock;
     this.shards = stores.map((store): Shard => ({
       store,
-      tracker: new ExpiryTracker(store, this.namespace, place),
+      tracker: new ExpiryTracker(store, this.namespace, this.place),
       seed: mix(quickHash(store.name)),
     })) as [Shard, ...Shard[]];
     if (settings.cdn.length === 0) return;
@@ -104,7 +96,7 @@ export class CacheCore {
 
   clear(): Promise<void> {
     warnIfUnshared(this.shards.map(({ store }) => store));
-    const turn = this.order.takeAll();
+    const turn = this.place.order.takeAll();
     let timer: NodeJS.Timeout | undefined;
     const expiry = this.#expireOnEach(ROOT_NAMES, ({ store, tracker }) =>
       tracker.remember([EVERYTHING], () =>

@@ -14,7 +14,7 @@ export class ExpiryClock {
   /** The tick of each name's last expiry, keyed by the name's hash, oldest first. */
   readonly #expired = new Map<number, number>();
   /** How many expiries of a name are between their two rounds. */
-  readonly #suspended = new Map<string, number>();
+  readonly suspended = new Map<string, number>();
   #latest = 0;
   // The map is bounded, so a name that it no longer holds may have been expired as late as this tick.
   #forgotten = 0;
@@ -38,9 +38,9 @@ export class ExpiryClock {
   suspend(names: readonly string[]): () => void {
     const count = (change: number): void => {
       for (const name of names) {
-        const open = (this.#suspended.get(name) ?? 0) + change;
-        if (open === 0) this.#suspended.delete(name);
-        else this.#suspended.set(name, open);
+        const open = (this.suspended.get(name) ?? 0) + change;
+        if (open === 0) this.suspended.delete(name);
+        else this.suspended.set(name, open);
       }
       this.expire(names);
     };
@@ -48,24 +48,16 @@ export class ExpiryClock {
     return () => count(-1);
   }
 
-  get hasSuspensions(): boolean {
-    return this.#suspended.size > 0;
-  }
-
-  isSuspended(name: string): boolean {
-    return this.#suspended.has(name);
-  }
-
   /** Whether nothing has been expired since `tick`. If so, a hit need not compute the names that it depends on. */
   isQuietSince(tick: number): boolean {
-    return this.#latest <= tick && this.#suspended.size === 0;
+    return this.#latest <= tick && this.suspended.size === 0;
   }
 
   /** The last tick at which any of the names may have been expired. */
   lastExpiry(names: readonly string[]): number {
     let last = this.#forgotten;
     for (const name of names) {
-      if (this.#suspended.has(name)) return Infinity;
+      if (this.suspended.has(name)) return Infinity;
       last = Math.max(last, this.#expired.get(quickHash(name)) ?? 0);
     }
     return last;

@@ -3,11 +3,12 @@ import { mapLimit } from '../../common/async';
 import { getOrInsert } from '../../common/collections';
 import { uniqueId } from '../../common/hash';
 import { EVERYTHING, ExpiryBacklog, ROOT_NAMES } from './expiry-backlog';
-import { currentTick, type ExpiryClock } from './expiry-clock';
+import { currentTick, ExpiryClock } from './expiry-clock';
 import { lastLogged, LogKeeper, logIn, provesUntouched, type ExpiryLog } from './expiry-log';
 import { storeKey } from '../config/keys';
 import { tagsAmong } from './names';
-import type { CallOrder } from '../store/call-order';
+import { CallOrder } from '../store/call-order';
+import { LockQueues } from '../store/lock';
 import { encodeRecord, Kind } from '../store/record';
 import { Retry } from '../store/retry';
 import { metaOf, orIfDown, type Store, type Stored } from '../store/store';
@@ -24,11 +25,11 @@ export const mergeTokenSets = (first: TokenSet, second: TokenSet): TokenSet =>
 
 function tokenSetOf(
   names: readonly string[],
-  tokenAt: (index: number) => string | null | undefined,
+  tokenAt: (index: number, name: string) => string | null | undefined,
 ): TokenSet {
   const tokenSet = emptyTokenSet();
   names.forEach((name, index) => {
-    const token = tokenAt(index);
+    const token = tokenAt(index, name);
     if (token) tokenSet[name] = token;
   });
   return tokenSet;
@@ -42,11 +43,12 @@ export interface ExpirySnapshot {
 }
 
 /** What the caches of one process have in common if they use the same store and prefix. */
-export interface Place {
-  clock: ExpiryClock;
-  order: CallOrder;
+export class Place {
+  readonly clock = new ExpiryClock();
+  readonly order = new CallOrder();
+  readonly locks = new LockQueues();
   /** By the name of the server. */
-  backlogs: Map<string, ExpiryBacklog>;
+  readonly backlogs = new Map<string, ExpiryBacklog>();
 }
 
 interface Token {
@@ -79,7 +81,7 @@ export class ExpiryTracker {
   constructor(
     private readonly store: Store,
     private readonly namespace: string,
-    private readonly place: Place,
+    readonly place: Place,
   ) {
     this.backlog = getOrInsert(place.backlogs, store.name, () => new ExpiryBacklog());
     this.log = new LogKeeper(store, namespace);
@@ -91,8 +93,9 @@ export class ExpiryTracker {
 
   /** The names whose tokens this process has yet to delete. Ask before reading them, and take those for missing. */
   hiddenAmong(names: readonly string[]): string[] {
-    if (this.backlog.isEmpty && !this.place.clock.hasSuspensions) return [];
-    return names.filter((name) => this.place.clock.isSuspended(name) || this.isPending([name]));
+    const { suspended } = this.place.clock;
+    if (this.backlog.isEmpty && suspended.size === 0) return [];
+    return names.filter((name) => suspended.has(name) || this.isPending([name]));
   }
 
   /** Extracts the tokens of `names` from the records in `found`, starting at index `offset`. */
@@ -102,10 +105,8 @@ export class ExpiryTracker {
     offset: number,
     hidden: string[],
   ): TokenSet {
-    return tokenSetOf(names, (index) =>
-      hidden.includes(names[index] as string)
-        ? undefined
-        : metaOf<Token>(found[offset + index], Kind.token)?.id,
+    return tokenSetOf(names, (index, name) =>
+      hidden.includes(name) ? undefined : metaOf<Token>(found[offset + index], Kind.token)?.id,
     );
   }
 
@@ -221,18 +222,14 @@ export class ExpiryTracker {
     await this.log.read();
     for (let start = 0; start < items.length; start += REPEATS_AT_ONCE) {
       const part = items.slice(start, start + REPEATS_AT_ONCE);
-      await (part.includes(EVERYTHING) ? this.#clear() : this.#redo(part));
+      await this.#redo(part);
       await backlog.tellPeers(part);
       backlog.remove(part, failures);
     }
   }
 
-  async #clear(): Promise<void> {
-    await this.#expire(ROOT_NAMES);
-    await this.store.clear();
-  }
-
   async #redo(items: readonly string[]): Promise<void> {
+    if (items.includes(EVERYTHING)) return this.#expire(ROOT_NAMES).then(() => this.store.clear());
     const isKey = (item: string): boolean => item.startsWith(this.namespace);
     const names = items.filter((item) => !isKey(item));
     if (tagsAmong(names).length > 0) await this.#suspend(names);

@@ -3,19 +3,13 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { processWide } from '../../common/process-wide';
 import type { Reason, Refusal } from '../../observe/reasons';
-import { currentTick, type ExpiryClock } from './expiry-clock';
+import { currentTick } from './expiry-clock';
 import type { ExpiryTracker } from './expiry-tracker';
 import { tagName } from './names';
 import { isTableTag, MAX_TAGS } from './tags';
 
 /** Asks a shared store whether another process may have expired one of the names since some moment. */
-export type ExpiryCheck = (names: readonly string[]) => Promise<boolean>;
-
-/** Where a value is to be stored. */
-interface Place {
-  core: { clock: ExpiryClock };
-  shard: { tracker: ExpiryTracker };
-}
+type ExpiryCheck = (names: readonly string[]) => Promise<boolean>;
 
 // A timer or a connection that a request sets up inherits its scope, so a scope has to lapse at some point.
 const MAX_AGE = 60_000;
@@ -167,6 +161,7 @@ export class TagScope {
     if (!this.#followed) state.unfollowed.delete(this);
   }
 
+  /** Tells the page how to check a tagged value that it has been given from a shared store. */
   noteSource(isCurrent: () => Promise<boolean>): void {
     if (this.earlyTables) return;
     if ((this.#sources ??= []).length < MAX_SOURCES) this.#sources.push(isCurrent);
@@ -186,15 +181,15 @@ export class TagScope {
   }
 
   /** Whether one of the names may have been expired since this scope began, or one around it. */
-  async predates(place: Place, names: readonly string[]): Promise<boolean> {
+  async predates(tracker: ExpiryTracker, names: readonly string[]): Promise<boolean> {
     if (this.hasEnded || this.hasLapsed) return false;
     const own = this.#ownExpiries;
-    if (names.some((name) => place.core.clock.lastExpiry([name]) > (own?.get(name) ?? this.tick)))
+    if (names.some((name) => tracker.place.clock.lastExpiry([name]) > (own?.get(name) ?? this.tick)))
       return true;
     const others = names.filter((name) => !own?.has(name));
-    const check = this.#check ?? ((unsure) => place.shard.tracker.mayHaveExpired(unsure, this.began));
+    const check = this.#check ?? ((unsure) => tracker.mayHaveExpired(unsure, this.began));
     if (others.length > 0 && (await check(others).catch(() => true))) return true;
-    return (await this.parent?.predates(place, names)) ?? false;
+    return (await this.parent?.predates(tracker, names)) ?? false;
   }
 
   #noteRefusal(reason: Reason, cause: string | undefined): void {
@@ -227,15 +222,10 @@ export function noteTags(tags: readonly string[]): void {
   ownScope()?.add(tags);
 }
 
-/** Tells the caller's page how to check a tagged value that it has been given from a shared store. */
-export function noteSource(isCurrent: () => Promise<boolean>): void {
-  ownScope()?.noteSource(isCurrent);
-}
-
 /**
  * Whether a value must not be stored, because one of its tags was expired after its request began. It may be
  * built from anything that the request has loaded. Call this after acquiring the value's tokens.
  */
-export async function isOutdated(place: Place, tags: readonly string[]): Promise<boolean> {
-  return tags.length > 0 && ((await currentScope()?.predates(place, tags.map(tagName))) ?? false);
+export async function isOutdated(tracker: ExpiryTracker, tags: readonly string[]): Promise<boolean> {
+  return tags.length > 0 && ((await currentScope()?.predates(tracker, tags.map(tagName))) ?? false);
 }

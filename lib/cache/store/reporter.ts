@@ -18,24 +18,16 @@ export function createWarner(type: string): (message: string, subject?: string) 
   };
 }
 
-function warnOncePerOutage(): (error: Error) => void {
-  let last = -Infinity;
-  return (error) => {
-    const now = performance.now();
-    if (now - last > QUIET_PERIOD) process.emitWarning(error.message, 'CacheStoreWarning');
-    last = now;
-  };
-}
-
 /** Creates the function that reports a cache's failures. That function never throws. */
-export function createReporter(
-  onError: (error: Error) => unknown = warnOncePerOutage(),
-): (error: unknown) => void {
+export function createReporter(onError: ((error: Error) => unknown) | undefined): (error: unknown) => void {
+  let last = -Infinity;
   return (thrown) => {
     const error = types.isNativeError(thrown) ? thrown : new Error(messageOf(thrown));
     debug('%s', error.message);
     channels.error.publish({ error });
     // A fault in the user's handler must not become a fault in a request.
-    new Promise((resolve) => resolve(onError(error))).catch(noop);
+    if (onError) new Promise((resolve) => resolve(onError(error))).catch(noop);
+    else if (performance.now() - last > QUIET_PERIOD) process.emitWarning(error.message, 'CacheStoreWarning');
+    last = performance.now();
   };
 }

@@ -22,7 +22,7 @@ import { getOrSet } from './get-or-set';
 import { orIfDown } from '../store/store';
 import { lockKey } from '../config/keys';
 import { pack } from './packing';
-import { ValueSlot, type Reading } from './values';
+import { ValueSlot, type Live } from './values';
 import { count, move, prolong, put, putIfAbsent } from './writes';
 
 type Timeout = Duration | WriteOptions;
@@ -31,8 +31,8 @@ const WRITES_AT_ONCE = 16;
 const COUNTER_OPTIONS = ['initial', 'timeout'];
 
 /** A key that is being cleared is a miss at once, as emptying a large store takes long. */
-const find = async (slot: ValueSlot): Promise<Reading['live']> =>
-  slot.core.order.isBeingCleared(slot.key) ? undefined : (await slot.lookUp())?.live;
+const find = async (slot: ValueSlot): Promise<Live | undefined> =>
+  slot.place.order.isBeingCleared(slot.key) ? undefined : (await slot.lookUp())?.live;
 
 const resolvers = processWide('cache resolvers', () => new WeakMap<object, () => CacheCore>());
 
@@ -135,10 +135,10 @@ export class ValueCache implements Cache {
   async lock<T>(key: string, second: LockOptions | (() => T), third?: () => T): Promise<Awaited<T>> {
     const [options, work] = typeof second === 'function' ? [{}, second] : [second, third as () => T];
     const slot = this.#slot(key, 'lock', options, ['timeout', 'blocking', 'blockingTimeout']);
-    const { call, core, shard } = slot;
+    const { call, place, shard } = slot;
     checkFunction(work, `${call.name}: the last argument`);
     const { ttl, patience } = call.lockTimes();
-    const release = await core.locks.acquire(shard.store, lockKey('lock', slot.key), ttl, patience);
+    const release = await place.locks.acquire(shard.store, lockKey('lock', slot.key), ttl, patience);
     if (!release) throw new CacheError('CACHEPAGE_LOCKED', `${call.name}: the lock ${show(key)} is held`);
     try {
       return await work();

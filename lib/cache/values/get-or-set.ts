@@ -7,13 +7,13 @@ import { currentTick } from '../expiry/expiry-clock';
 import { lockKey } from '../config/keys';
 import type { ExpirySnapshot, TokenSet } from '../expiry/expiry-tracker';
 import { backOff, tryLock, type Release } from '../store/lock';
-import { ALL_VALUES, tagsAmong } from '../expiry/names';
+import { ALL_VALUES } from '../expiry/names';
 import type { Era } from '../store/call-order';
 import { orIfDown } from '../store/store';
-import { currentScope, isOutdated, noteSource, noteTags, ownScope, TagScope } from '../expiry/tag-scope';
+import { currentScope, isOutdated, noteTags, ownScope, TagScope } from '../expiry/tag-scope';
 import { markerSource } from './markers';
 import { hasHoles, pack, unpack } from './packing';
-import type { Reading, ValueSlot } from './values';
+import type { Live, Reading, ValueSlot } from './values';
 
 interface Outcome {
   bytes: Buffer;
@@ -70,7 +70,7 @@ class Run {
 
   /** How many runs are computing this slot, among this one and those around it. */
   depthIn(slot: ValueSlot): number {
-    const isSame = this.isRunning && this.slot.key === slot.key && this.slot.core.clock === slot.core.clock;
+    const isSame = this.isRunning && this.slot.key === slot.key && this.slot.place === slot.place;
     return Number(isSame) + (this.parent?.depthIn(slot) ?? 0);
   }
 
@@ -82,13 +82,13 @@ class Run {
 }
 
 /** The entry that was read, unless it is older than the call allows. */
-const currentIn = (reading: Reading | undefined, { call }: ValueSlot): Reading['live'] =>
+const currentIn = (reading: Reading | undefined, { call }: ValueSlot): Live | undefined =>
   reading?.live && reading.live.createdAt >= call.changedAt ? reading.live : undefined;
 
 /** Returns the stored value, or computes it once for all concurrent callers. */
 export function getOrSet(slot: ValueSlot, compute: () => unknown): Promise<unknown> {
   noteTags(slot.call.tags);
-  return slot.core.order.during(slot.key, async (era) => {
+  return slot.place.order.during(slot.key, async (era) => {
     // A computation that began before this call may predate an expiry that this call must see.
     const earlier = computations.get(era);
     for (;;) {
@@ -159,7 +159,7 @@ class Computation {
 
   isJoinable(slot: ValueSlot, isEarlier: boolean): boolean {
     if (performance.now() - this.#began > JOINABLE) return false;
-    return !isEarlier || slot.core.clock.lastExpiry(slot.names(slot.call.tags)) <= this.#tick;
+    return !isEarlier || slot.place.clock.lastExpiry(slot.names(slot.call.tags)) <= this.#tick;
   }
 
   /** Gives no outcome if the call is to start over, as when a later call has stored the value. */
@@ -179,14 +179,14 @@ class Computation {
     const { slot, era } = this;
     const ready = mayStore ? await orIfDown(this.#prepare(), undefined) : undefined;
     const live = currentIn(ready?.reading, slot);
-    if (live) return { ...live, tags: tagsAmong(Object.keys(live.tokenSet)) };
+    if (live) return live;
 
     const outcome = await this.#compute(ready?.snapshot);
     if (outcome.isOwnersOnly) return outcome;
     const expiresAt = slot.call.expiresAt();
     const keeps = ready && expiresAt > Date.now() && !era.isOver;
     const tokenSet = keeps && (await this.#acquireTokens(outcome.tags, expiresAt, ready.snapshot));
-    if (await isOutdated(slot, outcome.tags)) return { ...outcome, isOwnersOnly: true };
+    if (await isOutdated(slot.shard.tracker, outcome.tags)) return { ...outcome, isOwnersOnly: true };
     if (!tokenSet || era.isOver) return outcome;
     // This leaves alone a value that another process has set in the meantime.
     const store = (): Promise<boolean> =>
@@ -248,7 +248,7 @@ class Computation {
       return undefined;
     const tokenSet = await orIfDown(this.slot.acquireTokens(tags, expiresAt, snapshot), undefined);
     if (tags.length > 0 && !store.isLocal)
-      noteSource(async () => tokenSet !== undefined && tracker.holds(tokenSet));
+      ownScope()?.noteSource(async () => tokenSet !== undefined && tracker.holds(tokenSet));
     return tokenSet;
   }
 }

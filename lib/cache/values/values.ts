@@ -1,12 +1,12 @@
 // One value in a store: how it is encoded, read, written and removed.
 import type { Semaphore } from '../../common/async';
-import type { CacheCore, Shard } from '../core/core';
-import type { ExpirySnapshot, TokenSet } from '../expiry/expiry-tracker';
+import type { Shard } from '../core/core';
+import type { ExpirySnapshot, Place, TokenSet } from '../expiry/expiry-tracker';
 import { backOff } from '../store/lock';
 import { ALL_VALUES, tagName, tagsAmong } from '../expiry/names';
 import { encodeRecord, Kind } from '../store/record';
 import { metaOf, orIfDown } from '../store/store';
-import { noteSource, noteTags } from '../expiry/tag-scope';
+import { noteTags, ownScope } from '../expiry/tag-scope';
 import type { Call } from './arguments';
 import { unpack } from './packing';
 import type { Access } from '../store/call-order';
@@ -20,11 +20,14 @@ export interface Entry {
   tokenSet: TokenSet;
 }
 
+/** An entry that is valid, as it was read. */
+export type Live = Entry & { value: unknown; tags: string[] };
+
 /** What a key holds. */
 export interface Reading {
   /** The raw bytes, to pass to `swap` as the expected value. They may be present even if the entry is invalid. */
   raw: Buffer | undefined;
-  live: (Entry & { value: unknown }) | undefined;
+  live: Live | undefined;
 }
 
 /** The record's JSON. Its names are part of the stored format, where `seal` is the token set. */
@@ -40,7 +43,7 @@ const MAX_CONTENTION = 10_000;
 /** The value under one key, as one call sees it. Its methods reject when the store fails. */
 export class ValueSlot {
   readonly key: string;
-  readonly core: CacheCore;
+  readonly place: Place;
   readonly shard: Shard;
 
   /** `name` is the key as the app gave it. The slots of a call on many keys share a `limit`. */
@@ -50,7 +53,7 @@ export class ValueSlot {
     private readonly limit?: Semaphore,
     version = call.version,
   ) {
-    this.core = call.core;
+    this.place = call.core.place;
     this.key = call.storeKey(name, version);
     this.shard = call.core.shardFor(this.key);
   }
@@ -64,7 +67,7 @@ export class ValueSlot {
   async inTurn<T>(
     access: Access,
     work: () => Promise<T>,
-    turn = this.core.order.take(access, this.key),
+    turn = this.place.order.take(access, this.key),
   ): Promise<T> {
     const run = (): Promise<T> => turn.wait(this.shard.store.breaker, () => this.limit?.run(work) ?? work());
     try {
@@ -105,17 +108,17 @@ export class ValueSlot {
       // The value was serialised by a newer version of Node, or has a hole that this request does not define.
       return missing;
     }
-    this.noteUse(meta.seal);
-    const live = { createdAt: meta.createdAt, tokenSet: meta.seal, expiresAt, bytes, value };
+    const tags = tagsAmong(Object.keys(meta.seal));
+    const live = { createdAt: meta.createdAt, tokenSet: meta.seal, expiresAt, bytes, value, tags };
+    this.noteUse(live);
     return { raw: stored.raw, live };
   }
 
   /** Makes the page or value that is being computed depend on an entry's tags. */
-  noteUse(tokenSet: TokenSet): void {
+  noteUse({ tags, tokenSet }: Live): void {
     const { store, tracker } = this.shard;
-    const tags = tagsAmong(Object.keys(tokenSet));
     noteTags(tags);
-    if (tags.length > 0 && !store.isLocal) noteSource(() => tracker.holds(tokenSet));
+    if (tags.length > 0 && !store.isLocal) ownScope()?.noteSource(() => tracker.holds(tokenSet));
   }
 
   async acquireTokens(
@@ -153,7 +156,7 @@ export class ValueSlot {
   }
 
   /** Updates the entry atomically across processes, unless `change` gives none. Returns whether it did. */
-  async update(change: (live: Reading['live']) => Promise<Entry | undefined>): Promise<boolean> {
+  async update(change: (live: Live | undefined) => Promise<Entry | undefined>): Promise<boolean> {
     const giveUp = performance.now() + MAX_CONTENTION;
     for (let attempt = 0; performance.now() < giveUp; attempt++) {
       const reading = await this.read();

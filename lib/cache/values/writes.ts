@@ -1,12 +1,12 @@
 // The calls that change a value. Each checks its arguments, and then takes its turn before anything is awaited.
 import { CacheError, invalid, show } from '../../common/errors';
 import { mergeTokenSets, type TokenSet } from '../expiry/expiry-tracker';
-import { tagName, tagsAmong } from '../expiry/names';
+import { tagName } from '../expiry/names';
 import { isOutdated, noteTags } from '../expiry/tag-scope';
 import type { Joinable } from '../store/call-order';
 import { orIfDown } from '../store/store';
 import { pack } from './packing';
-import { ValueSlot, type Entry } from './values';
+import { ValueSlot, type Entry, type Live } from './values';
 
 const MAX_ROW = 1000;
 
@@ -21,7 +21,7 @@ const notTaken = ({ call, name }: ValueSlot): CacheError =>
 /** There are none if a tag was expired while the call waited for its turn. */
 async function tokensFor(slot: ValueSlot, tags: string[], expiresAt: number): Promise<TokenSet | undefined> {
   const tokenSet = await slot.acquireTokens(tags, expiresAt);
-  const isExpired = tags.length > 0 && slot.core.clock.lastExpiry(tags.map(tagName)) > slot.call.tick;
+  const isExpired = tags.length > 0 && slot.place.clock.lastExpiry(tags.map(tagName)) > slot.call.tick;
   return isExpired ? undefined : tokenSet;
 }
 
@@ -31,13 +31,13 @@ async function newEntry(slot: ValueSlot, bytes: Buffer): Promise<Entry | 'over' 
   const expiresAt = slot.call.expiresAt(createdAt);
   if (expiresAt <= createdAt) return 'over';
   const tokenSet = await tokensFor(slot, slot.call.tags, expiresAt);
-  if (!tokenSet || (await isOutdated(slot, slot.call.tags))) return undefined;
+  if (!tokenSet || (await isOutdated(slot.shard.tracker, slot.call.tags))) return undefined;
   return { bytes, createdAt, expiresAt, tokenSet };
 }
 
 export function put(slot: ValueSlot, bytes: Buffer, isOneOfMany = false): Promise<boolean> {
   noteTags(slot.call.tags);
-  const turn = slot.core.order.take('overwrite', slot.key);
+  const turn = slot.place.order.take('overwrite', slot.key);
   let replacement: Promise<boolean> | undefined;
   const set = async (): Promise<boolean> => {
     // Of the sets that wait in a row only the last is sent, or a busy key's queue would grow without end.
@@ -47,7 +47,7 @@ export function put(slot: ValueSlot, bytes: Buffer, isOneOfMany = false): Promis
     if (typeof entry !== 'object') return slot.remove().then(() => entry === 'over');
     const isStored = await slot.write(entry);
     // A full memory store evicts unread entries first. Read this one, or the rest of its batch would evict it.
-    if (isOneOfMany && slot.core.isLocal) await slot.shard.store.backend.getMany([slot.key]);
+    if (isOneOfMany && slot.shard.store.isLocal) await slot.shard.store.backend.getMany([slot.key]);
     return isStored;
   };
   const result = orIfDown(slot.inTurn('overwrite', set, turn), false);
@@ -56,7 +56,7 @@ export function put(slot: ValueSlot, bytes: Buffer, isOneOfMany = false): Promis
 
 /** Runs `work` in turn, with the adds and counts that wait right behind it, unless a call ahead has answered. */
 function inRow<T>(slot: ValueSlot, own: Joinable, work: (row: Joinable[]) => Promise<T>): Promise<T> {
-  const turn = slot.core.order.take('update', slot.key);
+  const turn = slot.place.order.take('update', slot.key);
   turn.joinable = own;
   const lead = async (): Promise<T> => {
     if (own.answer) return own.answer() as T;
@@ -73,8 +73,8 @@ function inRow<T>(slot: ValueSlot, own: Joinable, work: (row: Joinable[]) => Pro
 }
 
 /** An answer is taken by its own call, so that the page which made that call gets the entry's tags. */
-const answerFrom = (slot: ValueSlot, entry: Entry, result: number | false) => (): unknown => {
-  slot.noteUse(entry.tokenSet);
+const answerFrom = (slot: ValueSlot, live: Live, result: number | false) => (): unknown => {
+  slot.noteUse(live);
   return result;
 };
 
@@ -105,7 +105,7 @@ export function prolong(slot: ValueSlot): Promise<boolean> {
       if (!live) return undefined;
       // Acquiring the tokens extends their lifetime. The entry keeps its old tokens, so that this cannot undo
       // an expiry that has just happened.
-      const tags = [...new Set([...tagsAmong(Object.keys(live.tokenSet)), ...slot.call.tags])];
+      const tags = [...new Set([...live.tags, ...slot.call.tags])];
       const tokenSet = await tokensFor(slot, tags, expiresAt);
       return tokenSet && { ...live, expiresAt, tokenSet: mergeTokenSets(tokenSet, live.tokenSet) };
     }),
@@ -151,14 +151,14 @@ export async function count(slot: ValueSlot, delta: number, sign: 1 | -1): Promi
 export async function move(from: ValueSlot, step: 1 | -1): Promise<number> {
   const version = from.call.version + step;
   const to = new ValueSlot(from.call, from.name, undefined, version);
-  const turn = from.core.order.take('overwrite', from.key, to.key);
+  const turn = from.place.order.take('overwrite', from.key, to.key);
   try {
     const { live } = await turn.wait(from.shard.store.breaker, () => from.read());
     if (!live) throw missingKey(from);
     // A keyFunction may leave the version out.
     if (from.key === to.key) return version;
     // The new key may be on another server. The old tokens are checked again, or new ones could undo an expiry.
-    const tokenSet = await to.acquireTokens(tagsAmong(Object.keys(live.tokenSet)), live.expiresAt);
+    const tokenSet = await to.acquireTokens(live.tags, live.expiresAt);
     if (!tokenSet || !(await from.shard.tracker.holds(live.tokenSet))) throw missingKey(from);
     if (!(await to.overwriting(() => to.write({ ...live, tokenSet })))) throw notTaken(from);
     await from.overwriting(() => from.remove());
