@@ -46,17 +46,12 @@ export class KeyedQueue {
   }
 }
 
-interface Waiter {
-  start: () => void;
-  next?: Waiter;
-}
-
 /** Runs at most `limit` tasks at a time, and the others in the order in which they came. */
 export class Semaphore {
   #free: number;
-  // A linked list, because taking from the front of a long array moves all the rest.
-  #first: Waiter | undefined;
-  #last: Waiter | undefined;
+  // Two stacks, because taking from the front of a long array moves all the rest.
+  readonly #arrivals: (() => void)[] = [];
+  #turns: (() => void)[] = [];
 
   constructor(limit: number) {
     this.#free = limit;
@@ -68,21 +63,15 @@ export class Semaphore {
 
   async run<T>(task: () => Promise<T>): Promise<T> {
     if (this.#free > 0) this.#free--;
-    else await new Promise<void>((start) => this.#enqueue({ start }));
+    else await new Promise<void>((start) => this.#arrivals.push(start));
     try {
       return await task();
     } finally {
-      const waiter = this.#first;
-      this.#first = waiter?.next;
-      if (waiter) waiter.start();
+      if (this.#turns.length === 0) this.#turns = this.#arrivals.splice(0).reverse();
+      const start = this.#turns.pop();
+      if (start) start();
       else this.#free++;
     }
-  }
-
-  #enqueue(waiter: Waiter): void {
-    if (this.#first && this.#last) this.#last.next = waiter;
-    else this.#first = waiter;
-    this.#last = waiter;
   }
 }
 

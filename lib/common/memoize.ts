@@ -4,14 +4,14 @@ const MAX_ENTRIES = 500;
 const MAX_LENGTH = 300;
 
 /** Remembers the results of a pure function of a header value, in bounded space. */
-export function memoize<T>(compute: (text: string) => T): (text: string) => T {
-  const known = new Map<string, T>();
-  return (text) => {
-    let result = known.get(text);
+export function memoize<T, K extends string | number = string>(compute: (key: K) => T): (key: K) => T {
+  const known = new Map<K, T>();
+  return (key) => {
+    let result = known.get(key);
     if (result === undefined) {
-      result = compute(text);
+      result = compute(key);
       if (known.size >= MAX_ENTRIES) known.clear();
-      if (text.length <= MAX_LENGTH) known.set(text, result);
+      if (String(key).length <= MAX_LENGTH) known.set(key, result);
     }
     return result;
   };

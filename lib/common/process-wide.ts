@@ -2,7 +2,7 @@
 // dependency or a bundle. They must act as one, or a hit in one could skip an access check ahead of the other.
 
 // Raise this when a shared object changes its shape, so that incompatible releases do not share it.
-const REVISION = 3;
+const REVISION = 4;
 
 const home = globalThis as Record<symbol, Map<string, unknown> | undefined>;
 const shared = (home[Symbol.for(`cachepage.state.${REVISION}`)] ??= new Map<string, unknown>());

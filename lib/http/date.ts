@@ -1,4 +1,5 @@
 // Parses and formats HTTP dates.
+import { memoize } from '../common/memoize';
 import { fieldText, type FieldValue } from './fields';
 
 const MONTHS = 'jan feb mar apr may jun jul aug sep oct nov dec'.split(' ');
@@ -35,14 +36,6 @@ export function parseHttpDate(value: FieldValue): number | undefined {
 }
 
 // Pages that are rendered in the same second share their dates, and formatting one is slow.
-const formatted = new Map<number, string>();
+const formatSecond = memoize((second: number) => new Date(second * 1000).toUTCString());
 
-export function formatHttpDate(time: number): string {
-  const second = Math.floor(time / 1000);
-  let text = formatted.get(second);
-  if (text === undefined) {
-    if (formatted.size >= 1000) formatted.clear();
-    formatted.set(second, (text = new Date(second * 1000).toUTCString()));
-  }
-  return text;
-}
+export const formatHttpDate = (time: number): string => formatSecond(Math.floor(time / 1000));

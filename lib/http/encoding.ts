@@ -1,30 +1,57 @@
-// Chooses a content coding from Accept-Encoding.
+// Content codings: choosing one from Accept-Encoding, and undoing one.
+import { once } from 'node:events';
+import { brotliDecompressSync, createBrotliDecompress, createUnzip, unzipSync } from 'node:zlib';
 import Negotiator from 'negotiator';
+import { noop } from '../common/async';
 import { memoize } from '../common/memoize';
 
 export type Coding = 'br' | 'gzip';
 
 const OFFERED = ['br', 'gzip', 'identity'];
 
-const negotiate = memoize((header): Coding | 'identity' => {
+const acceptedBy = memoize((header) => {
   const negotiator = new Negotiator({ headers: { 'accept-encoding': header } });
+  const encodings = negotiator.encodings.bind(negotiator) as (...args: unknown[]) => (Coding | 'identity')[];
   // Among equal weights our order decides: browsers list gzip first, though Brotli is smaller.
-  const encodings = negotiator.encodings.bind(negotiator) as (
-    offered: string[],
-    options: { preferred: string[] },
-  ) => string[];
-  const [best] = encodings(OFFERED, { preferred: OFFERED });
-  return best === 'br' || best === 'gzip' ? best : 'identity';
+  return encodings(OFFERED, { preferred: OFFERED });
 });
 
 /** The coding that a client likes best (RFC 9110 §12.5.3). One that names none gets plain bytes. */
 export function preferredCoding(acceptEncoding: unknown): Coding | 'identity' {
-  return typeof acceptEncoding === 'string' ? negotiate(acceptEncoding) : 'identity';
+  return (typeof acceptEncoding === 'string' && acceptedBy(acceptEncoding)[0]) || 'identity';
 }
 
-const takesGzip = memoize(
-  (header) => new Negotiator({ headers: { 'accept-encoding': header } }).encodings(['gzip']).length > 0,
-);
-
 export const acceptsGzip = (acceptEncoding: unknown): boolean =>
-  typeof acceptEncoding === 'string' && takesGzip(acceptEncoding);
+  typeof acceptEncoding === 'string' && acceptedBy(acceptEncoding).includes('gzip');
+
+export const canDecode = (coding: string): boolean => /^(br|gzip|x-gzip|deflate)$/i.test(coding);
+
+const isBrotli = (coding: string): boolean => coding.toLowerCase() === 'br';
+
+/** A body without its Content-Encoding. Absent if that cannot be undone within `limit` bytes. */
+export function decodeBody(body: Buffer, coding: string | undefined, limit: number): Buffer | undefined {
+  if (coding === undefined || coding === 'identity') return body;
+  const decode = isBrotli(coding) ? brotliDecompressSync : unzipSync;
+  try {
+    return canDecode(coding) ? decode(body, { maxOutputLength: limit }) : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Gives a function that decompresses a stream's next chunk, and returns the bytes that are available so far. */
+export function streamDecoder(coding: string): (chunk: Buffer, last: boolean) => Promise<Buffer> {
+  const output: Buffer[] = [];
+  const stream = isBrotli(coding) ? createBrotliDecompress() : createUnzip();
+  const ended = once(stream, 'end');
+  ended.catch(noop);
+  stream.on('data', (bytes: Buffer) => output.push(bytes));
+  return async (chunk, last) => {
+    await new Promise((resolve, reject) => {
+      const done = (): void => resolve(stream.off('error', reject));
+      stream.once('error', reject)[last ? 'end' : 'write'](chunk, done);
+    });
+    if (last) await ended;
+    return Buffer.concat(output.splice(0));
+  };
+}

@@ -50,12 +50,10 @@ export interface RequestDirectives {
 }
 
 export function requestDirectivesOf(request: Fields): RequestDirectives | undefined {
-  const header = request['cache-control'];
-  if (header === undefined) {
-    // Older clients say it with Pragma (§5.4).
-    const noCache = parseCacheControl(request.pragma).has('no-cache');
-    return noCache ? { noCache, noStore: false, onlyIfCached: false } : undefined;
-  }
+  // Older clients say it with Pragma (§5.4).
+  const header =
+    request['cache-control'] ?? (parseCacheControl(request.pragma).has('no-cache') && 'no-cache');
+  if (header === false) return undefined;
   const directives = parseCacheControl(header);
   const maxStale = directives.get('max-stale');
   return {

@@ -1,23 +1,7 @@
-// Finds a value in a response, however it has been escaped or compressed there.
+// Finds a value in a response, however it has been escaped there.
 import { unescape } from 'node:querystring';
-import { brotliDecompressSync, unzipSync } from 'node:zlib';
 
-const DECODERS = new Map([
-  ['br', brotliDecompressSync],
-  ['gzip', unzipSync],
-  ['x-gzip', unzipSync],
-  ['deflate', unzipSync],
-]);
-
-/** A body without its Content-Encoding. Absent if that cannot be undone within `limit` bytes. */
-export function decodeBody(body: Buffer, coding: string | undefined, limit: number): Buffer | undefined {
-  if (coding === undefined || coding === 'identity') return body;
-  try {
-    return DECODERS.get(coding.toLowerCase())?.(body, { maxOutputLength: limit });
-  } catch {
-    return undefined;
-  }
-}
+export { decodeBody } from './encoding';
 
 const NAMED: Record<string, string> = {
   amp: '&',

@@ -6,16 +6,6 @@ import { fieldText, splitList, type Fields, type FieldValue } from './fields';
 
 const names = (text: string): string[] => text.split(/[\s,]/).filter((name) => name !== '');
 
-const parse = memoize((text): readonly string[] => {
-  const unique = new Set(names(text.toLowerCase()));
-  return unique.has('*') ? ['*'] : [...unique].sort();
-});
-
-/** The names in a Vary field: lower-case, sorted and unique; just `*` if that is among them. Never throws. */
-export function parseVary(value: FieldValue): readonly string[] {
-  return parse(fieldText(value) ?? '');
-}
-
 const tidy = memoize((text) => {
   const spellings = new Map<string, string>();
   for (const name of names(text)) {
@@ -23,6 +13,13 @@ const tidy = memoize((text) => {
   }
   return spellings.has('*') ? '*' : [...spellings.values()].join(', ');
 });
+
+const parse = memoize((text): readonly string[] => names(tidy(text).toLowerCase()).sort());
+
+/** The names in a Vary field: lower-case, sorted and unique; just `*` if that is among them. Never throws. */
+export function parseVary(value: FieldValue): readonly string[] {
+  return parse(fieldText(value) ?? '');
+}
 
 /** A Vary field with more names added. */
 export function mergeVary(current: FieldValue, added: string): string {
