@@ -4,12 +4,9 @@ import { EventEmitter } from 'node:events';
 import { ServerResponse, type IncomingMessage, type RequestListener, type Server } from 'node:http';
 import { Socket } from 'node:net';
 import { OWN_SUBSCRIBER } from '../observe/events';
-import { hasOwnParser, type Connection } from './connection';
-import { attachFastPath } from './fast-path';
-import { checkFastPath } from './fast-path-check';
-import { finishesAnswer, flushAnswers, hasOwnMethods } from './outbox';
-import type { ReadyAnswer } from './ready-answer';
-import { isUntouched } from './ready-head';
+import { FastPath, finishesAnswer, flushAnswers, isUnclaimed, type Connection } from './fast-path';
+import { isProven } from './fast-path-check';
+import { isUntouched, type ReadyAnswer } from './ready-head';
 
 const started = channel('http.server.request.start') as Channel & { _subscribers?: object[] };
 const created = channel('http.server.response.created');
@@ -24,29 +21,6 @@ const isTraced = (server: Server): boolean =>
   created.hasSubscribers ||
   (started.hasSubscribers && (started._subscribers?.some(isForeign) ?? true));
 
-/** A TLS write never completes synchronously, and another kind of stream might keep the bytes that it is given. */
-const isPlainSocket = (socket: Connection): boolean =>
-  Object.getPrototypeOf(socket) === Socket.prototype && hasOwnMethods(socket);
-
-let verdict: 'unchecked' | 'checking' | 'works' | 'fails' = 'unchecked';
-
-/** Starts the check on first use, so that a traced process never sees its requests. */
-function isProven(): boolean {
-  if (verdict !== 'unchecked') return verdict === 'works';
-  verdict = 'checking';
-  void checkFastPath()
-    .catch(() => false)
-    .then((works) => {
-      verdict = works ? 'works' : 'fails';
-      if (works) return;
-      process.emitWarning(
-        `cachepage: the front door's fast path failed its check on Node ${process.version}, so hits take the ` +
-          'ordinary path. Pass { fastPath: false } to withFrontDoor to skip the check.',
-      );
-    });
-  return false;
-}
-
 /** A listener that is `handle`, except that `answer` may take a connection's later requests ahead of it. */
 export function withFastPath(
   handle: (req: IncomingMessage, res: ServerResponse) => unknown,
@@ -58,9 +32,9 @@ export function withFastPath(
   const offer = (socket: Connection | undefined, res: ServerResponse): void => {
     // Adapters for serverless hosts have no server.
     const server = socket?.server;
-    if (!server || !hasOwnParser(socket)) return;
-    if (isAlone(server) && isPlainSocket(socket) && isUntouched(res) && isProven())
-      attachFastPath(socket, server, answer, () => isAlone(server) && hasOwnMethods(socket));
+    // A TLS write never completes synchronously, and another kind of stream might keep the bytes that it is given.
+    if (!server || Object.getPrototypeOf(socket) !== Socket.prototype || !isUnclaimed(socket)) return;
+    if (isAlone(server) && isUntouched(res) && isProven()) new FastPath(socket, server, answer, isAlone);
   };
   const listener: RequestListener = (req, res) => {
     if (finishesAnswer(req, res)) return;

@@ -1,16 +1,14 @@
 // Finds the point at which a response's head is final but can still be changed. Each kind of server has its own.
 import { ServerResponse } from 'node:http';
 import { noop } from '../common/async';
-import { absorbHeaders, patchable, rawHeaderNames, type Method } from './hooks';
+import { absorbHeaders, patch, patchable, rawHeaderNames } from './hooks';
 import { beforeRespond, isHttp2 } from './http2';
-import { shortLived } from './short-lived';
 
 type Hook = (res: ServerResponse, listener: () => void) => void;
 
 /** Node's HTTP/1 turns the head into bytes in `_storeHeader`. */
 function beforeStoreHeader(res: ServerResponse, listener: () => void): void {
-  const storeHeader = patchable(res)._storeHeader as Method;
-  patchable(res)._storeHeader = shortLived((statusLine, headers) => {
+  patch(res, '_storeHeader', ([statusLine, headers], storeHeader) => {
     // Node passes the response's own headers if it has any, and else those that `writeHead` was given.
     const areOwn = res.getHeaderNames().length > 0;
     if (!areOwn) absorbHeaders(res, headers);
@@ -30,8 +28,7 @@ function beforeHeaderLock(res: ServerResponse, listener: () => void): void {
   };
   Object.defineProperty(res, '_header', { get: () => null, set, configurable: true });
   // Bun skips a `writeHead` that nobody has replaced.
-  const { writeHead } = patchable(res);
-  patchable(res).writeHead = shortLived((...args) => writeHead.apply(res, args));
+  patch(res, 'writeHead', (args, writeHead) => writeHead.apply(res, args));
 }
 
 /**

@@ -1,36 +1,33 @@
-// Tools for holding a response's bytes back in such a way that the app takes them for sent.
+// Holds a response's bytes back in such a way that the app takes them for sent.
 import type { ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
+import { noop, type MaybePromise } from '../common/async';
+import { getOrInsert } from '../common/collections';
 import { processWide } from '../common/process-wide';
 import { setImmediate } from '../common/real-timers';
+import type { MethodName } from './hooks';
+import { Interceptor } from './interceptor';
 import { shortLived } from './short-lived';
 
 /** Emitted on a held response that is about to be replaced by an error, while it still has the handler's head. */
 export const FILL_FAILED = processWide('fill failed', () => Symbol('fill failed'));
 
-/** One property: what it was, and the overrides that are in force, of which the last counts. */
-interface Overridden {
-  original: PropertyDescriptor | undefined;
-  layers: PropertyDescriptor[];
-}
+/** By an object's property: what it was, and then the overrides that are in force. The last counts. */
+type Layers = Map<string, (PropertyDescriptor | undefined)[]>;
 
-const overridden = processWide('overrides', () => new WeakMap<object, Map<string, Overridden>>());
+const overridden = processWide('override layers', () => new WeakMap<object, Layers>());
 
 function overrideOne(target: object, name: string, value: unknown): () => void {
-  const properties = overridden.get(target) ?? new Map<string, Overridden>();
-  const property = properties.get(name) ?? {
-    original: Object.getOwnPropertyDescriptor(target, name),
-    layers: [],
-  };
-  overridden.set(target, properties.set(name, property));
+  const properties = getOrInsert(overridden, target, () => new Map());
+  const layers = getOrInsert(properties, name, () => [Object.getOwnPropertyDescriptor(target, name)]);
   const layer = { value, configurable: true, writable: true };
-  property.layers.push(layer);
+  layers.push(layer);
   Object.defineProperty(target, name, layer);
   return () => {
-    if (!property.layers.includes(layer)) return;
-    property.layers = property.layers.filter((other) => other !== layer);
-    if (property.layers.length === 0) properties.delete(name);
-    const descriptor = property.layers.at(-1) ?? property.original;
+    if (!layers.includes(layer)) return;
+    layers.splice(layers.indexOf(layer), 1);
+    if (layers.length === 1) properties.delete(name);
+    const descriptor = layers.at(-1);
     if (descriptor) Object.defineProperty(target, name, descriptor);
     else Reflect.deleteProperty(target, name);
   };
@@ -43,13 +40,13 @@ export function override(target: object, values: Record<string, unknown>): () =>
 }
 
 /** Express destroys the socket when a handler fails after its answer, which by then would have left. */
-export function delayClosing(socket: Socket | null): () => void {
-  if (!socket) return () => undefined;
-  const calls: (() => void)[] = [];
+function delayClosing(socket: Socket | null): () => void {
+  if (!socket) return noop;
+  const calls: (() => unknown)[] = [];
   const delayed =
     (name: 'destroy' | 'end') =>
     (...args: unknown[]): Socket => {
-      calls.push(() => void (socket[name] as (...given: unknown[]) => unknown)(...args));
+      calls.push(() => (socket[name] as (...given: unknown[]) => unknown)(...args));
       return socket;
     };
   const restore = override(socket, { destroy: delayed('destroy'), end: delayed('end') });
@@ -85,4 +82,74 @@ export function drainer(res: ServerResponse): () => void {
     res.emit('drain');
     for (const listener of moved) listener.call(res);
   };
+}
+
+// Above this many waiting bytes, the app is asked to pause.
+const HIGH_WATER = 64 * 1024;
+
+/** Sends a response's output in order while some of it has to wait. What need not wait leaves at once. */
+export abstract class HeldOutput extends Interceptor {
+  hasFailed = false;
+  /** Whether the response took the last chunk, and can take more. */
+  protected isFlowing = true;
+  /** Settles when all that is waiting has been done. Absent if nothing is. */
+  protected queue: Promise<void> | undefined;
+  readonly #drain = drainer(this.res);
+  /** The bytes that have been queued since the queue was last empty. */
+  #bytes = 0;
+  #allowClosing: (() => void) | undefined;
+  #stopLookingEnded: (() => void) | undefined;
+
+  /** A task has failed, and no other will run. The app has taken its output for sent, so it cannot be told. */
+  protected abstract onFailure(error: unknown): void;
+
+  /** Runs `task` after the earlier ones, and returns whether the app may go on writing. */
+  protected enqueue(size: number, task: () => MaybePromise<void>): boolean {
+    const run = (): MaybePromise<void> => {
+      try {
+        return this.hasFailed ? undefined : task();
+      } catch (error) {
+        return Promise.reject(error as Error);
+      }
+    };
+    const pending = this.queue ? this.queue.then(run) : run();
+    if (!pending) return this.isFlowing;
+    const queue: Promise<void> = pending
+      .catch((error: unknown) => {
+        this.hasFailed = true;
+        this.onFailure(error);
+      })
+      .then(() => (this.queue === queue ? this.#onEmpty() : undefined));
+    this.queue = queue;
+    this.#bytes += this.isFlowing ? size : Infinity;
+    return this.#bytes <= HIGH_WATER;
+  }
+
+  /** Keeps the socket open until the queue is empty. */
+  protected keepOpen(): void {
+    this.#allowClosing ??= delayClosing(this.res.socket);
+  }
+
+  /** Makes the response look ended while its end waits, or an error handler would answer a second time. */
+  protected lookEnded(more?: { finished: true }): void {
+    this.#stopLookingEnded = override(this.res, { writableEnded: true, ...more });
+  }
+
+  /** Passes on a call whose turn has come. */
+  protected send(name: MethodName, args?: unknown[]): unknown {
+    if (name === 'end') this.#stopLookingEnded?.();
+    const result = this.pass(name, args);
+    if (name === 'write' || name === 'end') this.isFlowing = name === 'write' && result !== false;
+    return result;
+  }
+
+  #onEmpty(): void {
+    // A writer that was told to wait has to be told to go on. If the response is full, its own `drain` will come.
+    const drains = this.#bytes > HIGH_WATER && this.isFlowing;
+    this.#stopLookingEnded?.();
+    this.#allowClosing?.();
+    this.queue = this.#allowClosing = undefined;
+    this.#bytes = 0;
+    if (drains) this.#drain();
+  }
 }

@@ -1,29 +1,27 @@
 // The points at which the cache watches a response. `on-headers` would not do: it cannot hold a head back, and it runs
 // ahead of the middleware outside of it, so it never sees the final headers.
 import type { EventEmitter } from 'node:events';
-import {
-  validateHeaderValue,
-  type IncomingMessage,
-  type OutgoingHttpHeader,
-  type ServerResponse,
-} from 'node:http';
-import { types } from 'node:util';
-import { isHttp2, isReset, onStreamEnd } from './http2';
+import type { IncomingMessage, OutgoingHttpHeader, ServerResponse } from 'node:http';
+import { isHttp2, streamOf } from './http2';
 import { shortLived } from './short-lived';
 
 export type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
 
-/** The methods that get patched, without their overloads. */
-export interface Patchable {
-  writeHead: Method;
-  write: Method;
-  end: Method;
-  flushHeaders: Method;
-  /** Node's last step before a head is turned into bytes. */
-  _storeHeader?: Method;
-}
+/** The methods that get patched. `compression` adds `flush`, and `_storeHeader` is where Node turns a head into bytes. */
+export type MethodName = 'writeHead' | 'write' | 'end' | 'flushHeaders' | 'flush' | '_storeHeader';
 
-export const patchable = (res: ServerResponse): Patchable => res as unknown as Patchable;
+/** The response's methods, without their overloads. */
+export const patchable = (res: ServerResponse) => res as unknown as Record<MethodName, Method>;
+
+/** Replaces a method of the response. The replacement is given the call's arguments, and the method as it was. */
+export function patch(
+  res: ServerResponse,
+  name: MethodName,
+  replacement: (args: unknown[], outer: Method) => unknown,
+): void {
+  const outer = patchable(res)[name];
+  patchable(res)[name] = shortLived((...args) => replacement(args, outer));
+}
 
 /** The response's header names as they were spelt. HTTP/2 has only lower case. */
 export const rawHeaderNames = (res: ServerResponse): string[] =>
@@ -56,35 +54,19 @@ export function absorbHead(res: ServerResponse, [status, second, third]: unknown
   absorbHeaders(res, typeof second === 'string' ? third : (third ?? second));
 }
 
-/**
- * Throws what Node's `writeHead` would for a bad status line. Call it before holding a head back, because by the
- * time Node sees that head, the app can no longer catch the error. HTTP/2 checks a status when it is set.
- */
-export function checkStatusLine(res: ServerResponse): void {
-  if (isHttp2(res)) return;
-  const status = res.statusCode | 0;
-  if (status < 100 || status > 999) {
-    const error = new RangeError(`Invalid status code: ${res.statusCode}`);
-    throw Object.assign(error, { code: 'ERR_HTTP_INVALID_STATUS_CODE' });
-  }
-  if (res.statusMessage) validateHeaderValue('statusMessage', res.statusMessage);
-}
-
 /** Calls `listener` once, as the head passes this point on its way out. It may change the head. */
 export function beforeHead(res: ServerResponse, listener: () => void): void {
-  const { writeHead } = patchable(res);
   let fired = false;
-  patchable(res).writeHead = shortLived((...args) => {
+  patch(res, 'writeHead', (args, writeHead) => {
     if (fired || res.headersSent) return writeHead.apply(res, args);
     absorbHead(res, args);
     fired = true;
     listener();
     return writeHead.call(res, res.statusCode);
   });
-  if (patchable(res)._storeHeader || isHttp2(res)) return;
+  if ('_storeHeader' in res || isHttp2(res)) return;
   // A mock, such as that of node-mocks-http, ends without calling `writeHead`, and takes headers at any time.
-  const { end } = patchable(res);
-  patchable(res).end = shortLived((...args) => {
+  patch(res, 'end', (args, end) => {
     if (!fired) listener();
     fired = true;
     return end.apply(res, args);
@@ -100,22 +82,23 @@ export function protectFileName(res: ServerResponse): void {
     (res as { _contentLength?: unknown })._contentLength = null;
 }
 
-/** Whether the client has left. If so, the response's `close` event may be past. */
+/** Whether the client has left. If so, `close` may be past, or for an HTTP/2 stream that was reset, still to come. */
 export const isClosed = (req: IncomingMessage, res: ServerResponse): boolean =>
-  res.destroyed || req.socket.destroyed || isReset(res);
+  res.destroyed || req.socket.destroyed || streamOf(res)?.aborted === true;
 
 /** Calls `listener` once, when the response has been sent or its client has left. */
 export function onClose(req: IncomingMessage, res: ServerResponse, listener: () => void): void {
-  if (isHttp2(res)) return onStreamEnd(res, listener);
-  if (res.socket !== null) return void res.once('close', listener);
-  // A pipelined response that waits for the socket does not hear of its end.
-  const { socket } = req;
+  const stream = streamOf(res);
+  if (!stream && res.socket !== null) return void res.once('close', listener);
+  // A pipelined response that waits for the socket does not hear of its end. A stream's reset must be heard
+  // before the app's listeners run, which may end a partial page.
+  const [source, event]: [EventEmitter, string] = stream ? [stream, 'aborted'] : [req.socket, 'close'];
   const closed = (): void => {
     res.off('close', closed);
-    socket.off('close', closed).setMaxListeners(socket.getMaxListeners() - 1);
+    source.off(event, closed).setMaxListeners(source.getMaxListeners() - 1);
     listener();
   };
-  socket.setMaxListeners(socket.getMaxListeners() + 1).on('close', closed);
+  source.setMaxListeners(source.getMaxListeners() + 1).prependListener(event, closed);
   res.on('close', closed);
 }
 
@@ -128,33 +111,6 @@ export function chunkIn([chunk, encoding]: unknown[]): [Chunk, BufferEncoding | 
     isData ? (chunk as Chunk) : undefined,
     typeof encoding === 'string' ? (encoding as BufferEncoding) : undefined,
   ];
-}
-
-/** Whether Node throws at this chunk. Pass such a call on at once, while the app can still catch the error. */
-export function hasBadChunk([chunk]: unknown[], last: boolean): boolean {
-  if (typeof chunk === 'string' || types.isUint8Array(chunk)) return false;
-  return !last || (Boolean(chunk) && typeof chunk !== 'function');
-}
-
-/** Calls the callback among the arguments of a `write` or an `end` that is not passed on. */
-export const callBack = (args: unknown[]): void => {
-  const callback = args.at(-1);
-  if (typeof callback === 'function') process.nextTick(callback);
-};
-
-/** Shows `listener` each chunk as it passes this point. */
-export function watchBody(
-  res: ServerResponse,
-  listener: (chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean) => void,
-): void {
-  const target = patchable(res);
-  for (const name of ['write', 'end'] as const) {
-    const method = target[name];
-    target[name] = shortLived((...args) => {
-      listener(...chunkIn(args), name === 'end');
-      return method.apply(res, args);
-    });
-  }
 }
 
 /** The server that a request came through. Adapters for serverless hosts have none. */

@@ -3,38 +3,21 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Http2ServerRequest, ServerHttp2Stream } from 'node:http2';
 import { shortLived } from './short-lived';
 
-type WithStream = { stream?: Partial<ServerHttp2Stream> };
-
-interface Http2Response {
-  stream: ServerHttp2Stream;
-  setTrailer(name: string, value: unknown): void;
-  _trailer?: string;
+/** Absent on HTTP/1. */
+export function streamOf(message: IncomingMessage | ServerResponse): ServerHttp2Stream | undefined {
+  const { stream } = message as { stream?: ServerHttp2Stream };
+  return typeof stream?.respond === 'function' ? stream : undefined;
 }
 
 export const isHttp2 = (message: IncomingMessage | ServerResponse): boolean =>
-  typeof (message as WithStream).stream?.respond === 'function';
+  streamOf(message) !== undefined;
 
 /** The connection of an HTTP/2 request. A stream that has been destroyed has none. */
-export const sessionOf = (req: IncomingMessage): object | undefined => (req as WithStream).stream?.session;
+export const sessionOf = (req: IncomingMessage): object | undefined => streamOf(req)?.session;
 
 /** An HTTP/2 request can have a body that none of its headers announces. */
 export const hasDataFrames = (req: IncomingMessage): boolean =>
-  req.httpVersionMajor === 2 && (req as WithStream).stream?.endAfterHeaders === false;
-
-/** A stream that either side has reset is destroyed only later. Until then it takes writes, and drops them. */
-export const isReset = (res: ServerResponse): boolean => (res as WithStream).stream?.aborted === true;
-
-/** Calls `listener` once. On a reset, it runs before the app's listeners, which may end a partial page. */
-export function onStreamEnd(res: ServerResponse, listener: () => void): void {
-  const { stream } = res as unknown as Http2Response;
-  const ended = (): void => {
-    stream.off('aborted', ended);
-    res.off('close', ended);
-    listener();
-  };
-  stream.prependListener('aborted', ended);
-  res.on('close', ended);
-}
+  req.httpVersionMajor === 2 && streamOf(req)?.endAfterHeaders === false;
 
 /** HTTP/2 has no status message, and Node prints a warning when one is so much as read. */
 export function silenceStatusMessage(res: ServerResponse): void {
@@ -44,10 +27,8 @@ export function silenceStatusMessage(res: ServerResponse): void {
 
 /** Calls `listener` just before the head is handed to the stream. */
 export function beforeRespond(res: ServerResponse, listener: () => void): void {
-  const target = res as unknown as Http2Response;
-  const { stream } = target;
+  const stream = streamOf(res) as ServerHttp2Stream;
   const respond = stream.respond.bind(stream);
-  const setTrailer = target.setTrailer.bind(target);
   silenceStatusMessage(res);
   // Node passes the response's own headers, so what the listener changes is sent.
   stream.respond = shortLived((...args) => {
@@ -55,8 +36,10 @@ export function beforeRespond(res: ServerResponse, listener: () => void): void {
     respond(...args);
   });
   // Leaves the same trace of a trailer as HTTP/1 does.
+  const target = res as unknown as { setTrailer(name: string, value: unknown): void };
+  const setTrailer = target.setTrailer.bind(target);
   target.setTrailer = shortLived((name, value) => {
-    target._trailer = name;
+    Object.assign(res, { _trailer: name });
     setTrailer(name, value);
   });
 }

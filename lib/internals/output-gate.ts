@@ -1,9 +1,12 @@
 // Delays a response's bytes, while the app sees them as sent.
 import type { ServerResponse } from 'node:http';
 import { hasBody } from '../http/fields';
-import { delayClosing, drainer, override } from './held-output';
-import { chunkIn, hasBadChunk, patchable } from './hooks';
-import { shortLived } from './short-lived';
+import { HeldOutput } from './held-output';
+import { chunkIn, patch, type MethodName } from './hooks';
+import { hasBadChunk } from './interceptor';
+
+/** Returns a promise if the output has to wait for it. */
+type Gate = (last: boolean) => Promise<void> | undefined;
 
 /** Commits the headers, as the delayed call would have done, so that the app sees them as sent. */
 function fixHead(res: ServerResponse, args: unknown[], last: boolean): void {
@@ -16,40 +19,41 @@ function fixHead(res: ServerResponse, args: unknown[], last: boolean): void {
   res.writeHead(res.statusCode);
 }
 
-/** Asks `gate` before the first bytes and before the last, and holds the output until its promise resolves. */
-export function gateOutput(res: ServerResponse, gate: (last: boolean) => Promise<void> | undefined): void {
-  const target = patchable(res);
-  const drain = drainer(res);
-  let held: Promise<unknown> | undefined;
-  let allowClosing: (() => void) | undefined;
-  let state: 'new' | 'started' | 'ended' = 'new';
-  for (const name of ['write', 'end', 'flushHeaders'] as const) {
-    const method = target[name];
-    target[name] = shortLived((...args) => {
-      if (name !== 'flushHeaders' && hasBadChunk(args, name === 'end')) return method.apply(res, args);
-      const isFirst = state === 'new';
-      const ends = name === 'end' && state !== 'ended';
-      const opening = isFirst || ends ? gate(ends) : undefined;
-      if (state !== 'ended') state = ends ? 'ended' : 'started';
-      if (!opening && !held) return method.apply(res, args);
-      fixHead(res, args, name === 'end');
-      allowClosing ??= delayClosing(res.socket);
-      // Fake `finished` only if nothing was written before. Node reads it too, and would refuse the delayed chunks.
-      const looksEnded = { writableEnded: true, ...(isFirst && { finished: true }) };
-      const stopPretending = ends ? override(res, looksEnded) : undefined;
-      const step = Promise.all([held, opening])
-        .then(() => {
-          stopPretending?.();
-          if (held === step) {
-            allowClosing?.();
-            held = allowClosing = undefined;
-          }
-          // The writer was told to wait, so it has to be told to go on.
-          if (method.apply(res, args) === true && !held) drain();
-        })
-        .catch((error: Error) => res.destroy(error));
-      held = step;
-      return name === 'end' ? res : false;
-    });
+class GatedOutput extends HeldOutput {
+  readonly #gate: Gate;
+  #state: 'new' | 'started' | 'ended' = 'new';
+
+  constructor(res: ServerResponse, gate: Gate) {
+    super(res);
+    this.#gate = gate;
+    patch(res, 'flushHeaders', (args) => this.#onCall('flushHeaders', args));
+  }
+
+  protected onChunk(name: 'write' | 'end', args: unknown[]): unknown {
+    if (hasBadChunk(args, name === 'end')) return this.pass(name, args);
+    // Throws at an unknown encoding, as Node would, while the app can still catch the error.
+    if (typeof args[0] === 'string') Buffer.from('', chunkIn(args)[1]);
+    return this.#onCall(name, args);
+  }
+
+  protected onFailure(error: unknown): void {
+    this.res.destroy(error as Error);
+  }
+
+  #onCall(name: MethodName, args: unknown[]): unknown {
+    const isFirst = this.#state === 'new';
+    const ends = name === 'end' && this.#state !== 'ended';
+    const opening = isFirst || ends ? this.#gate(ends) : undefined;
+    if (this.#state !== 'ended') this.#state = ends ? 'ended' : 'started';
+    if (!opening && (!this.queue || this.isPassing)) return this.pass(name, args);
+    fixHead(this.res, args, name === 'end');
+    this.keepOpen();
+    // Fake `finished` only if nothing was written before. Node reads it too, and would refuse the delayed chunks.
+    if (ends) this.lookEnded(isFirst ? { finished: true } : undefined);
+    this.enqueue(Infinity, () => Promise.resolve(opening).then(() => void this.send(name, args)));
+    return name === 'end' ? this.res : false;
   }
 }
+
+/** Asks `gate` before the first bytes and before the last, and holds the output until its promise resolves. */
+export const gateOutput = (res: ServerResponse, gate: Gate): void => void new GatedOutput(res, gate);

@@ -9,50 +9,49 @@ const nativeWriteHead = patchable(ServerResponse.prototype as ServerResponse).wr
 export const isUntouched = (res: ServerResponse): boolean =>
   patchable(res).writeHead === nativeWriteHead && res.getHeaderNames().length === 0;
 
+/** One line of a head, with the header's name and value. */
+export const HEADER_LINE = /^([^\s:]+): (.*)\r\n/gm;
+
+/** A whole response. */
+export interface ReadyAnswer {
+  head: ReadyHead;
+  age: number;
+  body: Buffer | undefined;
+}
+
 /** A head that is sent many times, each with its own Age. Its headers have been through `setHeader`, and so are valid. */
 export class ReadyHead {
   /** The status line, and the headers but for Age, Date and Content-Length. */
   readonly lines: string;
-  readonly #status: number;
-  readonly #message: string;
-  readonly #date: string;
-  readonly #length: number;
 
   constructor(
-    status: number,
-    message: string,
-    headers: readonly (readonly [string, string])[],
-    date: string,
-    length: number,
+    private readonly status: number,
+    private readonly message: string,
+    headerLines: string,
+    private readonly date: string,
+    private readonly length: number,
   ) {
-    this.#status = status;
-    this.#message = message || (STATUS_CODES[status] ?? 'unknown');
-    this.#date = date;
-    this.#length = length;
-    const lines = headers.map((header) => header.join(': '));
-    this.lines = [`HTTP/1.1 ${status} ${this.#message}`, ...lines, ''].join('\r\n');
+    this.message ||= STATUS_CODES[status] ?? 'unknown';
+    this.lines = [`HTTP/1.1 ${status} ${this.message}`, headerLines].join('\r\n');
   }
 
   /** The headers that follow `lines`. */
   lastLines(age: number): string {
-    const length = hasBody(this.#status) ? `Content-Length: ${this.#length}\r\n` : '';
-    return `Age: ${age}\r\nDate: ${this.#date}\r\n${length}`;
+    const length = hasBody(this.status) ? `Content-Length: ${this.length}\r\n` : '';
+    return `Age: ${age}\r\nDate: ${this.date}\r\n${length}`;
   }
 
   /** `writeHead` checks every header again, which is a tenth of a hit. It is skipped if nothing depends on it. */
   writeTo(res: ServerResponse, age: number): void {
-    if (isUntouched(res) && hasBody(this.#status)) {
-      res.statusCode = this.#status;
+    if (isUntouched(res) && hasBody(this.status)) {
+      res.statusCode = this.status;
       // Node has to see these two, or it adds its own.
-      const framing = ['Date', this.#date, 'Content-Length', String(this.#length)];
-      patchable(res)._storeHeader?.call(res, `${this.lines}Age: ${age}\r\n`, framing);
+      const framing = ['Date', this.date, 'Content-Length', String(this.length)];
+      patchable(res)._storeHeader.call(res, `${this.lines}Age: ${age}\r\n`, framing);
       return;
     }
-    const lines = (this.lines + this.lastLines(age)).split('\r\n').slice(1, -1);
-    const headers = lines.flatMap((line) => {
-      const colon = line.indexOf(':');
-      return [line.slice(0, colon), line.slice(colon + 2)];
-    });
-    res.writeHead(this.#status, this.#message, headers);
+    const lines = [...(this.lines + this.lastLines(age)).matchAll(HEADER_LINE)];
+    const headers = lines.flatMap((line) => line.slice(1));
+    res.writeHead(this.status, this.message, headers);
   }
 }

@@ -2,27 +2,26 @@
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import { FrequencyCache } from '../../backends/memory/frequency-cache';
 import { DEFAULT_MAX_SIZE } from '../../backends/memory/memory';
-import type { MaybePromise } from '../../common/async';
+import { andThen, type MaybePromise } from '../../common/async';
 import { hasBody } from '../../http/fields';
-import type { ReadyAnswer } from '../../internals/ready-answer';
+import type { ReadyAnswer } from '../../internals/ready-head';
 import { takesReadyHead } from '../../internals/final-head';
 import { prepareShapes } from '../../internals/shapes';
 import { youngCopy } from '../../internals/short-lived';
-import { checkGuards } from './guard-check';
 import { isAnonymous, ReadyResponse, watchResponse } from './ready-response';
 import { RequestState, type ServedPage } from '../response/request-state';
 import type { PageKey } from '../model/key';
 import { withHeaderInputs } from '../auto-vary/auto-vary';
 import { drawForVerification } from '../trial/verification';
 import { isInternalRequest } from '../background/internal-request';
-import { mayRead } from '../rules/access';
+import { isFailure, mayRead } from '../rules/access';
 import { preconditionStatus, Replay, representationFor } from '../response/replay';
 import { ageOf, type Page } from '../model/page';
 import { hasRequestBody, isEncrypted } from '../model/request';
 import type { PageSettings } from '../model/settings';
 import type { Lookup } from '../store/page-store';
 import { pageStoreOf } from '../store/page-stores';
-import { traceHit } from '../response/trace';
+import { traceComparison, traceHit } from '../response/trace';
 import { ANONYMOUS } from '../model/visitor';
 
 /** What the front door knows of one URL. */
@@ -87,6 +86,17 @@ function isPlainRead(req: IncomingMessage): boolean {
   return special === undefined && !hasRequestBody(req) && !isInternalRequest(req);
 }
 
+/**
+ * Finds a guard that refuses a request which the door would have answered, had `verify` not picked it. One that reaches
+ * the look-up is compared there. The page stays, since it is the door that is wrong.
+ */
+function checkGuards(req: IncomingMessage, res: ServerResponse, { status, route }: Page): void {
+  const sent = res.statusCode;
+  if (RequestState.find(res)?.layers || sent === status || sent === 304 || isFailure(sent)) return;
+  const difference = { part: 'status', stored: String(status), rendered: String(sent) } as const;
+  traceComparison(req, route, difference, ['frontDoor']);
+}
+
 /** Answers hits on the pages that opted in, and passes all else to the app. */
 export class FrontDoor {
   readonly #app: RequestListener;
@@ -112,10 +122,13 @@ export class FrontDoor {
   handle(req: IncomingMessage, res: ServerResponse): unknown {
     const pending = this.#pending;
     this.#pending = undefined;
-    if (!takesReadyHead(res)) return this.#toApp(req, res);
-    const decision = pending?.req === req ? pending.decision : this.#decide(req);
-    if (!(decision instanceof Promise)) return this.#carryOut(req, res, decision);
-    return decision.then((result) => this.#carryOut(req, res, result));
+    if (!takesReadyHead(res)) return this.#toApp(req, res, undefined);
+    return andThen(pending?.req === req ? pending.decision : this.#decide(req), (decision) => {
+      if (!decision || !('head' in decision)) return this.#toApp(req, res, decision);
+      decision.head.writeTo(res, decision.age);
+      res.end(decision.body);
+      return true;
+    });
   }
 
   #decide(req: IncomingMessage): MaybePromise<Decision> {
@@ -161,19 +174,11 @@ export class FrontDoor {
     return { head: response.head(page, representation, status, age), age, body };
   }
 
-  #carryOut(req: IncomingMessage, res: ServerResponse, decision: Decision): unknown {
-    if (!decision) return this.#toApp(req, res);
-    if ('head' in decision) {
-      decision.head.writeTo(res, decision.age);
-      res.end(decision.body);
-      return true;
-    }
-    if (decision.drawn) checkGuards(req, res, decision.drawn);
-    if (req.method === 'GET') watchResponse(req, res, (served) => this.#learn(decision.address, res, served));
-    return this.#toApp(req, res);
-  }
-
-  #toApp(req: IncomingMessage, res: ServerResponse): unknown {
+  #toApp(req: IncomingMessage, res: ServerResponse, miss: Miss | undefined): unknown {
+    const drawn = miss?.drawn;
+    if (drawn) res.once('finish', () => checkGuards(req, res, drawn));
+    if (miss && req.method === 'GET')
+      watchResponse(req, res, (served) => this.#learn(miss.address, res, served));
     prepareShapes(this.#app, req, res);
     return this.#app(req, res);
   }

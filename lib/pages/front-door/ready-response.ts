@@ -1,17 +1,15 @@
 // A response that the front door can send, recorded as an anonymous request passes through the whole app.
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { promisify } from 'node:util';
-import { brotliDecompress, unzip } from 'node:zlib';
-import { noop } from '../../common/async';
 import { formatCacheControl, parseCacheControl } from '../../http/cache-control';
 import { setsCookie, splitCookies } from '../../http/cookies';
+import { decodeBody } from '../../http/encoding';
 import { BODY_FIELDS, fieldText, hopByHop, type Fields } from '../../http/fields';
 import { varyValues } from '../../http/vary';
 import { RequestState, type ServedPage } from '../response/request-state';
 import type { CdnHead } from '../response/cdn-headers';
-import { isClosed, onClose, rawHeaderNames, watchBody, writtenValues } from '../../internals/hooks';
+import { chunkIn, isClosed, onClose, patch, rawHeaderNames, writtenValues } from '../../internals/hooks';
 import type { Page } from '../model/page';
-import { ReadyHead } from '../../internals/ready-head';
+import { HEADER_LINE, ReadyHead } from '../../internals/ready-head';
 import { Recording } from '../response/recording';
 import type { Representation } from '../response/replay';
 import type { PageSettings } from '../model/settings';
@@ -21,15 +19,8 @@ import { noncesIn } from '../../http/nonce';
 import { withHeaderInputs } from '../auto-vary/auto-vary';
 import { hasPrincipal } from '../model/visitor';
 
-type Header = readonly [name: string, value: string];
-
 // The front door works these headers out for each response.
 const OUR_OWN = new Set(['age', 'cache-status', 'content-length', 'date', 'etag', 'last-modified']);
-const DECODERS = new Map([
-  ['br', promisify(brotliDecompress)],
-  ['gzip', promisify(unzip)],
-  ['deflate', promisify(unzip)],
-]);
 
 /**
  * Whether a request shows nothing that middleware could take for a login. That is stricter than inside
@@ -47,11 +38,10 @@ const isEncoded = (page: Page): boolean =>
   page.edits.some(([, name]) => name.toLowerCase() === 'content-encoding');
 
 /** Whether the bytes that left are the page's. Outer middleware may have rewritten them. */
-async function isSameBody(sent: Buffer, coding: string | undefined, page: Page): Promise<boolean> {
+function isSameBody(sent: Buffer, coding: string | undefined, page: Page): boolean {
   if (coding === undefined || isEncoded(page)) return sent.equals(page.body);
   if (page.copies?.br?.equals(sent) || page.copies?.gzip?.equals(sent)) return true;
-  const plain = await DECODERS.get(coding)?.(sent, { maxOutputLength: page.body.length + 1 }).catch(noop);
-  return plain?.equals(page.body) ?? false;
+  return decodeBody(sent, coding, page.body.length + 1)?.equals(page.body) ?? false;
 }
 
 /** Whether the front door, which sees a request before any middleware, would have picked the same page. */
@@ -63,9 +53,8 @@ function isRepeatable(
   const raw = req.headersDistinct;
   const picking = ['host', ...page.policy.vary];
   const final = res.getHeaders();
-  const directives = parseCacheControl(
-    RequestState.find(res)?.cdnHead?.cacheControl ?? final['cache-control'],
-  );
+  const cdnHead = RequestState.find(res)?.cdnHead;
+  const directives = parseCacheControl(cdnHead?.cacheControl ?? final['cache-control']);
   return (
     res.statusCode === page.status &&
     page.holes === undefined &&
@@ -75,13 +64,10 @@ function isRepeatable(
     varyValues(picking, withHeaderInputs(raw)) === varyValues(picking, request) &&
     !setsCookie((name) => final[name] !== undefined) &&
     (settings.targetedHeaders.length > 0 || !(directives.has('private') || directives.has('no-store'))) &&
-    RequestState.find(res)?.cdnHead?.isRepeatable !== false &&
+    cdnHead?.isRepeatable !== false &&
     noncesIn((name) => final[name]).length === 0
   );
 }
-
-const parseHeaders = (lines: string): Header[] =>
-  [...lines.matchAll(/([^:\n]+):([^\n]*)/g)].map(([, name = '', value = '']) => [name, value]);
 
 /** The final headers of one page. */
 export class ReadyResponse {
@@ -101,9 +87,9 @@ export class ReadyResponse {
       const name = spelling.toLowerCase();
       const ours = OUR_OWN.has(name) || (name === 'content-encoding' && !isEncoded(page));
       if (ours || connectionOnly.has(name) || isPerRequest(name)) return [];
-      return writtenValues(res, spelling).map((value) => `${spelling}:${value}`);
+      return writtenValues(res, spelling).map((value) => `${spelling}: ${value}\r\n`);
     });
-    this.#headers = lines.join('\n');
+    this.#headers = lines.join('');
     // Each encoding of the page gets a head.
     this.size = 200 + this.#headers.length + (page.copies ? 3 : 1) * (400 + this.#headers.length);
   }
@@ -119,18 +105,16 @@ export class ReadyResponse {
   }
 
   #build(page: Page, { coding, body, etag }: Representation, status: number, age: number): ReadyHead {
+    const isFull = status === page.status;
     const cdn = this.#cdnLifetime;
-    const headers = parseHeaders(this.#headers).map((header): Header =>
-      cdn?.headers.includes(header[0].toLowerCase())
-        ? [header[0], cdn.at(age, header[1])]
-        : aged(header, page, age),
-    );
-    headers.push(['ETag', etag], ['Last-Modified', page.lastModified], ['Cache-Status', DOOR_HIT]);
-    if (coding) headers.push(['Content-Encoding', coding]);
-    if (status === page.status)
-      return new ReadyHead(status, page.statusMessage, headers, page.date, body.length);
-    const kept = headers.filter(([name]) => !BODY_FIELDS.includes(name.toLowerCase()));
-    return new ReadyHead(status, '', kept, page.date, body.length);
+    const own = `ETag: ${etag}\r\nLast-Modified: ${page.lastModified}\r\nCache-Status: ${DOOR_HIT}\r\n`;
+    const all = this.#headers + own + (coding ? `Content-Encoding: ${coding}\r\n` : '');
+    const lines = all.replace(HEADER_LINE, (_, spelling: string, value: string) => {
+      const name = spelling.toLowerCase();
+      if (!isFull && BODY_FIELDS.includes(name)) return '';
+      return `${spelling}: ${cdn?.headers.includes(name) ? cdn.at(age, value) : aged(name, value, page, age)}\r\n`;
+    });
+    return new ReadyHead(status, isFull ? page.statusMessage : '', lines, page.date, body.length);
   }
 }
 
@@ -138,16 +122,12 @@ const countsDown = ({ policy: { browser } }: Page): boolean =>
   browser !== undefined && browser.seconds !== browser.limit;
 
 /** A `browserTimeout` starts anew with each response. */
-function aged(header: Header, { policy }: Page, age: number): Header {
-  if (!policy.browser || policy.browser.seconds === policy.browser.limit) return header;
-  const [name, value] = header;
-  const seconds = browserMaxAge(policy.browser, age);
-  if (name.toLowerCase() === 'expires') return [name, expiresAfter(policy, seconds)];
-  if (name.toLowerCase() !== 'cache-control') return header;
-  return [
-    name,
-    formatCacheControl(new Map(parseCacheControl(value)).set('max-age', String(Math.floor(seconds)))),
-  ];
+function aged(name: string, value: string, page: Page, age: number): string {
+  if (!page.policy.browser || !countsDown(page)) return value;
+  const seconds = browserMaxAge(page.policy.browser, age);
+  if (name === 'expires') return expiresAfter(page.policy, seconds);
+  if (name !== 'cache-control') return value;
+  return formatCacheControl(new Map(parseCacheControl(value)).set('max-age', String(Math.floor(seconds))));
 }
 
 /** Calls `learn` if this response proves to be a page that the front door may send by itself. */
@@ -161,9 +141,9 @@ export function watchResponse(
     const outcome = RequestState.find(res)?.responder?.outcome;
     const served = outcome instanceof Promise ? await outcome : outcome;
     if (typeof served !== 'object' || !isRepeatable(req, res, served)) return;
-    if (await isSameBody(sent, fieldText(res.getHeader('content-encoding')), served.page)) learn(served);
+    if (isSameBody(sent, fieldText(res.getHeader('content-encoding')), served.page)) learn(served);
   };
-  watchBody(res, (chunk, encoding, last) => {
+  const record = (args: unknown[], last: boolean): void => {
     const limit = RequestState.find(res)?.responder?.frontDoorLimit;
     // A response that has already closed would never release its recording.
     if (limit === undefined || (!recording && isClosed(req, res))) return;
@@ -175,7 +155,12 @@ export function watchResponse(
         started.release();
       });
     }
-    recording.add(chunk, encoding, last);
+    recording.add(...chunkIn(args), last);
     if (last) recording.body();
-  });
+  };
+  for (const name of ['write', 'end'] as const)
+    patch(res, name, (args, outer) => {
+      record(args, name === 'end');
+      return outer.apply(res, args);
+    });
 }

@@ -1,34 +1,38 @@
 // What fragments and the low-level cache ask of a response's holes: to keep markers, and to keep no visitor's local.
 import type { MarkerSource, TextParts } from '../../cache/values/markers';
-import type { HoleCall } from '../model/page';
-import { isHole, type Markers } from './markers';
-import type { Secrets, StandIns } from './stand-ins';
+import type { HoleFunctions } from './hole-functions';
+import { hasTextIn, joinParts, type Markers } from './markers';
+
+/** What belongs to this visitor, and should reach a page only through a hole. */
+export interface Secrets {
+  /** The nonces, and the tokens in locals that have a hole. */
+  tokens: string[];
+  /** The values of such locals where reads go unseen: ahead of the look-up, and if they are set behind it. */
+  unwatched: string[];
+  /** The names of those whose real value the handler has read. */
+  given: ReadonlySet<string>;
+}
+
+type Source = HoleFunctions & Pick<Markers, 'markerFor'> & { secrets(isClosed?: boolean): Secrets };
 
 /** A text's longest run of characters that escaping cannot change. */
 const coreOf = (text: string): string => text.split(/[^\w-]/).reduce((a, b) => (b.length > a.length ? b : a));
 
-const hasTextIn = (bytes: Buffer, text: string): boolean =>
-  bytes.includes(text) || bytes.includes(Buffer.from(text, 'utf16le'));
-
 /** A timer that a handler starts keeps this alive, so it must let go of the request when that is over. */
 export class CachedTexts implements MarkerSource {
   readonly #markers: Markers;
-  #standIns: StandIns | undefined;
-  /** Once the response has closed: its secrets at that time, and its stand-ins if the handler may be running on. */
-  #closed: { secrets: Secrets; standIns: WeakRef<StandIns> | undefined } | undefined;
+  /** Once the response has closed, they are held weakly, and only if the handler may be running on. */
+  #holes: { deref(): Source | undefined } | undefined;
+  #secretsAtClose!: Secrets;
 
-  constructor(markers: Markers, standIns: StandIns) {
-    this.#markers = markers;
-    this.#standIns = standIns;
+  constructor(holes: Source) {
+    this.#markers = holes.markers;
+    this.#holes = { deref: () => holes };
   }
 
-  close(hasEnded: boolean): void {
-    const standIns = this.#standIns as StandIns;
-    this.#closed = {
-      secrets: standIns.secrets(true),
-      standIns: hasEnded ? undefined : new WeakRef(standIns),
-    };
-    this.#standIns = undefined;
+  close(holes: Source): void {
+    this.#secretsAtClose = holes.secrets(true);
+    this.#holes = holes.res.writableEnded ? undefined : new WeakRef(holes);
   }
 
   hasMarkerIn(bytes: Buffer): boolean {
@@ -45,20 +49,14 @@ export class CachedTexts implements MarkerSource {
   }
 
   split(text: string): TextParts {
-    return this.#markers.splitText(text);
+    return this.#markers.split(text);
   }
 
   join(parts: TextParts): string {
-    const markerFor = (call: HoleCall): string =>
-      this.#live?.markerFor(call) ?? this.#markers.markerFor(call);
-    return parts.map((part) => (isHole(part) ? markerFor(part) : part)).join('');
-  }
-
-  get #live(): StandIns | undefined {
-    return this.#standIns ?? this.#closed?.standIns?.deref();
+    return joinParts(parts, (call) => (this.#holes?.deref() ?? this.#markers).markerFor(call));
   }
 
   get #secrets(): Secrets {
-    return this.#live?.secrets() ?? (this.#closed?.secrets as Secrets);
+    return this.#holes?.deref()?.secrets() ?? this.#secretsAtClose;
   }
 }

@@ -25,21 +25,24 @@ const forLegacyMarkup: Escape = (value) =>
 const forJson: Escape = ({ text }) => JSON.stringify(text).slice(1, -1);
 const forScript: Escape = (value) =>
   forJson(value).replace(/['`$]/g, (character) => `\\u00${character.charCodeAt(0).toString(16)}`);
-// In an event stream, a line break would start a new field, so it is escaped as in JSON.
-const forEvents: Escape = forJson;
 
 /** A response with no type counts as HTML, since a browser may take it for that. */
 export const isHtmlType = (contentType = ''): boolean => /^(;|$|[^;]*html)/i.test(contentType);
 
-export const escapeFor = memoize((contentType): Escape => {
+const escapeFor = memoize((contentType): Escape => {
   const [type = ''] = contentType.toLowerCase().split(';');
   if (/json/.test(type)) return forJson;
   if (/javascript|ecmascript/.test(type)) return forScript;
-  if (/event-stream/.test(type)) return forEvents;
+  // In an event stream, a line break would start a new field, so it is escaped as in JSON.
+  if (/event-stream/.test(type)) return forJson;
   if (/html|xml/.test(type) && /charset=(?!"?utf-?8)/i.test(contentType)) return forLegacyMarkup;
   return isHtmlType(type) || /xml/.test(type) ? forMarkup : ({ text }) => text;
 });
 
+/** The holes' texts as they go into a body of this type. */
+export const escapeAll = (values: readonly HoleValue[], contentType: string): Buffer[] =>
+  values.map((value) => Buffer.from(escapeFor(contentType)(value)));
+
 /** Percent-encodes what a header cannot carry. */
-export const escapeForHeader: Escape = ({ text }) =>
+export const escapeForHeader = (text: string): string =>
   text.replace(/[^ -~]+/g, (run) => Buffer.from(run).toString('hex').toUpperCase().replace(/../g, '%$&'));

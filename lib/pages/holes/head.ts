@@ -1,36 +1,42 @@
-// The head of a response with holes: the markers in it, and what it becomes when a hole fails.
+// The head of a response with holes: the markers in it, holding it back, and what it becomes when a hole fails.
 import type { ServerResponse } from 'node:http';
+import { override } from '../../internals/held-output';
 import { rawHeaderNames } from '../../internals/hooks';
-import { isHttp2 } from '../../internals/http2';
+import { shortLived } from '../../internals/short-lived';
+import type { Observation } from '../model/observation';
 import type { HoleCall } from '../model/page';
-import { escapeForHeader, type HoleValue } from './escape';
-import { isHole, type Markers } from './markers';
-
-// HTTP/2 has no status message, and Node prints a warning if it is read.
-const messageOf = (res: ServerResponse): string => (isHttp2(res) ? '' : (res.statusMessage ?? ''));
+import { isHole, joinParts, type Markers } from './markers';
 
 export function callsInHead(res: ServerResponse, markers: Markers): HoleCall[] {
-  const text = [messageOf(res), ...Object.values(res.getHeaders())].join();
-  return markers.isIn(text) ? markers.splitText(text).filter(isHole) : [];
+  return markers.split([res.statusMessage, ...Object.values(res.getHeaders())].join()).filter(isHole);
 }
 
-/** Fills the holes in the headers. Returns the filled status message, if that has any. */
-export function fillHead(
-  res: ServerResponse,
-  markers: Markers,
-  valueOf: (call: HoleCall) => HoleValue | undefined,
-): string | undefined {
-  const filled = (line: string): string =>
-    markers
-      .splitText(line)
-      .map((part) => (isHole(part) ? escapeForHeader(valueOf(part) ?? { text: '', isHtml: false }) : part))
-      .join('');
+export function fillHead(res: ServerResponse, markers: Markers, textOf: (call: HoleCall) => string): void {
+  const filled = (line: string): string => joinParts(markers.split(line), textOf);
   for (const name of rawHeaderNames(res)) {
     const value = res.getHeader(name) ?? '';
     if (markers.isIn(String(value)))
       res.setHeader(name, Array.isArray(value) ? value.map(filled) : filled(String(value)));
   }
-  return markers.isIn(messageOf(res)) ? filled(res.statusMessage) : undefined;
+  if (markers.isIn(res.statusMessage ?? '')) res.statusMessage = filled(res.statusMessage);
+}
+
+/**
+ * Makes the head look sent until the returned function is called, so that a second answer fails as it would without
+ * the cache. Holes can still change the headers, but a change to the status line is undone.
+ */
+export function holdHead(res: ServerResponse, observation: Observation): () => void {
+  const { statusCode, statusMessage } = res;
+  const properties: Record<string, unknown> = { headersSent: true, statusCode, statusMessage };
+  for (const name of ['setHeader', 'appendHeader', 'removeHeader']) {
+    const setter = (res as unknown as Record<string, (...args: unknown[]) => unknown>)[name];
+    properties[name] = shortLived((...args: unknown[]) => {
+      if (observation.isPaused) return setter?.apply(res, args);
+      const error = new Error('Cannot set headers after they are sent to the client');
+      throw Object.assign(error, { code: 'ERR_HTTP_HEADERS_SENT' });
+    });
+  }
+  return override(res, properties);
 }
 
 /** Ends a response whose hole has failed, where no error handler can be reached any more. */

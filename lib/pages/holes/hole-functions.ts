@@ -1,10 +1,11 @@
-// The functions that fill one response's holes, and their results.
+// The functions that fill one response's holes, their results, and what those mean for the response's headers.
 import { AsyncResource } from 'node:async_hooks';
 import type { ServerResponse } from 'node:http';
 import { apartFromPage, expiriesOf } from '../../cache/expiry/caller';
 import { andThen, type MaybePromise } from '../../common/async';
 import { isObject, isThenable } from '../../common/checks';
 import { invalid, show } from '../../common/errors';
+import { parseCacheControl } from '../../http/cache-control';
 import { noncesIn } from '../../http/nonce';
 import type { HoleDefinition } from '../model/dynamic-options';
 import type { Observation } from '../model/observation';
@@ -41,25 +42,29 @@ const urlEncoded = ({ text }: HoleValue): HoleValue => ({ text: encodeURICompone
 
 export class HoleFunctions {
   readonly markers = new Markers();
-  readonly req: AppRequest;
-  readonly res: ServerResponse;
-  readonly observation: Observation;
-  definitions: ReadonlyMap<string, HoleDefinition> = new Map();
-  nonces: readonly string[] = [];
+  /** The Set-Cookie lines that holes have added. They belong to this visitor, and do not stop the storing. */
+  readonly cookies: string[] = [];
+  /** Whether the response has been, or may yet be, filled for its visitor. */
+  isPersonal = false;
+  protected definitions: ReadonlyMap<string, HoleDefinition> = new Map();
+  protected nonces: readonly string[] = [];
   /** Called before a hole runs during a render. The function that it returns is called when the hole has ended. */
   onRun: (() => () => void) | undefined;
   /** The async context at the look-up. The one in which a response is sent may be another request's. */
   #context!: AsyncResource;
   #results: Map<string, MaybePromise<HoleValue>> | undefined;
 
-  constructor(req: AppRequest, res: ServerResponse, observation: Observation) {
-    this.req = req;
-    this.res = res;
-    this.observation = observation;
-  }
+  constructor(
+    readonly req: AppRequest,
+    readonly res: ServerResponse,
+    /** Those of the latest layer. */
+    public settings: PageSettings,
+    readonly observation: Observation,
+  ) {}
 
   /** Adds a cache layer's holes. */
-  define({ holes, autoVary }: PageSettings): void {
+  define(settings: PageSettings): void {
+    const { holes, autoVary } = (this.settings = settings);
     this.#context = new AsyncResource('cachepage.hole');
     if (autoVary) this.nonces = noncesIn((name) => this.res.getHeader(name));
     if (!holes || holes === this.definitions) return;
@@ -73,7 +78,7 @@ export class HoleFunctions {
   }
 
   /** Checks the name and the arguments that a handler has given. */
-  toCall(name: string, args: readonly unknown[]): HoleCall {
+  protected toCall(name: string, args: readonly unknown[]): HoleCall {
     if (!this.knows(name)) {
       throw new TypeError(
         `hole: unknown hole ${show(name)}; the holes option has: ${[...this.definitions.keys()].join(', ') || 'none'}`,
@@ -88,12 +93,12 @@ export class HoleFunctions {
   }
 
   /** The real value of a local. */
-  local(name: string): unknown {
+  protected local(name: string): unknown {
     return this.observation.pause(() => localsOf(this.res)?.[name]);
   }
 
   /** Returns the holes' texts in order. The holes run concurrently, and each at most once per response. */
-  fill(calls: readonly HoleCall[], duringRender: boolean): MaybePromise<HoleValue[]> {
+  valuesOf(calls: readonly HoleCall[], duringRender: boolean): MaybePromise<HoleValue[]> {
     if (calls.length === 0) return [];
     const values = this.#context.runInAsyncScope(() =>
       apartFromPage(() => calls.map((call) => this.#resultOf(call, duringRender))),
@@ -103,6 +108,15 @@ export class HoleFunctions {
       : (values as HoleValue[]);
     // Output that waits for a hole is past the point at which a write to a database would hold it back.
     return duringRender ? andThen(all, (texts) => andThen(expiriesOf(this.res), () => texts)) : all;
+  }
+
+  /** Marks a filled response private, and removes the validator and range headers, which no longer match its body. */
+  finalizeHeaders(): void {
+    if (!this.isPersonal) return;
+    for (const name of ['etag', 'last-modified', 'expires', 'accept-ranges']) this.res.removeHeader(name);
+    const given = parseCacheControl(this.res.getHeader('cache-control'));
+    const kept = ['no-store', 'no-transform'].filter((name) => given.has(name));
+    this.res.setHeader('Cache-Control', ['private, no-cache', ...kept].join(', '));
   }
 
   #definitionOf(name: string): HoleDefinition | undefined {

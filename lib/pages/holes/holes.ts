@@ -1,35 +1,42 @@
-// The holes of one response. The rest of the engine uses this folder only through this file.
-import type { ServerResponse } from 'node:http';
+// The holes of one response. The rest of the engine uses this folder only through this file. While the handler runs, a
+// marker stands in for a local that holds the CSP nonce, or a token for which there is a hole of the same name.
 import { markerSource } from '../../cache/values/markers';
 import { andThen, noop, type MaybePromise } from '../../common/async';
+import { ownCopy } from '../../common/bytes';
 import { isObject } from '../../common/checks';
-import { formatCacheControl, parseCacheControl } from '../../http/cache-control';
 import { isDigestTag } from '../../http/conditional';
-import type { Fields } from '../../http/fields';
+import { decodeBody } from '../../http/encoding';
+import { fieldText, type Fields } from '../../http/fields';
 import { isClosed, onClose } from '../../internals/hooks';
 import { shortLived } from '../../internals/short-lived';
 import type { Reason } from '../../observe/reasons';
-import type { Observation } from '../model/observation';
-import type { CachePolicy, Page, PageHoles } from '../model/page';
-import { localsOf, type AppRequest } from '../model/request';
+import type { CachePolicy, HoleCall, Page, PageHoles } from '../model/page';
+import { originalDescriptor, standingFor } from '../model/properties';
+import { localsOf } from '../model/request';
 import type { PageSettings } from '../model/settings';
-import { CachedTexts } from './cached-texts';
-import { escapeFor } from './escape';
+import { CachedTexts, type Secrets } from './cached-texts';
+import { escapeAll, isHtmlType } from './escape';
 import { Filler } from './filler';
 import { failResponse } from './head';
-import { HoleFunctions } from './hole-functions';
-import type { Markers } from './markers';
-import { StandIns } from './stand-ins';
-import {
-  addGzipParts,
-  hasTooManyHoles,
-  splice,
-  templateOf,
-  withoutEncoding,
-  type Template,
-} from './stored-holes';
+import { HoleFunctions, NONCE } from './hole-functions';
+import { joinParts, URL_ENCODED } from './markers';
+import { Quoter } from './quotes';
+import { compressParts, GzipWriter, splice, toTemplate, type Template } from './template';
 
-export { isToken } from './stand-ins';
+const MAX_DEPTH = 12;
+const MAX_PLACES = 2000;
+const MAX_ARGUMENT_BYTES = 256 * 1024;
+
+const isText = (value: unknown): value is string => typeof value === 'string' && value !== '';
+
+/** One in 400 of csurf's tokens has no digit. */
+const isJumbled = (text: string): boolean => /[a-z]/.test(text) && text.split(/[A-Z]/).length > 8;
+
+/** Handlers compare other texts and branch on them: short ones, addresses, and words such as `super-administrator`. */
+export const isToken = (value: unknown): value is string =>
+  isText(value) &&
+  /^[^\s@]{16,}$/.test(value) &&
+  (/[\d+=]|[a-z]{20}|[A-Z]{20}/.test(value) || isJumbled(value));
 
 /** Handlebars gives every function that a template calls one more argument, with options of its own. */
 function withoutOptions(args: unknown[]): unknown[] {
@@ -37,126 +44,168 @@ function withoutOptions(args: unknown[]): unknown[] {
   return isObject(last) && ['name', 'hash', 'loc'].every((key) => key in last) ? args.slice(0, -1) : args;
 }
 
-export class Holes {
-  readonly #functions: HoleFunctions;
-  readonly #standIns: StandIns;
-  #settings: PageSettings;
+export class Holes extends HoleFunctions {
+  /** The function that views find in `res.locals.hole`. */
+  helper: ((name: string, ...args: unknown[]) => string) | undefined;
   #filler: Filler | undefined;
   #cachedTexts: CachedTexts | undefined;
-  /** Whether the response has been, or may yet be, filled for its visitor. */
-  #isPersonal = false;
-
-  constructor(req: AppRequest, res: ServerResponse, settings: PageSettings, observation: Observation) {
-    this.#settings = settings;
-    this.#functions = new HoleFunctions(req, res, observation);
-    this.#standIns = new StandIns(this.#functions, () => this.#beforeMarker());
-  }
+  /** The locals that have a hole, and whose real value the handler has read. */
+  readonly #given = new Set<string>();
 
   // Before the handler runs
 
-  /** Adds a cache layer's holes, and exposes `hole` to views through `res.locals`. */
-  define(settings: PageSettings): void {
-    const functions = this.#functions;
-    const { definitions } = functions;
-    functions.define((this.#settings = settings));
-    const locals = functions.definitions !== definitions && localsOf(functions.res);
-    if (locals)
-      locals.hole = shortLived((name: string, ...args: unknown[]) => this.marker(name, withoutOptions(args)));
+  override define(settings: PageSettings): void {
+    const { definitions } = this;
+    super.define(settings);
+    const locals = this.definitions !== definitions && localsOf(this.res);
+    if (!locals) return;
+    locals.hole = this.helper = shortLived((name, ...args) => this.marker(name, withoutOptions(args)));
   }
 
   /** From here on, the markers in what the app sends are filled. */
   startFilling(): void {
-    this.#filler ??= new Filler(this.#functions, {
-      beforeOutput: () => this.#standIns.restoreInSession(),
-      onPersonal: () => (this.#isPersonal = true),
-      finalizeHeaders: () => this.finalizeHeaders(),
-      report: (error) => this.#settings.core().report(error),
+    this.#filler ??= new Filler(this, () => {
+      if (!this.markers.isEmpty && 'session' in this.req) this.#restoreIn(this.req.session);
     });
-  }
-
-  /** Puts markers in the place of tokens and nonces in `res.locals`, until the returned function is called. */
-  replaceLocals(): () => void {
-    return this.#standIns.install();
   }
 
   /** The name of the hole that replaces this local, if any. */
   standInFor(local: string, value: unknown): string | undefined {
-    return this.#standIns.holeFor(local, value);
+    const isNonce = isText(value) && this.nonces.includes(value);
+    if (this.definitions.has(local)) return isNonce || isToken(value) ? local : undefined;
+    return isNonce ? NONCE + local : undefined;
   }
 
-  /** Called before a hole runs during a render. The function that it returns is called when the hole has ended. */
-  set onRun(listener: (() => () => void) | undefined) {
-    this.#functions.onRun = listener;
+  /**
+   * Puts markers in the place of tokens and nonces in `res.locals`, until the returned function is called. The getters
+   * stay, because a handler that runs on, as when its client has left, may put a real value in a fragment.
+   */
+  replaceLocals(): () => void {
+    const { req, res, definitions, observation } = this;
+    const locals = localsOf(res) ?? {};
+    // A write may check a local, as it does a CSRF token, so it needs the real value.
+    let givesMarkers = req.method === 'GET' || req.method === 'HEAD';
+    for (const local of Object.keys(locals)) {
+      const original = originalDescriptor(locals, local);
+      if (!original?.configurable || !isText(original.value)) continue;
+      const name = this.standInFor(local, original.value);
+      if (!name && !definitions.has(local)) continue;
+      const get = (): unknown => {
+        if (observation.isPaused) return original.value;
+        if (name && givesMarkers) return this.markerFor([name, '[]']);
+        this.#given.add(local);
+        return original.value;
+      };
+      const set = (value: unknown): void => void Object.defineProperty(locals, local, { ...original, value });
+      Object.defineProperty(locals, local, { get: standingFor(get, original), set });
+    }
+    return () => void (givesMarkers = false);
   }
 
   /** Runs the app, so that cached fragments can find these holes. */
   run<T>(work: () => T): T {
     if (!this.#cachedTexts) {
-      const { req, res, markers } = this.#functions;
-      const texts = (this.#cachedTexts = new CachedTexts(markers, this.#standIns));
-      if (isClosed(req, res)) texts.close(res.writableEnded);
-      else onClose(req, res, () => texts.close(res.writableEnded));
+      const texts = (this.#cachedTexts = new CachedTexts(this));
+      if (isClosed(this.req, this.res)) texts.close(this);
+      else onClose(this.req, this.res, () => texts.close(this));
     }
     return markerSource.run(this.#cachedTexts, work);
   }
 
   // While it runs
 
-  marker(name: string, args: readonly unknown[]): string {
-    const call = this.#functions.toCall(name, args);
-    this.#beforeMarker();
-    return this.#functions.markers.markerFor(call);
+  /** Throws if this response does not know the hole. */
+  marker(name: string, args: readonly unknown[], kind?: 'standIn'): string {
+    const { req, markers } = this;
+    const call = this.toCall(name, args);
+    this.startFilling();
+    // Express would answer 304 by the handler's validators, which say nothing of the holes' texts.
+    if (markers.isEmpty && (req.method === 'GET' || req.method === 'HEAD'))
+      this.observation.pause(() => {
+        delete req.headers['if-modified-since'];
+        if (!isDigestTag(req.headers['if-none-match'])) delete req.headers['if-none-match'];
+      });
+    return markers.markerFor(call, kind);
+  }
+
+  /** A marker for a local, or for a hole in a cached text. */
+  markerFor([name, args]: HoleCall): string {
+    const kind = this.#realValue(name) === undefined ? undefined : 'standIn';
+    return this.marker(name, JSON.parse(args) as unknown[], kind);
+  }
+
+  /** Once the response has closed, a getter of the app's is not called, as nothing could catch its error. */
+  secrets(isClosed = false): Secrets {
+    const { res, definitions, nonces, observation } = this;
+    const names = [...definitions.keys()];
+    return observation.pause(() => {
+      const locals = localsOf(res) ?? {};
+      const read = (name: string): unknown =>
+        isClosed ? originalDescriptor(locals, name)?.value : locals[name];
+      return {
+        tokens: [...nonces, ...names.map(read).filter(isToken)],
+        unwatched: names
+          .map((name): unknown => Object.getOwnPropertyDescriptor(locals, name)?.value)
+          .filter(isText),
+        given: this.#given,
+      };
+    });
   }
 
   /** Whether a 304 could keep a hole's text from the visitor. `isWhole` tells whether the body is all there. */
   forbids304(request: Fields, isWhole: boolean): boolean {
-    const mayHaveHoles = this.markers !== undefined || (!isWhole && this.#filler?.mayGetHoles === true);
+    const mayHaveHoles = !this.markers.isEmpty || (!isWhole && this.#filler?.mayGetHoles === true);
     return mayHaveHoles && !isDigestTag(request['if-none-match']);
   }
 
-  /** Marks a filled response private, and removes the validator and range headers, which no longer match its body. */
-  finalizeHeaders(): void {
-    if (!this.#isPersonal) return;
-    const { res } = this.#functions;
-    for (const name of ['etag', 'last-modified', 'expires', 'accept-ranges']) res.removeHeader(name);
-    const given = parseCacheControl(res.getHeader('cache-control'));
-    const kept = ['no-store', 'no-transform'].filter((name) => given.has(name));
-    const directives = new Map<string, true>(['private', 'no-cache', ...kept].map((name) => [name, true]));
-    res.setHeader('Cache-Control', kept.length === 0 ? 'private, no-cache' : formatCacheControl(directives));
+  /** Replaces markers that the handler saved in the session with the real values, as they are valid only here. */
+  #restoreIn(holder: unknown, depth = 0): void {
+    const { markers } = this;
+    if (typeof holder !== 'object' || !holder || ArrayBuffer.isView(holder) || depth > MAX_DEPTH) return;
+    const real = (call: HoleCall): string => this.#realValue(call[0]) ?? markers.markerFor(call);
+    for (const [key, value] of Object.entries(holder)) {
+      if (typeof value !== 'string') this.#restoreIn(value, depth + 1);
+      else if (markers.isIn(value)) Reflect.set(holder, key, joinParts(markers.split(value), real));
+    }
+  }
+
+  /** The value of the local that this hole replaces, if there is one. */
+  #realValue(name: string): string | undefined {
+    if (name.startsWith(URL_ENCODED)) {
+      const plain = this.#realValue(name.slice(URL_ENCODED.length));
+      return plain && encodeURIComponent(plain);
+    }
+    const local = name.startsWith(NONCE) ? name.slice(NONCE.length) : name;
+    const value = this.local(local);
+    return this.standInFor(local, value) === name ? (value as string) : undefined;
   }
 
   // Storing its page
-
-  /** Absent until the handler has been given one. */
-  get markers(): Markers | undefined {
-    const { markers } = this.#functions;
-    return markers.isEmpty ? undefined : markers;
-  }
 
   get hasFailed(): boolean {
     return this.#filler?.hasFailed ?? false;
   }
 
-  /** The Set-Cookie lines that holes have added. They belong to this visitor, and do not stop the storing. */
-  get cookies(): readonly string[] {
-    return this.#filler?.cookies ?? [];
-  }
-
   /** This visitor's nonces, and the tokens in locals that have a hole. */
   tokens(): string[] {
-    return this.#standIns.secrets().tokens;
+    return this.secrets().tokens;
   }
 
   /** The locals that have a hole, and so differ by visitor, but that the handler read as they are and as no input. */
   unkeyedLocals({ autoVary }: PageSettings): string[] {
-    const names = [...this.#standIns.secrets().given].map((local) => `locals:${local}`);
+    const names = [...this.#given].map((local) => `locals:${local}`);
     return names.filter((name) => !autoVary || autoVary.isIgnored?.(name));
   }
 
   /** A recorded body without its markers, or `undefined` if it has none. */
   templateOf(fields: Fields, body: Buffer, limit: number): Template | 'undecodable' | undefined {
-    const { markers } = this;
-    return markers && templateOf(markers, body, fields, limit);
+    if (this.markers.isEmpty) return undefined;
+    const plain = decodeBody(body, fieldText(fields['content-encoding']), limit);
+    if (!plain) return 'undecodable';
+    const text = plain.toString('latin1');
+    if (!this.markers.isIn(text)) return undefined;
+    const isHtml = isHtmlType(fieldText(fields['content-type']));
+    return toTemplate(this.markers.split(isHtml ? new Quoter(this.markers).add(text, true) : text));
   }
 
   /** Turns a response into the page to store, or tells why there can be none. */
@@ -165,33 +214,35 @@ export class Holes {
     draft: Draft,
     { maxBodySize, compress }: PageSettings,
   ): Draft | Reason {
-    if (this.markers?.isIn([message, ...Object.values(fields)].join())) return 'hole-in-header';
+    if (this.markers.isIn([message, ...Object.values(fields)].join())) return 'hole-in-header';
     const template = this.templateOf(fields, draft.body, maxBodySize);
     if (template === 'undecodable') return 'too-large';
     if (!template) return draft;
-    if (hasTooManyHoles(template.holes)) return 'too-many-holes';
-    return { ...draft, ...template, policy: withoutEncoding(draft.policy, compress !== false) };
+    const { body, holes } = template;
+    const argumentBytes = holes.calls.reduce((size, [, args]) => size + args.length, 0);
+    if (holes.places.length > MAX_PLACES || argumentBytes > MAX_ARGUMENT_BYTES) return 'too-many-holes';
+    // The page is stored plain, even if middleware behind the look-up compressed it.
+    const vary = draft.policy.vary.filter((name) => name !== 'accept-encoding');
+    const wasEncoded = vary.length < draft.policy.vary.length;
+    const policy = wasEncoded ? { ...draft.policy, vary, compress: compress !== false } : draft.policy;
+    return { ...draft, body: ownCopy([body]), holes, policy };
   }
 
   /** Gives a page the gzip copy that its holes are spliced into. It never rejects. */
-  compress(page: Page, places: PageHoles): Promise<void> {
-    return addGzipParts(page, places).catch(noop);
+  compress(page: Page, holes: PageHoles): Promise<void> {
+    return compressParts({ body: page.body, holes }).then((gzip) => void (page.copies = { gzip }), noop);
   }
 
   // Sending a stored page
 
-  knows(name: string): boolean {
-    return this.#functions.knows(name);
-  }
-
   /** Runs a stored page's holes, and gives a function that makes its body. `gzip` is its copy, if that is to be used. */
-  fill(
-    page: Page,
-    places: PageHoles,
-  ): MaybePromise<(contentType: string, gzip: Buffer | undefined) => Buffer> {
-    return andThen(this.#functions.fill(places.calls, false), (values) => (contentType, gzip) => {
-      this.#isPersonal = true;
-      return splice(page, places, values, escapeFor(contentType), gzip);
+  fill({ body }: Page, holes: PageHoles): MaybePromise<(type: string, gzip: Buffer | undefined) => Buffer> {
+    return andThen(this.valuesOf(holes.calls, false), (values) => (type, gzip) => {
+      this.isPersonal = true;
+      const texts = escapeAll(values, type);
+      return gzip
+        ? new GzipWriter().splice({ body, holes }, gzip, texts, true)
+        : splice({ body, holes }, texts);
     });
   }
 
@@ -202,17 +253,6 @@ export class Holes {
 
   /** Ends a response whose hole has failed, where no error handler can be reached any more. */
   fail(end: (body: Buffer) => unknown): void {
-    failResponse(this.#functions.res, end);
-  }
-
-  #beforeMarker(): void {
-    const { req, markers, observation } = this.#functions;
-    this.startFilling();
-    if (!markers.isEmpty || (req.method !== 'GET' && req.method !== 'HEAD')) return;
-    // Express would answer 304 by the handler's validators, which say nothing of the holes' texts.
-    observation.pause(() => {
-      delete req.headers['if-modified-since'];
-      if (!isDigestTag(req.headers['if-none-match'])) delete req.headers['if-none-match'];
-    });
+    failResponse(this.res, end);
   }
 }

@@ -1,28 +1,13 @@
 // Puts quotes around an HTML attribute's value that has a hole in it. A minifier drops those around a marker, which
 // needs none, and a space in the hole's text would then start a new attribute.
-import { isHole, type BodyParts } from './markers';
+import type { Markers } from './markers';
 
-const QUOTE = Buffer.from('"');
 const SPACE = /[\t\n\f\r ]/;
 // Within these elements, `<` starts no tag.
 const RAW_TEXT = ['script', 'style', 'textarea', 'title'];
 
 /** The few states of HTML's tokenizer that tell an unquoted value. Comments and quoted values are skipped. */
 type State = 'skipping' | 'text' | 'name' | 'tag' | 'before-value' | 'value';
-
-const escapeQuotes = (bytes: Buffer): Buffer =>
-  Buffer.from(bytes.toString('latin1').replaceAll('"', '&quot;'), 'latin1');
-
-/** Each piece of fixed bytes is compressed by itself, so there should be few. */
-function joinFixed(parts: BodyParts): BodyParts {
-  const joined: BodyParts = [];
-  const fixed: Buffer[] = [];
-  for (const part of parts) {
-    if (isHole(part)) joined.push(Buffer.concat(fixed.splice(0)), part);
-    else fixed.push(part);
-  }
-  return [...joined, Buffer.concat(fixed)];
-}
 
 export class Quoter {
   #state: State = 'text';
@@ -32,45 +17,34 @@ export class Quoter {
   #skipped = '';
   #tagName = '';
   /** An unquoted value is held back until its end shows whether it has a hole. */
-  readonly #value: BodyParts = [];
+  #value = '';
 
-  /** Takes the next parts of a body, and returns those that are ready. */
-  add(parts: BodyParts, last: boolean): BodyParts {
-    const ready: BodyParts = [];
-    for (const part of parts) {
-      if (!isHole(part)) this.#addFixed(part, ready);
-      else if (this.#state !== 'before-value' && this.#state !== 'value') ready.push(part);
-      else {
-        this.#state = 'value';
-        this.#value.push(part);
-      }
-    }
-    if (last) ready.push(...this.#takeValue());
-    return joinFixed(ready);
-  }
+  constructor(private readonly markers: Markers) {}
 
-  #addFixed(bytes: Buffer, ready: BodyParts): void {
-    const text = bytes.toString('latin1').toLowerCase();
-    let start = 0;
+  /** Takes the next piece of a body, and returns the text that is ready. */
+  add(piece: string, last: boolean): string {
+    const text = piece.toLowerCase();
+    let [ready, start] = ['', 0];
     for (let at = 0; at < text.length;) {
       const wasValue = this.#state === 'value';
       let end = at + 1;
       if (this.#state === 'skipping') end = this.#skip(text, at);
       else this.#read(text.charAt(at));
       if (wasValue !== (this.#state === 'value')) {
-        (wasValue ? this.#value : ready).push(bytes.subarray(start, at));
-        ready.push(...this.#takeValue());
+        ready += wasValue ? this.#endValue(piece.slice(start, at)) : piece.slice(start, at);
         start = at;
       }
       at = end;
     }
-    (this.#state === 'value' ? this.#value : ready).push(bytes.subarray(start));
+    if (this.#state !== 'value') return ready + piece.slice(start);
+    this.#value += piece.slice(start);
+    return last ? ready + this.#endValue('') : ready;
   }
 
-  #takeValue(): BodyParts {
-    const value = this.#value.splice(0);
-    if (!value.some(isHole)) return value;
-    return [QUOTE, ...value.map((part) => (isHole(part) ? part : escapeQuotes(part))), QUOTE];
+  #endValue(rest: string): string {
+    const value = this.#value + rest;
+    this.#value = '';
+    return this.markers.isIn(value) ? `"${value.replaceAll('"', '&quot;')}"` : value;
   }
 
   /** Returns where the skipping ends. */

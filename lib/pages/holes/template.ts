@@ -1,15 +1,13 @@
-// Pages with holes in the store: how a render becomes one, and how one is filled for a hit.
+// A body with its holes taken out, and how they are filled. A stored page is one, and so is each chunk of a render.
+// Its gzip stream (RFC 1952) is built from parts that were compressed beforehand, and holes that are not compressed. This
+// prevents the BREACH attack, which needs a secret to be compressed together with other text.
+import { promisify } from 'node:util';
+import { constants, crc32, deflateRaw } from 'node:zlib';
+import type { TextParts } from '../../cache/values/markers';
+import { mapLimit } from '../../common/async';
 import { ownCopy } from '../../common/bytes';
-import { fieldText, type Fields } from '../../http/fields';
-import { decodeBody } from '../../http/plain-text';
-import type { CachePolicy, HoleCall, Page, PageHoles } from '../model/page';
-import { isHtmlType, type HoleValue } from './escape';
-import { compressParts, GzipWriter } from './gzip';
-import { isHole, type BodyParts, type Markers } from './markers';
-import { Quoter } from './quotes';
-
-const MAX_PLACES = 2000;
-const MAX_ARGUMENT_BYTES = 256 * 1024;
+import type { GzipPart, HoleCall, PageHoles } from '../model/page';
+import { isHole } from './markers';
 
 export interface Template {
   /** The fixed parts, with no encoding. */
@@ -17,92 +15,103 @@ export interface Template {
   holes: PageHoles;
 }
 
-/** A body as it is stored: its fixed bytes, and the offsets of its holes. */
-function toTemplate(parts: BodyParts): { fixed: Buffer[]; holes: PageHoles } {
+/** Takes the parts of a body that has been read as Latin-1. */
+export function toTemplate(parts: TextParts): Template {
   const indexes = new Map<HoleCall, number>();
-  const fixed: Buffer[] = [];
   const places: [number, number][] = [];
-  let offset = 0;
+  let fixed = '';
   for (const part of parts) {
     if (isHole(part)) {
       if (!indexes.has(part)) indexes.set(part, indexes.size);
-      places.push([offset, indexes.get(part) as number]);
+      places.push([fixed.length, indexes.get(part) as number]);
     } else {
-      fixed.push(part);
-      offset += part.length;
+      fixed += part;
     }
   }
-  return { fixed, holes: { calls: [...indexes.keys()], places } };
+  return { body: Buffer.from(fixed, 'latin1'), holes: { calls: [...indexes.keys()], places } };
 }
 
-/**
- * Removes the markers from a recorded body. Returns `undefined` if it has none, and `undecodable` if it
- * cannot be decompressed.
- */
-export function templateOf(
-  markers: Markers,
-  body: Buffer,
-  fields: Fields,
-  limit: number,
-): Template | 'undecodable' | undefined {
-  const plain = decodeBody(body, fieldText(fields['content-encoding']), limit);
-  if (!plain) return 'undecodable';
-  const parts = markers.splitBytes(plain);
-  if (parts.length === 1) return undefined;
-  const isHtml = isHtmlType(fieldText(fields['content-type']));
-  const { fixed, holes } = toTemplate(isHtml ? new Quoter().add(parts, true) : parts);
-  return { body: ownCopy(fixed), holes };
-}
-
-export function hasTooManyHoles({ places, calls }: PageHoles): boolean {
-  return (
-    places.length > MAX_PLACES || calls.reduce((size, [, args]) => size + args.length, 0) > MAX_ARGUMENT_BYTES
-  );
-}
-
-function fixedParts(body: Buffer, { places }: PageHoles): Buffer[] {
-  const ends = [...places.map(([offset]) => offset), body.length];
-  return ends.map((end, index) => body.subarray(ends[index - 1] ?? 0, end));
-}
-
-/** Gives a page the gzip copy that its holes are spliced into. */
-export async function addGzipParts(page: Page, holes: PageHoles): Promise<void> {
-  const { bytes, parts } = await compressParts(fixedParts(page.body, holes));
-  page.copies = { gzip: bytes };
-  holes.gzip = parts;
-}
-
-/** A page's body with one visitor's texts. `compressed` is its gzip copy, if that is to be used. */
-export function splice(
-  { body }: Page,
-  holes: PageHoles,
-  values: readonly HoleValue[],
-  escape: (value: HoleValue) => string,
-  compressed: Buffer | undefined,
-): Buffer {
-  const texts = values.map((value) => Buffer.from(escape(value)));
-  const textAfter = (part: number): Buffer | undefined => texts[holes.places[part]?.[1] ?? -1];
-  if (!compressed) {
-    const pieces: Buffer[] = [];
-    fixedParts(body, holes).forEach((part, index) =>
-      pieces.push(part, textAfter(index) ?? body.subarray(0, 0)),
-    );
-    return Buffer.concat(pieces);
+/** The body with one visitor's texts, which are in the order of the template's calls. */
+export function splice({ body, holes }: Template, texts: readonly Buffer[]): Buffer {
+  const pieces: Buffer[] = [];
+  let start = 0;
+  for (const [offset, call] of holes.places) {
+    pieces.push(body.subarray(start, offset), texts[call] as Buffer);
+    start = offset;
   }
-  const writer = new GzipWriter();
-  let [start, plainStart] = [0, 0];
-  holes.gzip?.forEach((part, index) => {
-    const plainEnd = holes.places[index]?.[0] ?? body.length;
-    writer.addCompressed(compressed.subarray(start, (start += part[0])), part, plainEnd - plainStart);
-    plainStart = plainEnd;
-    const text = textAfter(index);
-    if (text) writer.addHole(text);
-  });
-  return writer.take(true);
+  return Buffer.concat([...pieces, body.subarray(start)]);
 }
 
-/** The policy of a page with holes, which is stored plain even if middleware behind the look-up compressed it. */
-export function withoutEncoding(policy: CachePolicy, mayCompress: boolean): CachePolicy {
-  if (!policy.vary.includes('accept-encoding')) return policy;
-  return { ...policy, vary: policy.vary.filter((name) => name !== 'accept-encoding'), compress: mayCompress };
+const HEADER = Buffer.of(0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 255);
+const MAX_STORED_BLOCK = 0xffff;
+// A sync flush ends a part on a whole byte and leaves the stream open, so that parts can be joined.
+const OPEN_ENDED = { finishFlush: constants.Z_SYNC_FLUSH };
+const CRC_POLYNOMIAL = 0xedb88320;
+const ONE = 0x80000000;
+
+const deflate = promisify(deflateRaw);
+
+/** The product of two polynomials, modulo that of CRC-32. The highest bit is the constant term. */
+function multiply(a: number, b: number): number {
+  let product = 0;
+  for (let bits = a | 0, term = b | 0; bits !== 0; bits <<= 1) {
+    if (bits < 0) product ^= term;
+    term = term & 1 ? (term >>> 1) ^ CRC_POLYNOMIAL : term >>> 1;
+  }
+  return product >>> 0;
+}
+
+/** Compresses a template's fixed parts, each by itself, in the thread pool. It notes them in `holes.gzip`. */
+export async function compressParts({ body, holes }: Template): Promise<Buffer> {
+  const ends = [...holes.places.map(([offset]) => offset), body.length];
+  const fixed = ends.map((end, index) => body.subarray(ends[index - 1] ?? 0, end));
+  const parts = await mapLimit(fixed, 2, async (part): Promise<[Buffer, GzipPart]> => {
+    if (part.length === 0) return [part, [0, 0, ONE]];
+    const bytes = ownCopy([await deflate(part, OPEN_ENDED)]);
+    const crc = crc32(part);
+    // A CRC is linear in its starting value, so starting at one shows what this part multiplies an earlier CRC by.
+    return [bytes, [bytes.length, crc, (crc32(part, ONE) ^ crc) >>> 0]];
+  });
+  holes.gzip = parts.map(([, part]) => part);
+  return ownCopy(parts.map(([bytes]) => bytes));
+}
+
+export class GzipWriter {
+  readonly #output: Buffer[] = [HEADER];
+  #crc = 0;
+  #size = 0;
+
+  /** The stream's next bytes: a template with one visitor's texts. `copy` is from `compressParts`. */
+  splice({ body, holes }: Template, copy: Buffer, texts: readonly Buffer[], last: boolean): Buffer {
+    let start = 0;
+    holes.gzip?.forEach(([length, crc, shift], index) => {
+      const place = holes.places[index];
+      this.#output.push(copy.subarray(start, (start += length)));
+      this.#crc = (multiply(shift, this.#crc) ^ crc) >>> 0;
+      if (place) this.#addHole(texts[place[1]] as Buffer);
+    });
+    this.#size += body.length;
+    if (last) {
+      // An empty final block, and then the checksum and the length.
+      const trailer = Buffer.allocUnsafe(10);
+      trailer.writeUInt16LE(3, 0);
+      trailer.writeUInt32LE(this.#crc, 2);
+      trailer.writeUInt32LE(this.#size % 2 ** 32, 6);
+      this.#output.push(trailer);
+    }
+    return Buffer.concat(this.#output.splice(0));
+  }
+
+  #addHole(bytes: Buffer): void {
+    for (let start = 0; start < bytes.length; start += MAX_STORED_BLOCK) {
+      const block = bytes.subarray(start, start + MAX_STORED_BLOCK);
+      const head = Buffer.allocUnsafe(5);
+      head[0] = 0;
+      head.writeUInt16LE(block.length, 1);
+      head.writeUInt16LE(block.length ^ 0xffff, 3);
+      this.#output.push(head, block);
+      this.#crc = crc32(block, this.#crc);
+      this.#size += block.length;
+    }
+  }
 }

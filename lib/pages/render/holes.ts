@@ -21,7 +21,7 @@ export class WithHoles implements Feature {
     const { holes } = this.capture.request.requestState;
     if (holes?.hasFailed) return refusalFor('hole-failed');
     // Either way, the page may hold one visitor's text in the place of a marker.
-    const isUnseen = this.#restoreLocals ? this.#wasInterrupted : holes?.markers !== undefined;
+    const isUnseen = this.#restoreLocals ? this.#wasInterrupted : holes?.markers.isEmpty === false;
     return isFit && isUnseen ? refusalFor('incomplete') : undefined;
   }
 

@@ -16,6 +16,20 @@ describeStores(['file'], (store) => {
     const socket = await closed;
     expect(['end', 'destroy'].filter((name) => Object.hasOwn(socket, name))).toEqual([]);
   });
+
+  test.each(['write', 'end'])(
+    '%s throws at an unknown encoding while a write waits for its expiry',
+    async (method) => {
+      const app = await site(cacheMiddleware({ cache: store.open() }), (req, res) => {
+        try {
+          res[method]('a', 'bad-encoding');
+        } catch (error) {
+          res.end(error.code);
+        }
+      });
+      expect((await app.send('POST')).text).toBe('ERR_UNKNOWN_ENCODING');
+    },
+  );
 });
 
 test.each([

@@ -15,7 +15,7 @@ import {
   hole,
   updateCache,
 } from 'cachepage';
-import { addGzipParts, splice } from '../../../../lib/pages/holes/stored-holes';
+import { compressParts, GzipWriter } from '../../../../lib/pages/holes/template';
 import { doing, gate, serve, site, sleep, stopClock, times, until } from '../../../support/http';
 import { inMatrix } from '../../../support/matrix';
 
@@ -333,16 +333,15 @@ test('any spliced gzip stream decodes to the plain page', async () => {
     fc.asyncProperty(fc.array(piece, { minLength: 1, maxLength: 5 }), async (pieces) => {
       let offset = 0;
       const places = { calls: [], places: pieces.map(([fixed], index) => [(offset += fixed.length), index]) };
-      const stored = { body: Buffer.concat([...pieces.map(([fixed]) => fixed), Buffer.from('end')]) };
-      await addGzipParts(stored, places);
-      const values = pieces.map(([, text]) => ({ text }));
+      const body = Buffer.concat([...pieces.map(([fixed]) => fixed), Buffer.from('end')]);
+      const stored = { body, holes: places };
+      const copy = await compressParts(stored);
+      const texts = pieces.map(([, text]) => Buffer.from(text));
       const expected = Buffer.concat([
         ...pieces.flatMap(([fixed, text]) => [fixed, Buffer.from(text)]),
         Buffer.from('end'),
       ]);
-      expect(
-        gunzipSync(splice(stored, places, values, ({ text }) => text, stored.copies.gzip)).equals(expected),
-      ).toBe(true);
+      expect(gunzipSync(new GzipWriter().splice(stored, copy, texts, true)).equals(expected)).toBe(true);
     }),
     { numRuns: inMatrix(60, 15) },
   );
