@@ -1,8 +1,9 @@
 // Counts what the cache does in this process.
 import { processWide } from '../common/process-wide';
 import { suggestionOf, trial, type Suggestion } from './evidence';
-import { Findings, TopList } from './findings';
+import { Findings } from './findings';
 import type { Reason } from './reasons';
+import { sum, TopList } from './sum';
 
 /** What the page cache did, for one route or for all. */
 export interface PageStats {
@@ -104,26 +105,21 @@ export interface CacheStats extends PageStats {
 const MAX_LABELS = 500;
 export const OTHER = '(other)';
 const LATENCY_BOUNDS = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5];
-const SUMS = [
-  'hits',
-  'stale',
-  'misses',
-  'stores',
-  'bytesServed',
-  'bytesStored',
-  'secondsSaved',
-  'verified',
-  'mismatches',
-] as const;
 
-function boundedRegistry<T>(entries: Map<string, T>, create: (label: string) => T): (label: string) => T {
-  return function entryFor(label: string): T {
-    let entry = entries.get(label);
+/** Gives the entry of a label, which it makes on first use. `all` has them all. */
+function registry<T>(
+  name: string,
+  create: (label: string) => T,
+): ((label: string) => T) & { all: Map<string, T> } {
+  const all = processWide(name, () => new Map<string, T>());
+  function entryFor(label: string): T {
+    let entry = all.get(label);
     if (entry) return entry;
-    if (entries.size >= MAX_LABELS && label !== OTHER) return entryFor(OTHER);
-    entries.set(label, (entry = create(label)));
+    if (all.size >= MAX_LABELS && label !== OTHER) return entryFor(OTHER);
+    all.set(label, (entry = create(label)));
     return entry;
-  };
+  }
+  return Object.assign(entryFor, { all });
 }
 
 export const emptyStats = (): PageStats => ({
@@ -140,65 +136,26 @@ export const emptyStats = (): PageStats => ({
   mismatches: 0,
 });
 
-const routes = processWide('route stats', () => new Map<string, PageStats>());
-const backends = processWide('backend stats', () => new Map<string, BackendStats>());
-const cdns = processWide('cdn stats', () => new Map<string, CdnStats>());
-const databases = processWide('database stats', () => new Map<string, DatabaseStats>());
-const expiredTables = processWide('expired tables', () => new TopList<{ name: string; count: number }>());
+const routes = registry('routes', () => ({ stats: emptyStats(), findings: new Findings() }));
+export const routeStats = (route: string): PageStats => routes(route).stats;
+export const findingsOf = (route: string): Findings => routes(route).findings;
 
-export const routeStats = boundedRegistry(routes, emptyStats);
+const healthy = (name: string): DatabaseStats => ({ name, healthy: true, lastError: undefined });
 
-const findings = processWide('findings', () => new WeakMap<PageStats, Findings>());
+export const databaseStats = registry('database stats', healthy);
 
-export function findingsOf(route: string): Findings {
-  const stats = routeStats(route);
-  let known = findings.get(stats);
-  if (!known) findings.set(stats, (known = new Findings()));
-  return known;
-}
-
-export const backendStats = boundedRegistry(backends, (name): BackendStats => {
+export const backendStats = registry('backend stats', (name): BackendStats => {
   const latency = LATENCY_BOUNDS.map((le) => ({ le, count: 0 }));
-  return {
-    name,
-    healthy: true,
-    writable: true,
-    calls: 0,
-    errors: 0,
-    lastError: undefined,
-    seconds: 0,
-    latency,
-  };
+  return { ...healthy(name), writable: true, calls: 0, errors: 0, seconds: 0, latency };
 });
 
-export const cdnStats = boundedRegistry(cdns, (name): CdnStats => ({
-  name,
-  healthy: true,
-  purges: 0,
-  labels: 0,
-  failures: 0,
-  queued: 0,
-  lastError: undefined,
-}));
+export const cdnStats = registry('cdn stats', (name): CdnStats => {
+  return { ...healthy(name), purges: 0, labels: 0, failures: 0, queued: 0 };
+});
 
-export const databaseStats = boundedRegistry(databases, (name): DatabaseStats => ({
-  name,
-  healthy: true,
-  lastError: undefined,
-}));
+const expiredTables = processWide('expired tables', () => new TopList<{ name: string }>());
 
-export const countTableExpiry = (name: string): void =>
-  void expiredTables.count(name, () => ({ name, count: 0 }));
-
-/** Adds `stats` to `total`, and returns that. */
-export function addStats(total: PageStats, stats: PageStats): PageStats {
-  for (const name of SUMS) total[name] += stats[name];
-  for (const kind of ['bypasses', 'refusals'] as const) {
-    for (const [reason, count] of Object.entries(stats[kind]))
-      countReason(total[kind], reason as Reason, count);
-  }
-  return total;
-}
+export const countTableExpiry = (name: string): void => expiredTables.count({ name });
 
 export function countCall(stats: BackendStats, seconds: number): void {
   stats.calls++;
@@ -206,36 +163,36 @@ export function countCall(stats: BackendStats, seconds: number): void {
   for (const bucket of stats.latency) if (seconds <= bucket.le) bucket.count++;
 }
 
-export function countReason(counts: PageStats['bypasses'], reason: Reason, more = 1): void {
-  counts[reason] = (counts[reason] ?? 0) + more;
+export function countReason(counts: PageStats['bypasses'], reason: Reason): void {
+  counts[reason] = (counts[reason] ?? 0) + 1;
 }
 
-export const totalStats = (): PageStats => [...routes.values()].reduce(addStats, emptyStats());
+export const totalStats = (): PageStats => sum([emptyStats(), ...[...routes.all.keys()].map(routeStats)]);
+
+function describeRoute(route: string): RouteStats {
+  const { stats, findings } = routes(route);
+  return {
+    ...stats,
+    bypasses: { ...stats.bypasses },
+    refusals: { ...stats.refusals },
+    causes: findings.causes.list(),
+    variesOn: [...findings.variesOn].sort(),
+    holes: [...findings.holes].sort(),
+    tables: [...findings.tables].sort(),
+    suspects: findings.suspects.list(),
+  };
+}
 
 /** A copy of this process's counters: in total, by route pattern, by store and by CDN. */
 export function getCacheStats(): CacheStats {
-  const byRoute = [...routes].map(([route, stats]): [string, RouteStats] => {
-    const { causes, variesOn, holes, tables, suspects } = findingsOf(route);
-    const lists = {
-      causes: causes.list(),
-      variesOn: [...variesOn].sort(),
-      holes: [...holes].sort(),
-      tables: [...tables].sort(),
-      suspects: suspects.list(),
-    };
-    return [route, { ...stats, bypasses: { ...stats.bypasses }, refusals: { ...stats.refusals }, ...lists }];
-  });
-  const stores = [...backends.values()].map((stats) => ({
-    ...stats,
-    latency: stats.latency.map((bucket) => ({ ...bucket })),
-  }));
+  const backends = [...backendStats.all.values()];
   return {
     ...totalStats(),
-    storeErrors: stores.reduce((sum, { errors }) => sum + errors, 0),
-    routes: Object.fromEntries(byRoute),
-    backends: stores,
-    cdns: [...cdns.values()].map((stats) => ({ ...stats })),
-    databases: [...databases.values()].map((stats) => ({ ...stats })),
+    storeErrors: backends.reduce((total, { errors }) => total + errors, 0),
+    routes: Object.fromEntries([...routes.all.keys()].map((route) => [route, describeRoute(route)])),
+    backends: backends.map((stats) => ({ ...stats, latency: stats.latency.map((each) => ({ ...each })) })),
+    cdns: [...cdnStats.all.values()].map((stats) => ({ ...stats })),
+    databases: [...databaseStats.all.values()].map((stats) => ({ ...stats })),
     expiredTables: expiredTables.list(),
     suggestion: suggestionOf(trial.evidence),
   };

@@ -8,11 +8,6 @@ import { isObject } from '../../lib/common/checks';
 import { codeOf, isStoreFailure, messageOf } from '../../lib/common/errors';
 import { hostOf } from '../../lib/pages/model/request';
 
-export interface Answer {
-  status: number;
-  message: string;
-}
-
 const MAX_BODY = 16 * 1024;
 const ACTIONS = new Map<unknown, typeof expirePage | typeof expireTags>([
   ['path', expirePage],
@@ -53,24 +48,20 @@ async function readJson(req: IncomingMessage & { body?: unknown }): Promise<unkn
 export async function expireFromForm(
   req: IncomingMessage,
   cache: string | Cache | undefined,
-): Promise<Answer> {
-  if (!isOurOwn(req)) return { status: 403, message: "Only the dashboard's own page may expire." };
+): Promise<[status: number, message: string]> {
+  if (!isOurOwn(req)) return [403, "Only the dashboard's own page may expire."];
   const form = await readJson(req);
   const { kind, target } = isObject(form) ? form : ({} as Record<string, unknown>);
   const expire = ACTIONS.get(kind);
-  if (!expire || typeof target !== 'string' || target === '') {
-    return {
-      status: 400,
-      message: 'Send { "kind": "path", "prefix" or "tag", "target": "..." }, in at most 16 KiB.',
-    };
-  }
+  if (!expire || typeof target !== 'string' || target === '')
+    return [400, 'Send { "kind": "path", "prefix" or "tag", "target": "..." }, in at most 16 KiB.'];
   try {
     await expire(target, { cache });
     const slip = kind === 'tag' ? slipInTag(target) : slipInPath(pathOf(target));
-    return { status: 200, message: `Expired the ${kind as string} ${target}${slip ? `. ${slip}` : ''}` };
+    return [200, `Expired the ${kind as string} ${target}${slip ? `. ${slip}` : ''}`];
   } catch (error) {
     if (codeOf(error) === 'CACHEPAGE_CDN_FAILED')
-      return { status: 503, message: `Expired in the store, but not yet at the CDN. ${messageOf(error)}` };
-    return { status: isStoreFailure(error) ? 503 : 400, message: `Not expired. ${messageOf(error)}` };
+      return [503, `Expired in the store, but not yet at the CDN. ${messageOf(error)}`];
+    return [isStoreFailure(error) ? 503 : 400, `Not expired. ${messageOf(error)}`];
   }
 }

@@ -6,9 +6,9 @@ import { invalid } from '../../lib/common/errors';
 import type { Middleware } from '../../lib/http/types/handler';
 import { addNeverCacheHeaders } from '../../lib/http/response-headers';
 import { RequestState } from '../../lib/pages/response/request-state';
-import { expireFromForm, type Answer } from './expire-form';
+import { expireFromForm } from './expire-form';
 import { PAGE, STYLE } from './page';
-import { StatsExchange } from './processes';
+import { shareFigures } from './processes';
 import { report } from './report';
 import { SCRIPT } from './script';
 
@@ -27,15 +27,7 @@ const POLICY =
   "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; " +
   "base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-// The query string selects the part, so that links work at any mount path, with or without a trailing slash.
-const PARTS = new Map<string, [type: string, body: (exchange: StatsExchange) => string | Promise<string>]>([
-  ['', ['text/html', () => PAGE]],
-  ['style', ['text/css', () => STYLE]],
-  ['script', ['text/javascript', () => SCRIPT]],
-  ['stats', ['application/json', report]],
-]);
-
-function send(res: ServerResponse, status: number, type: string, body: string): void {
+function send(res: ServerResponse, status: number, body: string, type = 'text/plain'): void {
   res.statusCode = status;
   res.setHeader('Content-Type', `${type}; charset=utf-8`);
   res.setHeader('Content-Security-Policy', POLICY);
@@ -43,9 +35,6 @@ function send(res: ServerResponse, status: number, type: string, body: string): 
   addNeverCacheHeaders(res);
   res.end(body);
 }
-
-const say = (res: ServerResponse, { status, message }: Answer): void =>
-  send(res, status, 'text/plain', message);
 
 /** A page that shows what the cache is doing: `app.use('/cache', cacheDashboard({ authorize }))`. */
 export function cacheDashboard<Req extends IncomingMessage = IncomingMessage>(
@@ -56,17 +45,20 @@ export function cacheDashboard<Req extends IncomingMessage = IncomingMessage>(
   if (typeof authorize !== 'function') {
     throw invalid('cacheDashboard: authorize', 'a function that says who may use it', authorize);
   }
-  const exchange = StatsExchange.of(cache);
+  const readOthers = shareFigures(cache);
 
   const serve = async (req: Req, res: ServerResponse, query: string | undefined): Promise<void> => {
-    if (!(await authorize(req))) return say(res, { status: 403, message: 'You may not use this dashboard.' });
-    if (req.method === 'POST') return say(res, await expireFromForm(req, cache));
-    if (req.method !== 'GET' && req.method !== 'HEAD') {
-      return say(res.setHeader('Allow', 'GET, HEAD, POST'), { status: 405, message: 'Use GET or POST.' });
-    }
-    const part = PARTS.get(new URLSearchParams(query).get('part') ?? '');
-    if (part) send(res, 200, part[0], await part[1](exchange));
-    else say(res, { status: 404, message: 'The dashboard has no such part.' });
+    if (!(await authorize(req))) return send(res, 403, 'You may not use this dashboard.');
+    if (req.method === 'POST') return send(res, ...(await expireFromForm(req, cache)));
+    if (req.method !== 'GET' && req.method !== 'HEAD')
+      return send(res.setHeader('Allow', 'GET, HEAD, POST'), 405, 'Use GET or POST.');
+    // The query string selects the part, so that links work at any mount path, with or without a trailing slash.
+    const part = new URLSearchParams(query).get('part');
+    if (!part) send(res, 200, PAGE, 'text/html');
+    else if (part === 'style') send(res, 200, STYLE, 'text/css');
+    else if (part === 'script') send(res, 200, SCRIPT, 'text/javascript');
+    else if (part === 'stats') send(res, 200, await report(readOthers), 'application/json');
+    else send(res, 404, 'The dashboard has no such part.');
   };
 
   return function cacheDashboard(req, res, next) {

@@ -1,17 +1,4 @@
-// The dashboard's HTML. Nothing is interpolated: the script inserts all figures and names as text.
-import { FINDINGS_SECTION, FINDINGS_STYLE } from './findings';
-
-/** An empty table. One that is optional stays hidden until it has a row. */
-const table = (id: string, title: string, columns: string[], isOptional = false): string => `
-<section${isOptional ? ' hidden' : ''}>
-  <h2 id="${id}-title">${title}</h2>
-  <div class="scroll" tabindex="0" role="region" aria-labelledby="${id}-title">
-    <table id="${id}">
-      <thead><tr>${columns.map((column) => `<th scope="col">${column}</th>`).join('')}</tr></thead>
-      <tbody></tbody>
-    </table>
-  </div>
-</section>`;
+// The dashboard's HTML and style. Nothing is interpolated: the script inserts all figures and names.
 
 export const PAGE = `<!doctype html>
 <html lang="en">
@@ -32,22 +19,7 @@ export const PAGE = `<!doctype html>
   <noscript><p class="bad">The dashboard needs JavaScript.</p></noscript>
 </header>
 <main>
-<section id="trial" hidden>
-  <h2>A trial is running</h2>
-  <p>At <code>verify: 1</code> nobody gets a cached page. The hits below are those that the site would have had.</p>
-  <p id="no-code">It has no settings to propose so far. It needs <code>autoVary</code>, and several visitors to the same pages.</p>
-  <div hidden><p>Merge this into the cache's options, restart, and look again:</p><pre id="code-options" tabindex="0"></pre></div>
-  <div hidden><p>Merge this into the options of <code>watchDatabase</code>:</p><pre id="code-tables" tabindex="0"></pre></div>
-  <p id="caveat">Evidence is not proof: it covers only the requests so far. Check each line against your code. Nothing is applied by itself.</p>
-</section>
-<dl>
-  <div><dt>Hit rate</dt><dd id="rate">–</dd></div>
-  <div><dt>Hits</dt><dd id="hits">–</dd></div>
-  <div><dt>Misses</dt><dd id="misses">–</dd></div>
-  <div><dt>Bypasses</dt><dd id="bypasses">–</dd></div>
-  <div id="verify" hidden><dt>Mismatches</dt><dd id="mismatches">–</dd></div>
-  <div><dt>Render time saved</dt><dd id="saved">–</dd></div>
-</dl>
+<div id="summary"></div>
 <div class="pair">
 <section>
   <h2>Hit rate, last two minutes</h2>
@@ -77,13 +49,7 @@ export const PAGE = `<!doctype html>
   <p id="result" role="status"></p>
 </section>
 </div>
-${table('routes', 'Routes', ['Route', 'Hit rate', 'Hits', 'Stale', 'Misses', 'Bypasses', 'Stored', 'Time saved'])}
-${FINDINGS_SECTION}
-${table('reasons', 'Top reasons for not caching', ['Reason', 'Count', 'Why', 'What to do'])}
-${table('stores', 'Stores', ['Store', 'State', 'Calls', 'Errors', 'Mean time', 'Last error'])}
-${table('cdns', 'CDNs', ['CDN', 'State', 'Purges', 'Labels', 'Failures', 'Queued', 'Last error'], true)}
-${table('databases', 'Watched databases', ['Database', 'State', 'Last error'], true)}
-${table('expired', 'Tables that expire most often', ['Table', 'Expiries'], true)}
+<div id="details"></div>
 </main>
 </body>
 </html>`;
@@ -101,7 +67,7 @@ body { max-width: 70rem; margin: 0 auto; padding: 1rem; background: var(--page);
 h1 { margin: 0; font-size: 1.5rem; }
 h2 { margin: 0 0 .6rem; font-size: 1rem; }
 p { margin: .4rem 0 0; color: var(--soft); overflow-wrap: anywhere; }
-main, dl, .pair { display: grid; gap: .75rem; }
+main, main > div, dl { display: grid; gap: .75rem; }
 main { grid-template-columns: minmax(0, 1fr); margin-top: .75rem; }
 dl { grid-template-columns: repeat(auto-fit, minmax(9rem, 1fr)); margin: 0; }
 @media (min-width: 48rem) { .pair { grid-template-columns: 2fr 1fr; } }
@@ -129,15 +95,28 @@ td { border-top: 1px solid var(--rule); }
 td:first-child { font-family: ui-monospace, monospace; font-size: .9rem; white-space: nowrap; }
 #routes :is(th, td):not(:first-child) { text-align: right; }
 @media (max-width: 40rem) {
-  #reasons { min-width: 0; }
+  #reasons table { min-width: 0; }
   #reasons thead { display: none; }
   #reasons tr { display: grid; grid-template-columns: 1fr auto; }
   #reasons td:nth-child(n + 3) { grid-column: 1 / -1; padding-top: 0; border: 0; }
 }
-#databases, #expired { min-width: 0; }
+:is(#databases, #expired) table { min-width: 0; }
 #trial { border-color: var(--accent); }
 pre { margin: .4rem 0 0; padding: .6rem; overflow-x: auto; border-radius: .35rem; background: var(--page); font-size: .85rem; }
 td[colspan] { color: var(--soft); font: inherit; }
 .good { color: var(--good); }
 .bad { color: var(--bad); }
-${FINDINGS_STYLE}`;
+#findings > div { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)); gap: 0 2rem; }
+#findings article { padding: .6rem 0; border-top: 1px solid var(--rule); overflow-wrap: anywhere; }
+#findings h3 { margin: 0 0 .3rem; font: 600 .95rem ui-monospace, monospace; }
+#findings dl { grid-template-columns: 6rem minmax(0, 1fr); gap: .25rem .6rem; align-items: baseline; }
+#findings dd { font-size: inherit; font-weight: 400; }
+code, samp { font: .85rem ui-monospace, monospace; }
+code { padding: .05rem .25rem; border-radius: .25rem; background: var(--page); }
+samp { white-space: pre-wrap; }
+mark { background: none; color: var(--bad); font-weight: 700; text-decoration: underline; }
+@media (max-width: 30rem) {
+  #findings dl { grid-template-columns: minmax(0, 1fr); gap: 0; }
+  #findings dt { margin-top: .35rem; }
+}
+`;
