@@ -11,13 +11,10 @@ export interface BlockArgument {
   quoted: boolean;
 }
 
-/** The position of each argument, by its role. */
+/** A block's name and its arguments, of which those that it varies on have no label. */
 export interface BlockLayout {
   name: string;
-  timeout: number | 'forever' | undefined;
-  timeoutText: string | undefined;
-  varyOn: number[];
-  labelled: [label: string, place: number][];
+  args: BlockArgument[];
 }
 
 const USAGE = `{% cache [timeout] name [vary on ...] [using="alias"] [tags=...] %}`;
@@ -32,47 +29,37 @@ function isDuration(text: string | undefined): boolean {
   }
 }
 
-/** Assigns each of a block's arguments its role, when the template is parsed. */
-export function layOut(args: readonly BlockArgument[]): BlockLayout {
-  const placed = args.map((argument, place) => ({ ...argument, place }));
-  const labelled = placed.flatMap(({ label, place }): [string, number][] => (label ? [[label, place]] : []));
-  const unknown = labelled.find(([label]) => label !== 'using' && label !== 'tags');
-  if (unknown) throw misuse(`unknown argument "${unknown[0]}"`);
+/** Labels a block's timeout and name, when the template is parsed. */
+export function layOut(given: readonly BlockArgument[]): BlockLayout {
+  const unknown = given.find(({ label }) => label && label !== 'using' && label !== 'tags');
+  if (unknown) throw misuse(`unknown argument "${unknown.label}"`);
 
-  const positional = placed.filter(({ label }) => label === undefined);
-  const [first, second] = positional;
+  const [first, second] = given.filter(({ label }) => label === undefined);
   // The timeout is left out if the first argument cannot be one, or the second cannot be a name.
   const startsWithName = second?.text === undefined || (first?.quoted === true && !isDuration(first.text));
-  const [name, ...varyOn] = positional.slice(startsWithName ? 0 : 1);
-  if (!name?.text) throw misuse('it needs a name');
-  const timeout = startsWithName ? undefined : first;
-  const forever = timeout?.quoted === false && /^(none|nil|null)$/i.test(timeout.text ?? '');
-  return {
-    name: name.text,
-    timeout: forever ? 'forever' : timeout?.place,
-    timeoutText: timeout?.text,
-    varyOn: varyOn.map(({ place }) => place),
-    labelled,
-  };
+  const name = (startsWithName ? first : second)?.text;
+  if (!name) throw misuse('it needs a name');
+  const labels = startsWithName ? ['name'] : ['timeout', 'name'];
+  return { name, args: given.map((each) => ({ ...each, label: each.label ?? labels.shift() })) };
 }
 
 /** Runs a block. `evaluate` returns the value of the argument at a position. */
 export async function runBlock(
-  layout: BlockLayout,
+  { name, args }: BlockLayout,
   evaluate: (place: number) => unknown,
   body: () => Promise<string>,
 ): Promise<string> {
-  const valueAt = async (place: number): Promise<unknown> => await evaluate(place);
-  const options: Record<string, unknown> = { varyOn: await Promise.all(layout.varyOn.map(valueAt)) };
-  for (const [label, place] of layout.labelled) options[label] = await valueAt(place);
-  if (layout.timeout !== undefined) {
-    options.timeout = layout.timeout === 'forever' ? null : await valueAt(layout.timeout);
+  const varyOn: unknown[] = [];
+  const options: Record<string, unknown> = { varyOn };
+  for (const [place, { label, text = '', quoted }] of args.entries()) {
+    if (label === 'name') continue;
+    const isForever = label === 'timeout' && !quoted && /^(none|nil|null)$/i.test(text);
+    const value = isForever ? null : await evaluate(place);
     // The argument may be a name, with the timeout omitted. A wrong guess would show one visitor another's copy.
-    if (options.timeout === undefined) {
-      throw misuse(
-        `the timeout ${layout.timeoutText ?? ''} is undefined; if it is the name, put it in quotes`,
-      );
-    }
+    if (label === 'timeout' && value === undefined)
+      throw misuse(`the timeout ${text} is undefined; if it is the name, put it in quotes`);
+    if (label) options[label] = value;
+    else varyOn.push(value);
   }
-  return cacheFragment(layout.name, options as FragmentOptions, body);
+  return cacheFragment(name, options as FragmentOptions, body);
 }

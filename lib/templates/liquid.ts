@@ -86,10 +86,8 @@ const tag = {
 
   render(this: TagState, context: Context): Promise<string> {
     if (context.sync) throw new Error('cache block: it needs an asynchronous render, not renderSync');
-    if (
-      this.layout.varyOn.length === 0 &&
-      this.blocks.some((name) => context.getRegister('blocks')?.[name])
-    ) {
+    const varies = this.layout.args.some(({ label }) => !label);
+    if (!varies && this.blocks.some((name) => context.getRegister('blocks')?.[name])) {
       throw new Error(
         'cache block: each page fills the {% block %} in it, and all would share one copy. Vary it on the page',
       );

@@ -4,6 +4,7 @@ import { setImmediate } from 'node:timers';
 import { processWide } from '../common/process-wide';
 
 export type Callback = (error: Error | null, text?: string) => void;
+export type Render = (...args: unknown[]) => unknown;
 
 interface PendingBlock {
   name: string;
@@ -30,23 +31,25 @@ function end(scope: Scope, problem: string): Error | undefined {
   return block && new Error(`cache block "${block.name}": ${problem}`);
 }
 
-/** Runs a render, which fails if it ends before one of its blocks has. */
-export function watchRender<T>(render: (done: Callback) => T, done: Callback): T {
-  const scope: Scope = { pending: [], ended: false };
-  return scopes.run(scope, render, (error, text) => {
-    const dropped = end(scope, NOT_AWAITED);
-    if (error ?? dropped) done(error ?? dropped ?? null);
-    else done(null, text);
-  });
-}
-
-/** Runs a render that has no callback, and so cannot have a block. */
-export function watchSyncRender<T>(render: () => T): T {
-  const scope: Scope = { pending: [], ended: false };
-  const text = scopes.run(scope, render);
-  const dropped = end(scope, ASYNC_ONLY);
-  if (dropped) throw dropped;
-  return text;
+/** Makes a render function fail if it ends before one of its blocks has. One with no callback can have none. */
+export function watched(render: Render): Render {
+  return function (this: unknown, ...args) {
+    const scope: Scope = { pending: [], ended: false };
+    const at = args.findIndex((argument) => typeof argument === 'function');
+    if (at === -1) {
+      const text = scopes.run(scope, () => render.apply(this, args));
+      const dropped = end(scope, ASYNC_ONLY);
+      if (dropped) throw dropped;
+      return text;
+    }
+    const done = args[at] as Callback;
+    const finish: Callback = (error, text) => {
+      const dropped = end(scope, NOT_AWAITED);
+      if (error ?? dropped) done(error ?? dropped ?? null);
+      else done(null, text);
+    };
+    return scopes.run(scope, () => render.apply(this, args.with(at, finish)));
+  };
 }
 
 /**
