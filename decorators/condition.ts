@@ -36,12 +36,8 @@ function toEtag(value: unknown): string | undefined {
 function toHttpDate(value: unknown): string | undefined {
   if (value === undefined || value === null) return undefined;
   const isIso = typeof value === 'string' && /^\d{4}-\d\d-\d\d/.test(value);
-  const given = types.isDate(value) || typeof value === 'number' || isIso;
-  const time = given
-    ? new Date(value).getTime()
-    : typeof value === 'string'
-      ? parseHttpDate(value)
-      : undefined;
+  let time = typeof value === 'string' ? parseHttpDate(value) : undefined;
+  if (types.isDate(value) || typeof value === 'number' || isIso) time = new Date(value).getTime();
   if (time === undefined || Number.isNaN(time))
     throw invalid('condition: lastModified()', 'a valid Date', value);
   return formatHttpDate(time);

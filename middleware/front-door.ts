@@ -1,9 +1,8 @@
 // Wraps an app so that cache hits are answered before it runs.
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
-import { checkFunction, checkOptions } from '../lib/common/checks';
+import { checkBoolean, checkFunction, checkOptions } from '../lib/common/checks';
 import { perRequestMatcher } from '../lib/http/per-request';
 import { withFastPath } from '../lib/internals/fast-listener';
-import { invalid } from '../lib/common/errors';
 import { FrontDoor } from '../lib/pages/front-door/front-door';
 
 /** The options of `withFrontDoor`. */
@@ -25,7 +24,7 @@ export function withFrontDoor(
   checkFunction(app, 'withFrontDoor: app');
   checkOptions(options, ['perRequestHeaders', 'fastPath'], 'withFrontDoor');
   const { fastPath = true } = options;
-  if (typeof fastPath !== 'boolean') throw invalid('withFrontDoor: fastPath', 'true or false', fastPath);
+  checkBoolean(fastPath, 'withFrontDoor: fastPath');
   const door = new FrontDoor(
     app,
     perRequestMatcher(options.perRequestHeaders, 'withFrontDoor: perRequestHeaders'),

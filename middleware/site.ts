@@ -31,10 +31,7 @@ export function updateCache<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
 >(options?: PageOptions<Req, Res>): Middleware<Req, Res>;
-export function updateCache<
-  Req extends IncomingMessage = IncomingMessage,
-  Res extends ServerResponse = ServerResponse,
->(options?: PageOptions<AppReq<Req>, AppRes<Res>>): Middleware<Req, Res> {
+export function updateCache(options?: unknown): Middleware {
   const settings = siteSettings(options, 'updateCache');
   return function updateCache(req, res, next) {
     const requestState = RequestState.of(res);
@@ -72,10 +69,7 @@ export function fetchFromCache<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
 >(options?: PageOptions<Req, Res>): Middleware<Req, Res>;
-export function fetchFromCache<
-  Req extends IncomingMessage = IncomingMessage,
-  Res extends ServerResponse = ServerResponse,
->(options?: PageOptions<AppReq<Req>, AppRes<Res>>): Middleware<Req, Res> {
+export function fetchFromCache(options?: unknown): Middleware {
   const own = siteSettings(options, 'fetchFromCache').options;
   let agreed: PageSettings | undefined;
   return function fetchFromCache(req, res, next) {
@@ -86,9 +80,8 @@ export function fetchFromCache<
     }
     const differing = settings === agreed ? undefined : differingOption(own, settings.options);
     if (differing) {
-      return next(
-        new Error(`fetchFromCache: ${differing} differs from updateCache's; give it to updateCache`),
-      );
+      const mend = 'give it to updateCache';
+      return next(new Error(`fetchFromCache: ${differing} differs from updateCache's; ${mend}`));
     }
     agreed = settings;
     return new CacheRequest(req, res, settings, { proceed: next, fail: next }).start();
@@ -105,10 +98,7 @@ export function cacheMiddleware<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
 >(options?: PageOptions<Req, Res>): Middleware<Req, Res>;
-export function cacheMiddleware<
-  Req extends IncomingMessage = IncomingMessage,
-  Res extends ServerResponse = ServerResponse,
->(options?: PageOptions<AppReq<Req>, AppRes<Res>>): Middleware<Req, Res> {
+export function cacheMiddleware(options?: unknown): Middleware {
   const settings = siteSettings(options, 'cacheMiddleware');
   return function cacheMiddleware(req, res, next) {
     expireOnSuccess(req, res, settings);

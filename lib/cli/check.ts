@@ -68,10 +68,9 @@ function ownerWarnings(url: CacheUrl): string[] {
 }
 
 function evictionWarning(info: string): string[] {
-  const field = (name: string): string | undefined => new RegExp(`^${name}:(\\S+)`, 'm').exec(info)?.[1];
   const advice = 'set maxmemory, and maxmemory-policy to allkeys-lru';
-  if (field('maxmemory') === '0') return [`Redis cannot evict, as it has no memory limit; ${advice}`];
-  if (field('maxmemory_policy') !== 'noeviction') return [];
+  if (/^maxmemory:0$/m.test(info)) return [`Redis cannot evict, as it has no memory limit; ${advice}`];
+  if (!/^maxmemory_policy:noeviction$/m.test(info)) return [];
   return [`Redis cannot evict under noeviction, and will refuse writes when it is full; ${advice}`];
 }
 

@@ -73,7 +73,7 @@ async function reportVariants(results: Result[], client: Client): Promise<void> 
   for (const name of new Set(results.flatMap(({ vary = [] }) => vary))) {
     if (UNSENT.includes(name) || name in client.headers) continue;
     const varied = results.filter(({ vary }) => vary?.includes(name));
-    const { url } = varied.find(({ isEncoded }) => isEncoded) ?? (varied[0] as Result);
+    const url = (varied.find(({ isEncoded }) => isEncoded) ?? varied[0])?.url as URL;
     // Vary names Accept-Encoding even where one stored page serves every coding, so only a second request can tell.
     const retry =
       name === 'accept-encoding' ? await warmOne(url, client, { [name]: SAFARI_CODINGS }) : undefined;
