@@ -1,9 +1,8 @@
 // Finds inputs whose values never repeat, such as a request id, and warns of them. Their pages would only push others out.
-import { LRUCache } from 'lru-cache';
 import { quickHash } from '../../common/hash';
 import { processWide } from '../../common/process-wide';
 import { publicName } from '../model/page';
-import { remembered } from '../model/remembered';
+import { latest, remembered } from '../model/remembered';
 import type { Inputs } from './inputs';
 
 // After this many new values in a period, each at a URL that has a page already, a value has to come twice.
@@ -15,8 +14,8 @@ const hashOf = (route: string, name: string, value = ''): number => quickHash(`$
 
 class Churn {
   /** By route and input: how many new values have come, and since when. */
-  readonly #novelties = new LRUCache<number, { count: number; since: number }>({ max: MAX_VALUES });
-  readonly #seen = new LRUCache<number, true>({ max: MAX_VALUES });
+  readonly #novelties = latest<number, { count: number; since: number }>(MAX_VALUES);
+  readonly #seen = latest<number, true>(MAX_VALUES);
 
   /** Notes a render that is about to be stored. Gives the input that forbids that, if there is one. */
   check(route: string, names: readonly string[], inputs: Inputs, isNewVariant: boolean): string | undefined {

@@ -1,11 +1,10 @@
 // Caches a page that only identified visitors request. Their renders are never shared, so once two of them
 // have shown that the page is not personal, it is requested anonymously. Waiting for a second visitor means
 // that a one-time link is never requested again.
-import { LRUCache } from 'lru-cache';
 import { digest } from '../../common/hash';
 import { parseVary } from '../../http/vary';
 import { canRefresh, prepareRefresh } from '../background/refresh';
-import { remembered } from '../model/remembered';
+import { latest, remembered } from '../model/remembered';
 import { mayBeSame, traitsOf, type Traits } from '../model/returning-visitor';
 import type { PageRequest } from '../render/job';
 import type { Reads } from './reads';
@@ -15,7 +14,7 @@ const MAX_AT_ONCE = 16;
 
 const fillsOf = remembered(() => ({
   /** The last identified visitor that each page variant was rendered for. */
-  visitors: new LRUCache<string, Traits>({ max: MAX_PAGES }),
+  visitors: latest<string, Traits>(MAX_PAGES),
   underWay: new Set<string>(),
 }));
 

@@ -1,12 +1,12 @@
 // Remembers what is not worth trying again yet. It keeps hashes in this process, so it costs the store nothing.
-import { LRUCache } from 'lru-cache';
 import { quickHash } from '../../common/hash';
+import { latest } from './remembered';
 
 const MAX_ENTRIES = 10_000;
 
 /** Each pause is twice as long as the last, from `first` up to `longest` milliseconds. */
 export class BackOff {
-  #pauses: LRUCache<number, { length: number; until: number }> | undefined;
+  readonly #pauses = latest<number, { length: number; until: number }>(MAX_ENTRIES);
 
   constructor(
     private readonly first: number,
@@ -14,12 +14,11 @@ export class BackOff {
   ) {}
 
   isPaused(name: string): boolean {
-    return Date.now() < (this.#pauses?.get(quickHash(name))?.until ?? 0);
+    return this.#pauses.size > 0 && Date.now() < (this.#pauses.get(quickHash(name))?.until ?? 0);
   }
 
   /** A pause that is under way starts again, and gets no longer. */
   pause(name: string): void {
-    this.#pauses ??= new LRUCache({ max: MAX_ENTRIES });
     const last = this.#pauses.get(quickHash(name));
     const factor = last && Date.now() < last.until ? 1 : 2;
     const length = last ? Math.min(last.length * factor, this.longest) : this.first;
@@ -27,6 +26,6 @@ export class BackOff {
   }
 
   reset(name: string): void {
-    this.#pauses?.delete(quickHash(name));
+    if (this.#pauses.size > 0) this.#pauses.delete(quickHash(name));
   }
 }

@@ -1,4 +1,10 @@
 // What is kept for each cache, each middleware or any other object.
+import { LRUCache } from 'lru-cache';
+
+/** Keeps the `count` entries that were last used. It grows on demand, where `max` would take all its room at once. */
+export const latest = <Key extends string | number, T extends NonNullable<unknown>>(
+  count: number,
+): LRUCache<Key, T> => new LRUCache({ maxSize: count, sizeCalculation: () => 1 });
 
 /** Calls `compute` once for each object, and keeps the result for as long as that lives. */
 export function remembered<Key extends object, T extends NonNullable<unknown>>(

@@ -1,8 +1,8 @@
 // Tells two known visitors from one who has come back with changed cookies.
 import type { ServerResponse } from 'node:http';
-import { LRUCache } from 'lru-cache';
 import { quickHash } from '../../common/hash';
 import { cookieLines, cookieSetBy, splitCookies } from '../../http/cookies';
+import { latest } from './remembered';
 import type { AppRequest } from './request';
 import type { PageSettings } from './settings';
 import type { Visitor } from './visitor';
@@ -10,17 +10,16 @@ import type { Visitor } from './visitor';
 const MAX_COOKIES = 50_000;
 
 /** Maps a renewed cookie to the original that it replaced. cookie-session sends a new one for each change. */
-let origins: LRUCache<number, number> | undefined;
+const origins = latest<number, number>(MAX_COOKIES);
 
-const originOf = (pair: string): number => origins?.get(quickHash(pair)) ?? quickHash(pair);
+const originOf = (pair: string): number => origins.get(quickHash(pair)) ?? quickHash(pair);
 
 export function noteRenewedCookies(req: AppRequest, res: ServerResponse): void {
   if (!res.hasHeader('set-cookie') || !req.headers.cookie) return;
   const sent = splitCookies(req.headers.cookie);
   for (const { name, value } of cookieLines((header) => res.getHeader(header)).map(cookieSetBy)) {
     const old = sent.find((cookie) => cookie.name === name);
-    if (old)
-      (origins ??= new LRUCache({ max: MAX_COOKIES })).set(quickHash(`${name}=${value}`), originOf(old.pair));
+    if (old) origins.set(quickHash(`${name}=${value}`), originOf(old.pair));
   }
 }
 

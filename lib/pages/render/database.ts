@@ -1,10 +1,9 @@
 // Keeps a page out of the cache because of what its render did with the database.
-import { LRUCache } from 'lru-cache';
 import { expirePaths } from '../../cache/expire';
 import { isFollowing } from '../../cache/expiry/tag-scope';
 import { pathOf } from '../../http/url';
 import type { PageKey } from '../model/key';
-import { remembered } from '../model/remembered';
+import { latest, remembered } from '../model/remembered';
 import type { PageSettings } from '../model/settings';
 import { NO_ROUTE, routePattern } from '../response/route-pattern';
 import { refusalFor, type Draft, type Feature, type Refusal, type Refused } from './feature';
@@ -13,7 +12,7 @@ import type { PageRequest } from './job';
 const MAX_ROUTES = 10_000;
 
 /** The routes that have written after their response, each with its table. */
-const lateWritersOf = remembered(() => new LRUCache<string, string>({ maxSize: MAX_ROUTES }));
+const lateWritersOf = remembered(() => latest<string, string>(MAX_ROUTES));
 
 /** Without a router, each path stands for itself. */
 function routeOf({ req, key }: PageRequest): string {
@@ -30,7 +29,7 @@ export function dataRefusal(request: PageRequest): Refusal | undefined {
 /** The scope outlives the request, so this closure is made apart from it. */
 function withdrawal(settings: PageSettings, { core, url }: PageKey, route: string) {
   return (cause: string): void => {
-    lateWritersOf(settings).set(route, cause, { size: 1 });
+    lateWritersOf(settings).set(route, cause);
     expirePaths([core], [pathOf(url)], { waitForCdn: false }).catch(core.report);
   };
 }

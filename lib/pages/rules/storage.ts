@@ -38,6 +38,7 @@ export interface ResponseFacts {
 }
 
 const ACCEPT_ENCODING = 'accept-encoding';
+const ENDLESS = /^\s*(text\/event-stream|multipart\/x-mixed-replace)/i;
 // Below this, the headers that compression adds outweigh what it saves.
 export const MIN_COMPRESSED_SIZE = 1024;
 
@@ -51,36 +52,31 @@ const isPublic = (directives: Directives, consent: Consent): boolean =>
   ((directives.has('s-maxage') && consent.sMaxage) ||
     (directives.has('public') && consent.public && !isSendDefault(directives)));
 
-function headRefusals(
-  { own, final, visitor, setsCookie, hasNonce }: ResponseFacts,
-  directives: Directives,
-): Reason[] {
-  const found: Reason[] = [];
-  if (setsCookie) found.push('set-cookie');
-  if (directives.has('no-store')) found.push('no-store');
-  if (directives.has('private') && visitor.id === undefined) found.push('private');
-  if (parseVary(final.vary)[0] === '*' || parseVary(own.vary)[0] === '*') found.push('vary-star');
-  if (hasNonce) found.push('csp-nonce');
-  const endless = /^\s*(text\/event-stream|multipart\/x-mixed-replace)/i.test(
-    fieldText(final['content-type']) ?? '',
-  );
-  if (endless || final.trailer !== undefined) found.push('stream');
-  return found;
-}
-
-function statusRefusal(
+function takesStatus(
   status: number,
   { statuses }: PageSettings,
-  instructions: Instructions,
-): Reason | undefined {
-  if (PARTIAL_STATUSES.includes(status)) return 'partial';
+  { directives, lifetime }: Instructions,
+): boolean {
   // RFC 9111 §5.2.2.3. The `no-store` that goes with this directive is obeyed all the same.
-  if (instructions.directives.has('must-understand') && !(status in STATUS_CODES)) return 'status';
-  const listed =
-    statuses === 'any'
-      ? status === 200 || (status > 200 && Boolean(instructions.lifetime))
-      : statuses.includes(status);
-  return listed ? undefined : 'status';
+  if (directives.has('must-understand') && !(status in STATUS_CODES)) return false;
+  return statuses === 'any'
+    ? status === 200 || (status > 200 && Boolean(lifetime))
+    : statuses.includes(status);
+}
+
+function headRefusals(facts: ResponseFacts, settings: PageSettings, instructions: Instructions): Reason[] {
+  const { status, own, final, visitor } = facts;
+  const found: Reason[] = [];
+  if (facts.setsCookie) found.push('set-cookie');
+  if (instructions.directives.has('no-store')) found.push('no-store');
+  if (instructions.directives.has('private') && visitor.id === undefined) found.push('private');
+  if (parseVary(final.vary)[0] === '*' || parseVary(own.vary)[0] === '*') found.push('vary-star');
+  if (facts.hasNonce) found.push('csp-nonce');
+  if (ENDLESS.test(fieldText(final['content-type']) ?? '') || final.trailer !== undefined)
+    found.push('stream');
+  if (PARTIAL_STATUSES.includes(status)) found.push('partial');
+  else if (!takesStatus(status, settings, instructions)) found.push('status');
+  return found;
 }
 
 function browserLifetime(
@@ -143,6 +139,12 @@ function timesOf(
   };
 }
 
+/** The names in Vary. The handler's stay, even if outer middleware has overwritten the header. */
+const namedInVary = ({ own, final }: ResponseFacts): readonly string[] =>
+  own.vary === final.vary
+    ? parseVary(own.vary)
+    : parseVary([...parseVary(own.vary), ...parseVary(final.vary)]);
+
 function getsCopies(
   { own, final }: ResponseFacts,
   { compress }: PageSettings,
@@ -165,44 +167,30 @@ function varyToAdd(facts: ResponseFacts, settings: PageSettings, shared: boolean
 }
 
 /** The request headers that the page's bytes depend on. */
-function varyOf({ own, final }: ResponseFacts): {
-  vary: readonly string[];
-  appCompresses: boolean;
-  unsaid: boolean;
-} {
-  const ownNames = parseVary(own.vary);
-  // Keep the handler's Vary names, even if outer middleware has overwritten the header.
-  const names = own.vary === final.vary ? ownNames : parseVary([...ownNames, ...parseVary(final.vary)]);
-  const isNamed = names.includes(ACCEPT_ENCODING);
-  if (own['content-encoding'] !== undefined) {
-    // Vary on Accept-Encoding even if the app does not, or gzip could reach a client that cannot read it.
-    return {
-      vary: isNamed ? names : [...names, ACCEPT_ENCODING].sort(),
-      appCompresses: false,
-      unsaid: !isNamed,
-    };
-  }
-  // Outer compression middleware adds Accept-Encoding, but the bytes that we record are the same for every client.
-  const appCompresses = isNamed && !ownNames.includes(ACCEPT_ENCODING);
-  const vary = appCompresses ? names.filter((name) => name !== ACCEPT_ENCODING) : names;
-  return { vary, appCompresses, unsaid: false };
+function varyOf({ own, detectsLanguageLate }: ResponseFacts, named: readonly string[]): readonly string[] {
+  // Vary on Accept-Encoding even if the app does not, or gzip could reach a client that cannot read it. Outer
+  // compression middleware adds it too, but the bytes that we record are then the same for every client.
+  const byEncoding = own['content-encoding'] !== undefined || parseVary(own.vary).includes(ACCEPT_ENCODING);
+  const names = named.filter((name) => name !== ACCEPT_ENCODING);
+  if (byEncoding) names.push(ACCEPT_ENCODING);
+  if (detectsLanguageLate) names.push('accept-language');
+  return parseVary(names.join());
 }
 
 /** Every reason why this response could not be stored, whoever had asked. It calls no function of the app's. */
 export function refusalsOf(facts: ResponseFacts, settings: PageSettings): Reason[] {
   const instructions = instructionsOf(facts.final, settings.targetedHeaders, facts.now);
-  const found = headRefusals(facts, instructions.directives);
+  const found = headRefusals(facts, settings, instructions);
   const timeout = (): number => (settings.options.timeout === 0 ? 0 : DEFAULT_TIMEOUT);
   const times = found.includes('no-store') || timesOf({ ...facts, timeout }, settings, instructions);
-  const others = [statusRefusal(facts.status, settings, instructions), times];
-  return [...found, ...others.filter((each) => typeof each === 'string')];
+  return typeof times === 'string' ? [...found, times] : found;
 }
 
 export function decideStorage(facts: ResponseFacts, settings: PageSettings): CachePolicy | Reason {
   const { final, visitor } = facts;
   const instructions = instructionsOf(final, settings.targetedHeaders, facts.now);
-  const { vary: named, appCompresses, unsaid } = varyOf(facts);
-  const vary = facts.detectsLanguageLate ? parseVary([...named, 'accept-language']) : named;
+  const named = namedInVary(facts);
+  const vary = varyOf(facts, named);
   const isPersonal = visitor.id !== undefined;
   const shared = {
     isPublic: !isPersonal && isPublic(instructions.directives, facts.consent),
@@ -214,19 +202,19 @@ export function decideStorage(facts: ResponseFacts, settings: PageSettings): Cac
   if (settings.anonymousOnly && facts.hasPrincipal) return 'user';
   const times =
     sharingRefusal(visitor, facts.hasPrincipal, shared) ??
-    headRefusals(facts, instructions.directives)[0] ??
-    statusRefusal(facts.status, settings, instructions) ??
+    headRefusals(facts, settings, instructions)[0] ??
     timesOf(facts, settings, instructions);
   if (typeof times === 'string') return times;
   if (Number(facts.own['content-length']) > settings.maxBodySize) return 'too-large';
 
-  const compress = getsCopies(facts, settings, appCompresses);
+  const [isNamed, isVaried] = [named.includes(ACCEPT_ENCODING), vary.includes(ACCEPT_ENCODING)];
+  const compress = getsCopies(facts, settings, isNamed && !isVaried);
   return youngCopy({
     isPublic: shared.isPublic,
     allowsAuthorization: shared.allowsAuthorization,
     isPersonal,
     vary,
-    addedVary: varyToAdd(facts, settings, shared.isPublic, compress || unsaid),
+    addedVary: varyToAdd(facts, settings, shared.isPublic, compress || (isVaried && !isNamed)),
     compress,
     born: times.born,
     freshUntil: times.freshUntil,
