@@ -1,11 +1,12 @@
 // The PostgreSQL dialect, on a pool of our own or on the pool or client of the app.
 import type * as Pg from 'pg';
+import { noop } from '../../common/async';
 import { codeOf } from '../../common/errors';
 import { BULK_DEADLINE } from '../backend';
 import type { TimeLimits } from '../handshakes';
 import { loadPeer } from '../peer';
+import { isReadOnly } from '../refusals';
 import { unwatched } from './own-tables';
-import { isPool, OwnPool, queryPool } from './postgres-pool';
 import type { SqlDriver, SqlResult, SqlRow, SqlValue } from './sql';
 
 /** The part of a pg `Pool` or `Client` that we use. */
@@ -24,6 +25,115 @@ const AS_TEXT = { getTypeParser: () => String };
 unwatched.add(AS_TEXT);
 // A serialization failure and a deadlock. Both undo the statement, so it is safe to run it again.
 const CONFLICTS: unknown[] = ['40001', '40P01'];
+
+/** The part of pg's `Query` that writes to the connection. */
+interface Query extends Pg.Submittable {
+  prepare?(connection: Record<'parse' | 'bind' | 'execute', (message: object) => void>): void;
+}
+
+type Config = Pg.QueryConfig;
+type QueryClass = new (config: object) => Query;
+type Results = Pg.QueryResult | Pg.QueryResult[];
+
+// This statement returns no row. Both settings end with the transaction, so neither the app nor PgBouncer's
+// other clients ever see them.
+const SET_LIMITS = `SELECT WHERE set_config('statement_timeout', $1, true) || set_config('lock_timeout', $2, true) IS NULL`;
+// The server should cancel first. The client's timeout only discards a connection that has gone silent.
+const GRACE = 1000;
+
+function isPool(value: object): value is Pg.Pool {
+  return 'totalCount' in value && typeof (value as Partial<Pg.Pool>).connect === 'function';
+}
+
+/** A connection that comes too late goes back to the pool, where the next call finds it ready. */
+function checkOut(pool: Pg.Pool, wait: number): Promise<Pg.PoolClient> {
+  return new Promise((resolve, reject) => {
+    let late = false;
+    const timer = setTimeout(() => {
+      late = true;
+      reject(new Error(`no connection within the deadline of ${wait} ms`));
+    }, wait);
+    pool
+      .connect()
+      .then((client) => (late ? client.release() : resolve(client)), reject)
+      .finally(() => clearTimeout(timer));
+  });
+}
+
+/** Sends the limits and the statement before one Sync message: one round trip, and one transaction. */
+function send(client: Pg.PoolClient, config: Config, limit: number, wait: number): Promise<Results> {
+  const { Query } = client.constructor as { Query?: QueryClass };
+  const timeout = { query_timeout: limit + GRACE };
+  // pg-native does not expose the protocol messages, so it gets only the client-side timeout.
+  if (!(Query?.prototype as Query | undefined)?.prepare) return client.query({ ...config, ...timeout });
+  return new Promise((resolve, reject) => {
+    const callback = (error: Error | null, results: Results): void =>
+      error ? reject(error) : resolve(results);
+    const query = new Query!({ ...config, callback });
+    const prepare = query.prepare!.bind(query);
+    query.prepare = (connection) => {
+      connection.parse({ text: SET_LIMITS });
+      connection.bind({ values: [limit, wait].map((ms) => String(Math.ceil(ms))) });
+      connection.execute({});
+      prepare(connection);
+    };
+    client.query(Object.assign(query, timeout, { requiresPreparation: () => true }));
+  });
+}
+
+/** In milliseconds, `limit` is for the whole statement, and `wait` for a free connection and for each lock. */
+async function queryPool(
+  pool: Pg.Pool,
+  config: Config,
+  limit: number,
+  wait: number,
+): Promise<SqlResult> {
+  const client = await checkOut(pool, wait);
+  // A connection that breaks also emits an error, which would end the process if nobody listened.
+  client.on('error', noop);
+  let discard = false;
+  try {
+    return [await send(client, config, limit, wait)].flat().at(-1) as SqlResult;
+  } catch (error) {
+    // After a failover, a new connection may reach the new primary.
+    discard = (error as Partial<Pg.DatabaseError>).severity !== 'ERROR' || isReadOnly(error);
+    throw error;
+  } finally {
+    client.off('error', noop).release(discard);
+  }
+}
+
+/** A pool of our own. No socket of it keeps the process alive: during a call, the deadline's timer does. */
+class OwnPool {
+  readonly pool: Pg.Pool;
+  readonly #connecting = new Set<Pg.Client>();
+
+  constructor(library: typeof Pg, config: Pg.PoolConfig, connectLimit: number) {
+    const connecting = this.#connecting;
+    // The connect timeout is set on the client, because the pool's timer for it would keep a script alive.
+    class Client extends library.Client {
+      constructor(options?: Pg.ClientConfig) {
+        // The pool makes `password` non-enumerable, so a spread would drop it.
+        super({ connectionTimeoutMillis: connectLimit, ...options, password: options?.password });
+        unwatched.add(this);
+        connecting.add(this);
+        for (const event of ['connect', 'end']) this.once(event as 'end', () => connecting.delete(this));
+        this.connection.stream.once('connect', () => (this as { unref?(): void }).unref?.());
+      }
+    }
+    this.pool = new library.Pool({ allowExitOnIdle: true, Client, ...config });
+    unwatched.add(this.pool);
+    // An idle connection that breaks is an 'error' event too.
+    this.pool.on('error', noop);
+  }
+
+  async close(): Promise<void> {
+    const alive = setInterval(noop, GRACE);
+    const ended = this.pool.end();
+    for (const client of this.#connecting) client.connection.stream.destroy();
+    await ended.finally(() => clearInterval(alive));
+  }
+}
 
 /** PostgreSQL, through the user's pool or through one that is opened on use. */
 export class PostgresDriver implements SqlDriver {
