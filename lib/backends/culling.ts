@@ -27,35 +27,6 @@ function metaIn(head: Buffer): { id?: unknown; seal?: object } | null {
 
 export type Visit = (name: string, written: number, head: Buffer) => void;
 
-/** A store that does not evict by itself. Locks are neither counted nor removed. */
-export interface Cullable {
-  count(): Promise<number>;
-  /** Removes what has expired, and shows `visit` each other entry, with its record up to the payload. */
-  survey(visit: Visit): Promise<unknown>;
-  evict(names: string[]): Promise<unknown>;
-}
-
-/**
- * The names of a store's live entries, in the order in which they go. A token is written once, but newer entries
- * keep depending on it, so it is ranked just after the newest of them.
- */
-async function oldestFirst(store: Cullable): Promise<string[]> {
-  const entries: { name: string; rank: number; tokenId: unknown }[] = [];
-  const lastNeeded = new Map<unknown, number>();
-  await store.survey((name, written, head) => {
-    const meta = metaIn(head);
-    const kind = meta && head[KIND_AT];
-    const tokenId = kind === Kind.token ? meta?.id : undefined;
-    // Every render needs the log, and a token without an id stands for an expiry that is under way.
-    const goesLast = kind === Kind.log || tokenId === null;
-    entries.push({ name, rank: goesLast ? Number.MAX_SAFE_INTEGER : written, tokenId });
-    for (const id of Object.values(meta?.seal ?? {}))
-      lastNeeded.set(id, Math.max(written + 0.5, lastNeeded.get(id) ?? 0));
-  });
-  for (const entry of entries) entry.rank = Math.max(entry.rank, lastNeeded.get(entry.tokenId) ?? 0);
-  return entries.sort((a, b) => a.rank - b.rank).map(({ name }) => name);
-}
-
 export interface CullLimits {
   maxEntries?: number | undefined;
   cullFrequency?: number | undefined;
@@ -68,9 +39,11 @@ const WAIT_FOR_SPACE = 250;
 // The least time between culls that free no space, as when other files fill the disk.
 const FUTILE_CULL_PAUSE = 1000;
 
-/** Keeps a store near `maxEntries`. Counting visits every entry, so it is spread over many writes. */
-export class Culler {
-  readonly #store: Cullable;
+/**
+ * A store that does not evict by itself, and is kept near `maxEntries`. Counting visits every entry, so it is
+ * spread over many writes. Locks are neither counted nor removed.
+ */
+export abstract class CulledStore {
   readonly #report: (error: unknown) => void;
   readonly #max: number;
   readonly #frequency: number;
@@ -78,14 +51,18 @@ export class Culler {
   #running: Promise<void> | undefined;
   #nextCullForSpace = 0;
 
-  constructor(store: Cullable, limits: CullLimits, report: (error: unknown) => void) {
-    this.#store = store;
+  constructor(limits: CullLimits, report: (error: unknown) => void) {
     this.#report = report;
     this.#max = limits.maxEntries ?? 100_000;
     this.#frequency = limits.cullFrequency ?? 3;
   }
 
-  async beforeWrite(key: string): Promise<void> {
+  protected abstract count(): Promise<number>;
+  /** Removes what has expired, and shows `visit` each other entry, with its record up to the payload. */
+  protected abstract survey(visit: Visit): Promise<void>;
+  protected abstract evict(names: string[]): Promise<unknown>;
+
+  protected async beforeWrite(key: string): Promise<void> {
     // With no limit there is nothing to count for.
     if (this.#max >= Number.MAX_SAFE_INTEGER || key.startsWith(LOCK_PREFIX)) return;
     // Writes that get far ahead of a cull wait as well, or the store could outgrow every cull.
@@ -96,7 +73,7 @@ export class Culler {
   }
 
   /** Runs a write. If it finds the disk full, the store is culled, and the write is tried once more. */
-  async withSpace<T>(write: () => Promise<T>): Promise<T> {
+  protected async withSpace<T>(write: () => Promise<T>): Promise<T> {
     try {
       return await write();
     } catch (error) {
@@ -108,8 +85,7 @@ export class Culler {
     return result;
   }
 
-  /** Resolves when no cull is under way. */
-  async idle(): Promise<void> {
+  async close(): Promise<void> {
     await this.#running;
   }
 
@@ -119,9 +95,23 @@ export class Culler {
 
   /** Removes the `surplus` oldest of the live entries, and gives the number left. */
   async #cull(surplus: (live: number) => number): Promise<number> {
-    const names = await oldestFirst(this.#store);
-    await this.#store.evict(names.splice(0, surplus(names.length)));
-    return names.length;
+    const entries: { name: string; rank: number; tokenId: unknown }[] = [];
+    const lastNeeded = new Map<unknown, number>();
+    await this.survey((name, written, head) => {
+      const meta = metaIn(head);
+      const kind = meta && head[KIND_AT];
+      const tokenId = kind === Kind.token ? meta?.id : undefined;
+      // Every render needs the log, and a token without an id stands for an expiry that is under way.
+      const goesLast = kind === Kind.log || tokenId === null;
+      entries.push({ name, rank: goesLast ? Number.MAX_SAFE_INTEGER : written, tokenId });
+      for (const id of Object.values(meta?.seal ?? {}))
+        lastNeeded.set(id, Math.max(written + 0.5, lastNeeded.get(id) ?? 0));
+    });
+    // A token is written once, but newer entries keep depending on it, so it ranks just after the newest of them.
+    for (const entry of entries) entry.rank = Math.max(entry.rank, lastNeeded.get(entry.tokenId) ?? 0);
+    const doomed = entries.sort((a, b) => a.rank - b.rank).splice(0, surplus(entries.length));
+    await this.evict(doomed.map(({ name }) => name));
+    return entries.length;
   }
 
   async #freeSpace(): Promise<void> {
@@ -134,7 +124,7 @@ export class Culler {
     // The writes that come while this runs may not be counted, so they use up the next allowance.
     this.#writesUntilCount = 0;
     try {
-      count = await this.#store.count();
+      count = await this.count();
       if (count >= this.#max) count = await this.#cull((live) => this.#surplus(live));
     } catch (error) {
       // In a small store the write that follows meets the same fault, and reports it.

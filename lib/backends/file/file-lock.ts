@@ -8,6 +8,8 @@ import { uniqueId } from '../../common/hash';
 import { handOver, makeDirectory } from './ownership';
 import { isFull } from '../refusals';
 
+export type Condition = () => Promise<boolean>;
+
 // A lock is broken after this many milliseconds. A holder needs about one, and a slow one just starts again.
 const PATIENCE = 250;
 const MAX_WAIT = 10_000;
@@ -52,7 +54,7 @@ async function acquire(draft: string, lock: string): Promise<void> {
  * Removes a file when the disk has no room for a lock. A writer that had already read the file could put it
  * back, so after each removal this breaks the lock and checks again.
  */
-async function removeWithoutLock(path: string, condition: () => Promise<boolean>): Promise<boolean> {
+async function removeWithoutLock(path: string, condition: Condition): Promise<boolean> {
   const lock = `${path}.lock`;
   for (let round = 0; round < REMOVAL_ROUNDS; round++) {
     if (!(await condition()) || !(await remove(path))) return round > 0;
@@ -71,7 +73,7 @@ async function removeWithoutLock(path: string, condition: () => Promise<boolean>
 export async function replaceFile(
   path: string,
   content: Buffer | undefined,
-  condition: () => Promise<boolean>,
+  condition: Condition,
 ): Promise<boolean> {
   const lock = `${path}.lock`;
   let removed = false;

@@ -5,9 +5,9 @@ import { join } from 'node:path';
 import { KeyedQueue, mapLimit, noop } from '../../common/async';
 import { sameBytes } from '../../common/bytes';
 import { LOCK_PREFIX, type Backend } from '../backend';
-import { Culler, FIRST_READ, headLength, type Cullable, type CullLimits, type Visit } from '../culling';
+import { CulledStore, FIRST_READ, headLength, type CullLimits, type Visit } from '../culling';
 import { envelop, ENVELOPE_SIZE, isLive, unwrap } from '../envelope';
-import { namesIn, remove, replaceFile, unlessMissing } from './file-lock';
+import { namesIn, remove, replaceFile, unlessMissing, type Condition } from './file-lock';
 
 // Only names of these shapes are ever removed, so the directory may hold other files.
 const ENTRY = /^[\da-f]{16}-[\da-f]{40}\.cache$/;
@@ -20,8 +20,6 @@ const OPEN_FILES = 16;
 // Hexadecimal, because some file systems ignore case.
 const hex = (text: string, length: number): string =>
   createHash('sha256').update(text).digest('hex').slice(0, length);
-
-const namespaceOf = (key: string): string => /^[^:]*:[^:]*:/.exec(key)?.[0] ?? '';
 
 /** Reads what a cull needs to know of an entry. */
 async function inspect(path: string): Promise<{ live: boolean; written: number; head: Buffer } | undefined> {
@@ -53,14 +51,13 @@ async function sweep(directory: string, name: string): Promise<void> {
 }
 
 /** One file per entry, in a directory that several processes may share. */
-export class FileBackend implements Backend, Cullable {
+export class FileBackend extends CulledStore implements Backend {
   readonly #directory: string;
-  readonly #culler: Culler;
   readonly #writes = new KeyedQueue();
 
   constructor(directory: string, limits: CullLimits, report: (error: unknown) => void) {
+    super(limits, report);
     this.#directory = directory;
-    this.#culler = new Culler(this, limits, report);
   }
 
   getMany(keys: readonly string[]): Promise<(Buffer | undefined)[]> {
@@ -94,11 +91,7 @@ export class FileBackend implements Backend, Cullable {
     await this.evict(await this.#entries(`${hex(namespace, 16)}-`));
   }
 
-  close(): Promise<void> {
-    return this.#culler.idle();
-  }
-
-  async count(): Promise<number> {
+  protected async count(): Promise<number> {
     let count = 0;
     for (const name of await namesIn(this.#directory)) {
       if (ENTRY.test(name)) count++;
@@ -107,7 +100,7 @@ export class FileBackend implements Backend, Cullable {
     return count;
   }
 
-  async survey(visit: Visit): Promise<void> {
+  protected async survey(visit: Visit): Promise<void> {
     await mapLimit(await this.#entries(), OPEN_FILES, async (path) => {
       const entry = await inspect(path);
       if (entry?.live) visit(path, entry.written, entry.head);
@@ -115,12 +108,13 @@ export class FileBackend implements Backend, Cullable {
     });
   }
 
-  evict(paths: string[]): Promise<unknown> {
+  protected evict(paths: string[]): Promise<unknown> {
     return mapLimit(paths, OPEN_FILES, remove);
   }
 
   #path(key: string): string {
-    const group = key.startsWith(LOCK_PREFIX) ? 'lock' : hex(namespaceOf(key), 16);
+    const namespace = /^[^:]*:[^:]*:/.exec(key)?.[0] ?? '';
+    const group = key.startsWith(LOCK_PREFIX) ? 'lock' : hex(namespace, 16);
     return join(this.#directory, `${group}-${hex(key, 40)}.cache`);
   }
 
@@ -128,24 +122,17 @@ export class FileBackend implements Backend, Cullable {
     return unwrap(await unlessMissing(readFile(this.#path(key))));
   }
 
-  #replace(
-    key: string,
-    value: Buffer | undefined,
-    ttl: number,
-    condition: () => Promise<boolean>,
-  ): Promise<boolean> {
+  #replace(key: string, value: Buffer | undefined, ttl: number, condition: Condition): Promise<boolean> {
     return this.#writes.run(key, async () => {
-      if (value) await this.#culler.beforeWrite(key);
+      if (value) await this.beforeWrite(key);
       const replace = (): Promise<boolean> =>
         replaceFile(this.#path(key), value && envelop(value, ttl), condition);
-      return value ? this.#culler.withSpace(replace) : replace();
+      return value ? this.withSpace(replace) : replace();
     });
   }
 
   async #entries(start = ''): Promise<string[]> {
-    const names = (await namesIn(this.#directory)).filter(
-      (name) => name.startsWith(start) && ENTRY.test(name),
-    );
-    return names.map((name) => join(this.#directory, name));
+    const isEntry = (name: string): boolean => name.startsWith(start) && ENTRY.test(name);
+    return (await namesIn(this.#directory)).filter(isEntry).map((name) => join(this.#directory, name));
   }
 }

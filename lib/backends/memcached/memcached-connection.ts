@@ -12,7 +12,10 @@ export type MemcachedRequest = { opcode: number; key: string; extras?: Buffer; v
 const HEADER_SIZE = 24;
 const CAS_AT = 16;
 const SASL_AUTH = 0x21;
+const OK = 0;
 const AUTH_FAILED = 0x20;
+// These statuses mean not found, exists, too large and not stored. Any other status but OK is a server error.
+const DECLINED = [1, 2, 3, 5];
 
 /** It is of no more use after any error. */
 export class MemcachedConnection {
@@ -43,13 +46,17 @@ export class MemcachedConnection {
     return !this.#socket.destroyed;
   }
 
-  /** Sends one or more requests in one write. */
-  async send(requests: readonly MemcachedRequest[]): Promise<Message[]> {
+  /** Sends requests in one write. One that the server declines has no reply. */
+  async send(requests: readonly MemcachedRequest[]): Promise<(Message | undefined)[]> {
     await this.ready;
     this.#socket.cork();
     const replies = requests.map((request) => this.#ask(request));
     this.#socket.uncork();
-    return Promise.all(replies);
+    return (await Promise.all(replies)).map((reply) => {
+      if (reply.header.status === OK) return reply;
+      if (DECLINED.includes(reply.header.status)) return undefined;
+      throw new Error(`memcached answered: ${reply.val.toString('latin1', 0, 100)}`);
+    });
   }
 
   destroy(failure = new Error('the connection was closed')): void {

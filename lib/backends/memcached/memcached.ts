@@ -12,9 +12,6 @@ import {
 } from './memcached-connection';
 
 const OP = { get: 0x00, set: 0x01, add: 0x02, delete: 0x04 };
-const OK = 0;
-// These statuses mean not found, exists, too large and not stored. Any other status but OK is a server error.
-const DECLINED = new Set([1, 2, 3, 5]);
 // memcached reads a longer expiry as a Unix time.
 const MAX_RELATIVE_EXPIRY = 2_592_000;
 
@@ -29,9 +26,6 @@ function storeRequest(opcode: number, key: string, value: Buffer, ttl: number): 
   return { opcode, key, extras, value: envelop(value, ttl) };
 }
 
-const valueOf = (reply: Message | undefined): Buffer | undefined =>
-  reply?.header.status === OK ? unwrap(reply.val) : undefined;
-
 /** One memcached server. A cache over several has one of these for each. */
 export class MemcachedBackend implements Backend {
   // Half the default item limit: it takes quadratic time to receive a value.
@@ -42,16 +36,13 @@ export class MemcachedBackend implements Backend {
 
   constructor(address: MemcachedAddress, login: MemcachedLogin, options: object, limits: TimeLimits) {
     this.#handshakes = new Handshakes(limits);
-    this.#connect = () => {
-      const connection = new MemcachedConnection(address, login, options);
-      const end = this.#handshakes.begin((error) => connection.destroy(error));
-      connection.ready.then(end, end);
-      return connection;
-    };
+    this.#connect = () => new MemcachedConnection(address, login, options);
   }
 
   async getMany(keys: readonly string[]): Promise<(Buffer | undefined)[]> {
-    return (await this.#send(keys.map((key) => ({ opcode: OP.get, key })))).map(valueOf);
+    if (keys.length === 0) return [];
+    const replies = await this.#send(keys.map((key) => ({ opcode: OP.get, key })));
+    return replies.map((reply) => unwrap(reply?.val));
   }
 
   set(key: string, value: Buffer, ttl: number): Promise<boolean> {
@@ -67,7 +58,7 @@ export class MemcachedBackend implements Backend {
     if (!expected && value && (await this.#succeeds(storeRequest(OP.add, key, value, ttl)))) return true;
     // An `add` may also have failed on an entry that has expired by its envelope.
     const [current] = await this.#send([{ opcode: OP.get, key }]);
-    if (current?.header.status !== OK || !sameBytes(valueOf(current), expected)) return false;
+    if (!current || !sameBytes(unwrap(current.val), expected)) return false;
     const { cas } = current.header;
     if (cas.every((byte) => byte === 0)) throw new Error('CAS is off; start memcached without -C');
     const request = value ? storeRequest(OP.set, key, value, ttl) : { opcode: OP.delete, key };
@@ -75,11 +66,8 @@ export class MemcachedBackend implements Backend {
   }
 
   async delete(key: string): Promise<boolean> {
-    const [before, deleted] = await this.#send([
-      { opcode: OP.get, key },
-      { opcode: OP.delete, key },
-    ]);
-    return deleted?.header.status === OK && valueOf(before) !== undefined;
+    const [before, deleted] = await this.#send([OP.get, OP.delete].map((opcode) => ({ opcode, key })));
+    return deleted !== undefined && unwrap(before?.val) !== undefined;
   }
 
   abandon(): void {
@@ -92,15 +80,15 @@ export class MemcachedBackend implements Backend {
   }
 
   async #succeeds(request: MemcachedRequest): Promise<boolean> {
-    return (await this.#send([request]))[0]?.header.status === OK;
+    return (await this.#send([request]))[0] !== undefined;
   }
 
-  async #send(requests: MemcachedRequest[]): Promise<Message[]> {
-    if (requests.length === 0) return [];
-    if (!this.#connection?.usable) this.#connection = this.#connect();
-    const replies = await this.#connection.send(requests);
-    const fault = replies.find(({ header: { status } }) => status !== OK && !DECLINED.has(status));
-    if (fault) throw new Error(`memcached answered: ${fault.val.toString('latin1', 0, 100)}`);
-    return replies;
+  #send(requests: MemcachedRequest[]): Promise<(Message | undefined)[]> {
+    if (!this.#connection?.usable) {
+      const connection = (this.#connection = this.#connect());
+      const end = this.#handshakes.begin((error) => connection.destroy(error));
+      connection.ready.then(end, end);
+    }
+    return this.#connection.send(requests);
   }
 }

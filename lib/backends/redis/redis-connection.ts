@@ -10,19 +10,17 @@ import { isReadOnly } from '../refusals';
 import { RedisBackend } from './redis';
 import { SENTINEL_OPTIONS, watchSentinels } from './sentinel';
 
-export interface RedisTarget extends Pick<
-  IORedis.RedisOptions,
-  'family' | 'connectionName' | 'username' | 'password'
-> {
+export interface RedisTarget {
   nodes: ({ host: string; port: number } | { path: string })[];
   cluster: boolean;
-  tls: boolean;
-  db: number;
+  /** What the URL sets for the connection to each node. */
+  fromUrl: IORedis.RedisOptions;
+  /** The user's options for the client. */
+  options: Record<string, unknown>;
+  limits: TimeLimits;
   /** Called when Sentinel has led to another primary, which may lack the last writes. */
   onFailover: () => void;
 }
-
-type Options = Record<string, unknown>;
 
 // Fail at once and resend nothing. The next call opens a new client, so no timer outlives a script.
 const NO_RETRIES = {
@@ -60,31 +58,12 @@ function tlsFor(host: string, target: RedisTarget, given: ConnectionOptions): Co
   return { servername: names[0], ...(target.cluster && { checkServerIdentity: checks }), ...given };
 }
 
-function createClient(
-  library: typeof IORedis,
-  target: RedisTarget,
-  options: Options,
-  connectTimeout: number,
-): Link['client'] {
-  const { nodes, db, tls, family, username, password, connectionName } = target;
-  const node = {
-    ...NO_RETRIES,
-    family,
-    username,
-    password,
-    connectionName,
-    connectTimeout,
-    ...(tls && { tls: {} }),
-  };
+function createClient(library: typeof IORedis, target: RedisTarget): Link['client'] {
+  const { nodes, fromUrl, options, limits } = target;
+  const node = { ...NO_RETRIES, ...fromUrl, connectTimeout: limits.connect };
   if (!target.cluster) {
-    const client = new library.Redis({
-      ...node,
-      ...SENTINEL_OPTIONS,
-      ...nodes[0],
-      db,
-      ...options,
-      lazyConnect: true,
-    });
+    const all = { ...node, ...SENTINEL_OPTIONS, ...nodes[0], ...options, lazyConnect: true };
+    const client = new library.Redis(all);
     // If SELECT fails, disconnect, because ioredis would carry on in database 0.
     return client.on('error', (error: { command?: { name: string } }) => {
       if (error.command?.name === 'select') client.disconnect();
@@ -96,8 +75,8 @@ function createClient(
     retryDelayOnFailover: 0,
     retryDelayOnClusterDown: 0,
     // Asking for the slots takes a connection of its own.
-    slotsRefreshTimeout: connectTimeout,
-    dnsLookup: (host, callback) => lookup(host, { family: family ?? 0 }, callback),
+    slotsRefreshTimeout: limits.connect,
+    dnsLookup: (host, callback) => lookup(host, { family: fromUrl.family ?? 0 }, callback),
     ...options,
     lazyConnect: true,
     redisOptions: { ...node, ...(options.redisOptions as object | undefined) },
@@ -105,8 +84,8 @@ function createClient(
 }
 
 /** Holds a new client's handshakes to the time limit, and notes why they fail. */
-function watch(client: Link['client'], target: RedisTarget, limits: TimeLimits): Link {
-  const link: Link = { client, handshakes: new Handshakes(limits) };
+function watch(client: Link['client'], target: RedisTarget): Link {
+  const link: Link = { client, handshakes: new Handshakes(target.limits) };
   const note = (error: unknown): void => void (link.error ??= error);
   const limitHandshake = (connection: Link['client']): void => {
     connection.once('connecting', () => {
@@ -135,24 +114,17 @@ function watch(client: Link['client'], target: RedisTarget, limits: TimeLimits):
 
 /** Redis through a client that we own: opened on use, and replaced when it has ended. */
 export class OwnRedisBackend extends RedisBackend {
-  readonly #open: () => Link;
-  readonly #deadline: number;
+  readonly #library = loadPeer('ioredis', 'a Redis cache') as typeof IORedis;
+  readonly #target: RedisTarget;
   #link: Link | undefined;
   #successor: Link | undefined;
   #nextReconnect = 0;
   /** The address that Sentinel last led to. */
   #primary: string | undefined;
 
-  constructor(target: RedisTarget, options: Options, limits: TimeLimits) {
+  constructor(target: RedisTarget) {
     super(() => this.#client());
-    const library = loadPeer('ioredis', 'a Redis cache') as typeof IORedis;
-    this.#deadline = limits.deadline;
-    this.#open = () => {
-      const link = watch(createClient(library, target, options, limits.connect), target, limits);
-      if (options.sentinels && !target.cluster) this.#followFailovers(link, target.onFailover);
-      link.client.connect().catch(noop);
-      return link;
-    };
+    this.#target = target;
   }
 
   abandon(): void {
@@ -187,12 +159,19 @@ export class OwnRedisBackend extends RedisBackend {
       if (this.#successor !== successor) return;
       const old = this.#link?.client;
       [this.#link, this.#successor] = [successor, undefined];
-      setTimeout(() => old?.disconnect(), this.#deadline).unref();
+      setTimeout(() => old?.disconnect(), this.#target.limits.deadline).unref();
     });
   }
 
-  #followFailovers(link: Link, onFailover: () => void): void {
-    const client = link.client as IORedis.Redis;
+  #open(): Link {
+    const { cluster, options } = this.#target;
+    const link = watch(createClient(this.#library, this.#target), this.#target);
+    if (options.sentinels && !cluster) this.#followFailovers(link, link.client as IORedis.Redis);
+    link.client.connect().catch(noop);
+    return link;
+  }
+
+  #followFailovers(link: Link, client: IORedis.Redis): void {
     link.isCutOff = watchSentinels(client);
     // An idle process must notice too, as it may be the only one that knew the old primary.
     client.once('ready', () => client.once('end', () => this.#link === link && this.#reconnect()));
@@ -204,7 +183,7 @@ export class OwnRedisBackend extends RedisBackend {
       if (before === undefined || before === this.#primary) return;
       // The calls that wait for a connection could read what was expired, so they fail.
       void this.close();
-      onFailover();
+      this.#target.onFailover();
     });
   }
 }

@@ -53,23 +53,17 @@ export class RedisBackend implements Backend {
   }
 
   set(key: string, value: Buffer, ttl: number): Promise<boolean> {
-    const write = this.#call('set', key, value, ...expiry(ttl)).then((reply) => reply === 'OK');
-    return deleteIfFull(this, key, write);
+    return deleteIfFull(this, key, this.#change('set', key, value, ...expiry(ttl)));
   }
 
-  async swap(
-    key: string,
-    expected: Buffer | undefined,
-    value: Buffer | undefined,
-    ttl: number,
-  ): Promise<boolean> {
+  swap(key: string, expected: Buffer | undefined, value: Buffer | undefined, ttl: number): Promise<boolean> {
     const stored = value ? [value, ...expiry(ttl)] : [];
-    if (!expected) return (await this.#call('set', key, ...stored, 'NX')) === 'OK';
-    return Number(await this.#call('eval', SWAP, 1, key, expected, ...stored)) === 1;
+    if (!expected) return this.#change('set', key, ...stored, 'NX');
+    return this.#change('eval', SWAP, 1, key, expected, ...stored);
   }
 
-  async delete(key: string): Promise<boolean> {
-    return Number(await this.#call('del', key)) === 1;
+  delete(key: string): Promise<boolean> {
+    return this.#change('del', key);
   }
 
   async clear(namespace: string): Promise<void> {
@@ -103,8 +97,10 @@ export class RedisBackend implements Backend {
     });
   }
 
-  #call(command: string, ...args: (string | Buffer | number)[]): Promise<unknown> {
-    return this.#use((client) => client.call(command, ...args));
+  /** Whether the command has changed its key. */
+  async #change(command: string, ...args: (string | Buffer | number)[]): Promise<boolean> {
+    const reply = await this.#use((client) => client.call(command, ...args));
+    return reply === 'OK' || Number(reply) === 1;
   }
 
   async #use<T>(work: (client: RedisClient) => Promise<T>): Promise<T> {

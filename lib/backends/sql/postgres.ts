@@ -31,9 +31,7 @@ interface Query extends Pg.Submittable {
   prepare?(connection: Record<'parse' | 'bind' | 'execute', (message: object) => void>): void;
 }
 
-type Config = Pg.QueryConfig;
 type QueryClass = new (config: object) => Query;
-type Results = Pg.QueryResult | Pg.QueryResult[];
 
 // This statement returns no row. Both settings end with the transaction, so neither the app nor PgBouncer's
 // other clients ever see them.
@@ -60,14 +58,14 @@ function checkOut(pool: Pg.Pool, wait: number): Promise<Pg.PoolClient> {
   });
 }
 
-/** Sends the limits and the statement before one Sync message: one round trip, and one transaction. */
-function send(client: Pg.PoolClient, config: Config, limit: number, wait: number): Promise<Results> {
+/** Sends the limits (`wait` is for each lock) and the statement before one Sync: one round trip and transaction. */
+function send(client: Pg.PoolClient, config: Pg.QueryConfig, limit: number, wait: number): Promise<unknown> {
   const { Query } = client.constructor as { Query?: QueryClass };
   const timeout = { query_timeout: limit + GRACE };
   // pg-native does not expose the protocol messages, so it gets only the client-side timeout.
   if (!(Query?.prototype as Query | undefined)?.prepare) return client.query({ ...config, ...timeout });
   return new Promise((resolve, reject) => {
-    const callback = (error: Error | null, results: Results): void =>
+    const callback = (error: Error | null, results: unknown): void =>
       error ? reject(error) : resolve(results);
     const query = new Query!({ ...config, callback });
     const prepare = query.prepare!.bind(query);
@@ -81,58 +79,23 @@ function send(client: Pg.PoolClient, config: Config, limit: number, wait: number
   });
 }
 
-/** In milliseconds, `limit` is for the whole statement, and `wait` for a free connection and for each lock. */
-async function queryPool(
-  pool: Pg.Pool,
-  config: Config,
-  limit: number,
-  wait: number,
-): Promise<SqlResult> {
-  const client = await checkOut(pool, wait);
-  // A connection that breaks also emits an error, which would end the process if nobody listened.
-  client.on('error', noop);
-  let discard = false;
-  try {
-    return [await send(client, config, limit, wait)].flat().at(-1) as SqlResult;
-  } catch (error) {
-    // After a failover, a new connection may reach the new primary.
-    discard = (error as Partial<Pg.DatabaseError>).severity !== 'ERROR' || isReadOnly(error);
-    throw error;
-  } finally {
-    client.off('error', noop).release(discard);
-  }
-}
-
 /** A pool of our own. No socket of it keeps the process alive: during a call, the deadline's timer does. */
-class OwnPool {
-  readonly pool: Pg.Pool;
-  readonly #connecting = new Set<Pg.Client>();
-
-  constructor(library: typeof Pg, config: Pg.PoolConfig, connectLimit: number) {
-    const connecting = this.#connecting;
-    // The connect timeout is set on the client, because the pool's timer for it would keep a script alive.
-    class Client extends library.Client {
-      constructor(options?: Pg.ClientConfig) {
-        // The pool makes `password` non-enumerable, so a spread would drop it.
-        super({ connectionTimeoutMillis: connectLimit, ...options, password: options?.password });
-        unwatched.add(this);
-        connecting.add(this);
-        for (const event of ['connect', 'end']) this.once(event as 'end', () => connecting.delete(this));
-        this.connection.stream.once('connect', () => (this as { unref?(): void }).unref?.());
-      }
+function openPool(pg: typeof Pg, config: object, connectLimit: number, connecting: Set<Pg.Client>): Pg.Pool {
+  // The connect timeout is set on the client, because the pool's timer for it would keep a script alive.
+  class Client extends pg.Client {
+    constructor(options?: Pg.ClientConfig) {
+      // The pool makes `password` non-enumerable, so a spread would drop it.
+      super({ connectionTimeoutMillis: connectLimit, ...options, password: options?.password });
+      unwatched.add(this);
+      connecting.add(this);
+      for (const event of ['connect', 'end']) this.once(event as 'end', () => connecting.delete(this));
+      this.connection.stream.once('connect', () => (this as { unref?(): void }).unref?.());
     }
-    this.pool = new library.Pool({ allowExitOnIdle: true, Client, ...config });
-    unwatched.add(this.pool);
-    // An idle connection that breaks is an 'error' event too.
-    this.pool.on('error', noop);
   }
-
-  async close(): Promise<void> {
-    const alive = setInterval(noop, GRACE);
-    const ended = this.pool.end();
-    for (const client of this.#connecting) client.connection.stream.destroy();
-    await ended.finally(() => clearInterval(alive));
-  }
+  const pool = new pg.Pool({ allowExitOnIdle: true, Client, ...config });
+  unwatched.add(pool);
+  // An idle connection that breaks is an 'error' event too.
+  return pool.on('error', noop);
 }
 
 /** PostgreSQL, through the user's pool or through one that is opened on use. */
@@ -142,7 +105,9 @@ export class PostgresDriver implements SqlDriver {
   readonly bytesType = 'BYTEA';
   readonly #pool: () => PostgresPool;
   readonly #deadline: number;
-  #owned: OwnPool | undefined;
+  /** The clients of our own pool that are not yet connected. */
+  readonly #connecting = new Set<Pg.Client>();
+  #owned: Pg.Pool | undefined;
 
   constructor(source: PostgresPool | { url: string; options: object }, limits: TimeLimits) {
     this.#deadline = limits.deadline;
@@ -152,7 +117,7 @@ export class PostgresDriver implements SqlDriver {
     }
     const library = loadPeer('pg', 'a PostgreSQL cache') as typeof Pg;
     const config = { connectionString: source.url, ...source.options };
-    this.#pool = () => (this.#owned ??= new OwnPool(library, config, limits.connect)).pool;
+    this.#pool = () => (this.#owned ??= openPool(library, config, limits.connect, this.#connecting));
   }
 
   /** Selects bytes as hexadecimal text, because pg corrupts them in its binary mode. */
@@ -161,9 +126,12 @@ export class PostgresDriver implements SqlDriver {
   }
 
   async close(): Promise<void> {
-    const pool = this.#owned;
+    if (!this.#owned) return;
+    const alive = setInterval(noop, GRACE);
+    const ended = this.#owned.end();
     this.#owned = undefined;
-    await pool?.close();
+    for (const client of this.#connecting) client.connection.stream.destroy();
+    await ended.finally(() => clearInterval(alive));
   }
 
   async query(sql: string, values: SqlValue[], bulk: boolean): Promise<SqlResult> {
@@ -174,7 +142,7 @@ export class PostgresDriver implements SqlDriver {
     const pool = this.#pool();
     for (;;) {
       try {
-        if (isPool(pool)) return await queryPool(pool, config, limit, this.#deadline);
+        if (isPool(pool)) return await this.#queryPool(pool, config, limit);
         // A single client is one connection at most, and may be in a transaction whose settings are the app's.
         // In pipeline mode pg ends a query that times out by destroying the connection.
         const timed = { ...config, query_timeout: limit };
@@ -182,6 +150,23 @@ export class PostgresDriver implements SqlDriver {
       } catch (error) {
         if (!CONFLICTS.includes(codeOf(error)) || performance.now() > giveUp) throw error;
       }
+    }
+  }
+
+  /** Runs a statement in such a way that it cannot stay on the server past its limit. */
+  async #queryPool(pool: Pg.Pool, config: Pg.QueryConfig, limit: number): Promise<SqlResult> {
+    const client = await checkOut(pool, this.#deadline);
+    // A connection that breaks also emits an error, which would end the process if nobody listened.
+    client.on('error', noop);
+    let discard = false;
+    try {
+      return [await send(client, config, limit, this.#deadline)].flat().at(-1) as SqlResult;
+    } catch (error) {
+      // After a failover, a new connection may reach the new primary.
+      discard = (error as Partial<Pg.DatabaseError>).severity !== 'ERROR' || isReadOnly(error);
+      throw error;
+    } finally {
+      client.off('error', noop).release(discard);
     }
   }
 }

@@ -3,7 +3,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { types } from 'node:util';
 import { codeOf, invalid, messageOf } from '../../common/errors';
 import { LOCK_PREFIX, type Backend } from '../backend';
-import { Culler, FIRST_READ, headLength, type Cullable, type CullLimits, type Visit } from '../culling';
+import { CulledStore, FIRST_READ, headLength, type CullLimits, type Visit } from '../culling';
 import { deleteIfFull, isFull } from '../refusals';
 import { addStoreTable } from './own-tables';
 
@@ -55,16 +55,16 @@ function readBytes(column: unknown): Buffer {
 }
 
 /** One row per entry, in PostgreSQL or SQLite. */
-export class SqlBackend implements Backend, Cullable {
+export class SqlBackend extends CulledStore implements Backend {
   readonly getManyFromReplica: Backend['getManyFromReplica'];
   readonly table: string;
   readonly #driver: SqlDriver;
   readonly #settings: SqlSettings;
   readonly #table: string;
   readonly #live: string;
-  readonly #culler: Culler;
 
   constructor(driver: SqlDriver, settings: SqlSettings, report: (error: unknown) => void) {
+    super(settings, report);
     const { table, replica } = settings;
     this.table = table;
     this.#driver = driver;
@@ -72,7 +72,6 @@ export class SqlBackend implements Backend, Cullable {
     this.#table = `"${checkTableName(table, 'table').replace('.', '"."')}"`;
     addStoreTable(table);
     this.#live = `(entry.expires_at IS NULL OR entry.expires_at > ${driver.now})`;
-    this.#culler = new Culler(this, settings, report);
     this.getManyFromReplica = replica && ((keys) => this.#read(replica, keys));
   }
 
@@ -106,41 +105,36 @@ export class SqlBackend implements Backend, Cullable {
     return deleteIfFull(this, key, this.#upsert(key, value, ttl, ''));
   }
 
-  async swap(
-    key: string,
-    expected: Buffer | undefined,
-    value: Buffer | undefined,
-    ttl: number,
-  ): Promise<boolean> {
-    if (!expected) return value !== undefined && this.#upsert(key, value, ttl, `WHERE NOT ${this.#live}`);
+  swap(key: string, expected: Buffer | undefined, value: Buffer | undefined, ttl: number): Promise<boolean> {
+    if (!expected) return this.#upsert(key, value as Buffer, ttl, `WHERE NOT ${this.#live}`);
     const { now } = this.#driver;
     const unchanged = `cache_key = ? AND value = ? AND ${this.#live}`;
-    if (!value) return (await this.#delete(unchanged, [key, expected])) === 1;
+    if (!value) return this.#delete(unchanged, [key, expected]);
     const update = `UPDATE ${this.#table} AS entry SET written_at = ${now}, expires_at = ${now} + ?, value = ?`;
     return this.#write(`${update} WHERE ${unchanged}`, [lifetime(ttl), value, key, expected]);
   }
 
-  async delete(key: string): Promise<boolean> {
-    return (await this.#delete(`cache_key = ? AND ${this.#live}`, [key])) === 1;
+  delete(key: string): Promise<boolean> {
+    return this.#delete(`cache_key = ? AND ${this.#live}`, [key]);
   }
 
   clear(namespace: string): Promise<void> {
     return this.#deleteAll(`${startsWith(namespace.length)} = ?`, [namespace]);
   }
 
-  async close(): Promise<void> {
-    await this.#culler.idle();
+  override async close(): Promise<void> {
+    await super.close();
     await Promise.all([this.#driver.close(), this.#settings.replica?.close()]);
   }
 
-  async count(): Promise<number> {
+  protected async count(): Promise<number> {
     const sql = `SELECT CAST(count(*) AS TEXT) AS total FROM ${this.#table} WHERE ${NOT_A_LOCK}`;
     // Lapsed locks are not counted, so they would never bring on a cull.
     await this.#deleteAll(`NOT ${this.#live} AND NOT ${NOT_A_LOCK}`, []);
     return Number((await this.#query(sql, [], true)).rows[0]?.total);
   }
 
-  async survey(visit: Visit): Promise<void> {
+  protected async survey(visit: Visit): Promise<void> {
     await this.#deleteAll(`NOT ${this.#live}`, []);
     const head = this.#driver.selectBytes('substr(value, 1, CAST(? AS INTEGER))');
     const sql = `SELECT cache_key, CAST(written_at AS TEXT) AS written, ${head} AS head FROM ${this.#table}
@@ -156,7 +150,7 @@ export class SqlBackend implements Backend, Cullable {
     }
   }
 
-  async evict(keys: string[]): Promise<void> {
+  protected async evict(keys: string[]): Promise<void> {
     for (let start = 0; start < keys.length; start += ROWS_AT_ONCE) {
       const some = keys.slice(start, start + ROWS_AT_ONCE);
       await this.#deleteAll(`cache_key IN (${marks(some)})`, some);
@@ -174,7 +168,7 @@ export class SqlBackend implements Backend, Cullable {
   }
 
   async #upsert(key: string, value: Buffer, ttl: number, condition: string): Promise<boolean> {
-    await this.#culler.beforeWrite(key);
+    await this.beforeWrite(key);
     const { now } = this.#driver;
     const sql = `INSERT INTO ${this.#table} AS entry (cache_key, written_at, expires_at, value)
       VALUES (?, ${now}, ${now} + ?, ?) ON CONFLICT (cache_key) DO UPDATE
@@ -184,12 +178,12 @@ export class SqlBackend implements Backend, Cullable {
   }
 
   async #write(sql: string, values: SqlValue[]): Promise<boolean> {
-    return (await this.#culler.withSpace(() => this.#query(sql, values))).rowCount === 1;
+    return (await this.withSpace(() => this.#query(sql, values))).rowCount === 1;
   }
 
-  async #delete(condition: string, values: SqlValue[], bulk = false): Promise<number | null> {
+  async #delete(condition: string, values: SqlValue[], bulk = false): Promise<boolean> {
     const sql = `DELETE FROM ${this.#table} AS entry WHERE ${condition}`;
-    return (await this.#query(sql, values, bulk)).rowCount;
+    return Boolean((await this.#query(sql, values, bulk)).rowCount);
   }
 
   /** A delete is first written to the database's log, and on a full disk only a small one may fit. */
@@ -197,8 +191,8 @@ export class SqlBackend implements Backend, Cullable {
     for (let limit = Infinity; ; await nextTurn()) {
       const part = `cache_key IN (SELECT cache_key FROM ${this.#table} AS entry WHERE ${condition} LIMIT ${limit})`;
       try {
-        const count = await this.#delete(limit === Infinity ? condition : part, values, true);
-        if (!count || limit === Infinity) return;
+        const found = await this.#delete(limit === Infinity ? condition : part, values, true);
+        if (!found || limit === Infinity) return;
       } catch (error) {
         if (limit === 1 || !isFull(error)) throw error;
         limit = Math.min(ROWS_AT_ONCE, Math.ceil(limit / 2));

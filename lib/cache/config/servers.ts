@@ -91,14 +91,18 @@ function redis(url: CacheUrl, context: Context): Server[] {
   if (cluster && db !== 0) throw url.error('a cluster has only database 0');
   if (!cluster && nodes.length > 1) throw url.error('for several servers, use redis+cluster://');
   const login = url.login();
-  const target = {
-    ...{ nodes, cluster, db, family, tls: url.scheme.startsWith('rediss') },
+  const fromUrl = {
+    db,
+    family,
+    tls: url.scheme.startsWith('rediss') ? {} : undefined,
     username: login.username ?? url.query.get('username') ?? undefined,
     password: login.password ?? url.query.get('password') ?? undefined,
     connectionName: url.query.get('connectionName') ?? undefined,
-    onFailover: () => context.afterFailover(),
   };
-  const backend = new OwnRedisBackend(target, context.settings.options, limitsOf(url, context));
+  const { options } = context.settings;
+  const limits = limitsOf(url, context);
+  const onFailover = (): void => context.afterFailover();
+  const backend = new OwnRedisBackend({ nodes, cluster, fromUrl, options, limits, onFailover });
   // Two databases must not share a name, because the name also identifies the store within this process.
   const name = path === '' && db !== 0 ? `${url.location}?db=${db}` : url.location;
   return [server(backend, name, context)];

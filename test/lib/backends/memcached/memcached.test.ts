@@ -7,6 +7,7 @@ import { site, times, until } from '../../../support/http';
 import { startMemcached, startMemcachedWithLogin, tempDir } from '../../../support/servers';
 import { describeStores, describeWith } from '../../../support/stores';
 
+const NO_OP = 0x0a;
 const KEYS = Array.from({ length: 300 }, (_, index) => `key${index}`);
 
 describeStores(['memcached'], (store) => {
@@ -51,8 +52,8 @@ describeStores(['memcached'], (store) => {
       2 ** 31 - 2,
     );
     const replies = connection.send([
-      { opcode: 0, key: 'a' },
-      { opcode: 0, key: 'b' },
+      { opcode: NO_OP, key: '' },
+      { opcode: NO_OP, key: '' },
     ]);
     expect((await replies).map(({ header }) => header.opaque)).toEqual([2 ** 31 - 1, 0]);
     connection.destroy();
