@@ -12,7 +12,7 @@ import {
   makeTemplateFragmentKey,
 } from 'cachepage';
 import { MapBackend } from '../../examples/custom-backend';
-import { MemcachedConnection } from '../../lib/backends/memcached/memcached-connection';
+import { MemcachedConnection } from '../../lib/backends/memcached/memcached';
 import { LogKeeper, logIn } from '../../lib/cache/expiry/expiry-log';
 import { ValueCache } from '../../lib/cache/values/cache';
 import { decodeRecord, Kind } from '../../lib/cache/store/record';

@@ -44,7 +44,7 @@ describeStores(['memcached'], (store) => {
   });
 
   test('the sequence number starts again before it overflows, and its calls still end', async () => {
-    const { MemcachedConnection } = require('../../../../lib/backends/memcached/memcached-connection');
+    const { MemcachedConnection } = require('../../../../lib/backends/memcached/memcached');
     const connection = new MemcachedConnection(
       { host: '127.0.0.1', port: store.server.port },
       {},
