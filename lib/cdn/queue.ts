@@ -156,10 +156,6 @@ export class PurgeQueue {
     return Math.max(this.#pausedUntil, this.#affordableAt(labels)) - performance.now();
   }
 
-  #isRepeatDue(): boolean {
-    return this.#isClosing || performance.now() >= this.#repeatAt;
-  }
-
   /** Sets the timer for the next round. */
   #schedule(): void {
     if (this.#isSending) return;
@@ -200,7 +196,7 @@ export class PurgeQueue {
     try {
       await this.#send(this.#first);
       waiters?.resolve();
-      if (this.#second.size > 0 && this.#isRepeatDue()) {
+      if (this.#second.size > 0 && (this.#isClosing || performance.now() >= this.#repeatAt)) {
         await this.#send(this.#second);
         this.#repeatLater(this.#secondLater.take());
       }

@@ -8,16 +8,18 @@ import { envelop, unwrap } from '../envelope';
 import { Handshakes, type TimeLimits } from '../handshakes';
 
 export type MemcachedAddress = { host: string; port: number } | { path: string };
-export type MemcachedLogin = { username?: string; password?: string };
-export type MemcachedRequest = { opcode: number; key: string; extras?: Buffer; value?: Buffer; cas?: Buffer };
+type MemcachedLogin = { username?: string; password?: string };
+type MemcachedRequest = { opcode: number; key: string; extras?: Buffer; value?: Buffer; cas?: Buffer };
 
 const HEADER_SIZE = 24;
 const CAS_AT = 16;
-const SASL_AUTH = 0x21;
+const OP = { get: 0x00, set: 0x01, add: 0x02, delete: 0x04, logIn: 0x21 };
 const OK = 0;
 const AUTH_FAILED = 0x20;
 // These statuses mean not found, exists, too large and not stored. Any other status but OK is a server error.
 const DECLINED = [1, 2, 3, 5];
+// memcached reads a longer expiry as a Unix time.
+const MAX_RELATIVE_EXPIRY = 2_592_000;
 
 /**
  * One connection, of no more use after any error. memjs only writes and parses the packets. Its own connections
@@ -43,7 +45,7 @@ export class MemcachedConnection {
       .on('end', () => this.destroy(new Error('the server closed the connection')))
       .on('error', (error) => this.#pending.forEach((call) => call.reject(error)));
     const value = login.username && Buffer.from(`\0${login.username}\0${login.password}`);
-    const logIn = (): unknown => value && this.#ask({ opcode: SASL_AUTH, key: 'PLAIN', value });
+    const logIn = (): unknown => value && this.#ask({ opcode: OP.logIn, key: 'PLAIN', value });
     this.ready = once(this.#socket, 'connect').then(logIn);
   }
 
@@ -89,10 +91,6 @@ export class MemcachedConnection {
   }
 }
 
-const OP = { get: 0x00, set: 0x01, add: 0x02, delete: 0x04 };
-// memcached reads a longer expiry as a Unix time.
-const MAX_RELATIVE_EXPIRY = 2_592_000;
-
 /**
  * memcached counts whole seconds and may expire one early. Its TTL only frees memory: the envelope has the
  * exact expiry.
@@ -106,7 +104,7 @@ function storeRequest(opcode: number, key: string, value: Buffer, ttl: number): 
 
 /** One memcached server. A cache over several has one of these for each. */
 export class MemcachedBackend implements Backend {
-  // Half the default item limit: it takes quadratic time to receive a value.
+  // Half the default item limit: receiving a value takes quadratic time.
   readonly maxValueSize = 500_000;
   readonly #connect: () => MemcachedConnection;
   readonly #handshakes: Handshakes;

@@ -1,6 +1,6 @@
 // A bounded map that a run of one-off keys cannot flush, in the manner of S3-FIFO (Yang et al., SOSP 2023).
-import { crc32 } from 'node:zlib';
 import { LRUCache } from 'lru-cache';
+import { quickHash } from '../../common/hash';
 
 // A class, because V8 allocates a literal in old space once its objects tend to last, as they do while the cache
 // fills. A dropped entry would then keep its value alive until a full collection.
@@ -30,7 +30,7 @@ const createPart = <V>(): LRUCache<string, Entry<V>> =>
   new LRUCache({ maxSize: Number.MAX_SAFE_INTEGER, sizeCalculation: (entry) => entry.size });
 
 // Never 0, which marks a free place.
-const hashOf = (key: string): number => crc32(key) >>> 2 || 1;
+const hashOf = (key: string): number => quickHash(key) || 1;
 
 /**
  * A new entry waits in a short queue, the probation. If it is read there, it moves on to the main part. If not, it

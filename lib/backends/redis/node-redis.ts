@@ -36,12 +36,7 @@ export function takesCallbacks(client: NodeRedisClient): boolean {
   );
 }
 
-function asText(reply: unknown): unknown {
-  if (Array.isArray(reply)) return reply.map(asText);
-  return Buffer.isBuffer(reply) ? reply.toString() : reply;
-}
-
-/** Wraps a node-redis client in the calls of ioredis that the Redis backend makes. */
+/** Wraps a node-redis client in the calls of ioredis that the Redis backend makes. Text comes back as bytes. */
 export function adaptNodeRedis(given: NodeRedisClient): RedisClient {
   const client = given as Details;
   const isCluster = typeof client.nodeClient === 'function';
@@ -63,8 +58,7 @@ export function adaptNodeRedis(given: NodeRedisClient): RedisClient {
     isCluster,
     getBuffer: (key) => send(['get', key]) as Promise<Buffer | null>,
     mgetBuffer: (keys) => send(['mget', ...keys.map((key) => keyPrefix + key)]) as Promise<(Buffer | null)[]>,
-    call: (command, ...args) =>
-      send([command, ...args.map((arg) => (typeof arg === 'number' ? String(arg) : arg))]).then(asText),
+    call: (...args) => send(args.map((arg) => (typeof arg === 'number' ? String(arg) : arg))),
   };
   return Object.assign(adapted, { options: { keyPrefix } }, isCluster && { nodes: masters });
 }

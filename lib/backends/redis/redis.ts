@@ -73,9 +73,9 @@ export class RedisBackend implements Backend {
       const match = ['MATCH', `${(own + namespace).replace(/[\\*?[\]]/g, '\\$&')}*`, 'COUNT', 1000];
       let cursor = '0';
       do {
-        const [next, keys] = (await node.call('scan', cursor, ...match)) as [string, string[]];
-        await Promise.all(keys.map((key) => client.call('unlink', key.slice(own.length))));
-        cursor = next;
+        const [next, keys] = (await node.call('scan', cursor, ...match)) as [unknown, unknown[]];
+        await Promise.all(keys.map((key) => client.call('unlink', String(key).slice(own.length))));
+        cursor = String(next);
       } while (cursor !== '0');
     });
   }
@@ -100,7 +100,7 @@ export class RedisBackend implements Backend {
   /** Whether the command has changed its key. */
   async #change(command: string, ...args: (string | Buffer | number)[]): Promise<boolean> {
     const reply = await this.#use((client) => client.call(command, ...args));
-    return reply === 'OK' || Number(reply) === 1;
+    return ['OK', '1'].includes(String(reply));
   }
 
   async #use<T>(work: (client: RedisClient) => Promise<T>): Promise<T> {
