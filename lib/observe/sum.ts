@@ -19,21 +19,26 @@ const keyOf = ({ route, reason, name, obstacles }: Entry): string =>
 
 /** Counts the most frequent entries. When it is full, a new one takes the place of the rarest. */
 export class TopList<T extends Entry> {
-  readonly #entries = new Map<string, T & { count: number }>();
+  readonly #slots = new Map<string, { entry: T; count: number }>();
 
   count(entry: T): void {
     const key = keyOf(entry);
-    const count = (this.#entries.get(key)?.count ?? 0) + 1;
-    if (count === 1 && this.#entries.size >= MAX_COUNTED) {
-      const [rarest] = [...this.#entries].reduce((a, b) => (b[1].count < a[1].count ? b : a));
-      this.#entries.delete(rarest);
+    const slot = this.#slots.get(key);
+    if (slot) {
+      slot.entry = entry;
+      slot.count++;
+      return;
     }
-    this.#entries.set(key, Object.assign(entry, { count }));
+    if (this.#slots.size >= MAX_COUNTED) {
+      const [rarest] = [...this.#slots].reduce((a, b) => (b[1].count < a[1].count ? b : a));
+      this.#slots.delete(rarest);
+    }
+    this.#slots.set(key, { entry, count: 1 });
   }
 
   /** Copies, the most frequent first. */
   list(): (T & { count: number })[] {
-    return merge([...this.#entries.values()]);
+    return merge([...this.#slots.values()].map(({ entry, count }) => ({ ...entry, count })));
   }
 }
 

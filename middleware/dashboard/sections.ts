@@ -33,7 +33,8 @@ function table(id, title, columns, rows, whenEmpty) {
   const body = rows.map((cells) => element('tr', cells.map((cell) => element('td', cell))));
   if (rows.length === 0) body.push(element('tr', element('td', whenEmpty, { colSpan: 8 })));
   const content = element('table', [element('thead', head), element('tbody', body)]);
-  return section(title, element('div', content, { className: 'scroll', tabIndex: 0, role: 'region', ariaLabel: title }), id);
+  const region = { className: 'scroll', tabIndex: 0, role: 'region', ariaLabel: title };
+  return section(title, element('div', content, region), id);
 }
 
 function trial({ options, tables }) {
@@ -100,7 +101,8 @@ function card(of) {
 function details(stats) {
   const routes = Object.values(stats.routes).sort((a, b) => asked(b) - asked(a));
   const cards = [...routes].sort((a, b) => b.mismatches - a.mismatches || gain(b) - gain(a)).flatMap(card);
-  const state = ({ healthy, writable }) => judged(healthy, healthy ? 'Up' : writable === false ? 'Refuses writes' : 'Failing');
+  const state = ({ healthy, writable }) =>
+    judged(healthy, healthy ? 'Up' : writable === false ? 'Refuses writes' : 'Failing');
   return [
     table('routes', 'Routes', ['Route', 'Hit rate', 'Hits', 'Stale', 'Misses', 'Bypasses', 'Stored', 'Time saved'],
       routes.map((of) => [
