@@ -1,8 +1,6 @@
 // Finds a value in a response, however it has been escaped there.
 import { unescape } from 'node:querystring';
 
-export { decodeBody } from './encoding';
-
 const NAMED: Record<string, string> = {
   amp: '&',
   lt: '<',
@@ -52,26 +50,20 @@ function base64Forms(value: string): string[] {
   });
 }
 
-/** A text to look for values in. */
-export class PlainText {
-  readonly #text: string;
+/** Tells whether a text shows a value. */
+export type Finder = (value: string) => boolean;
 
-  constructor(text: string) {
-    this.#text = plain(text);
-  }
-
-  includes(value: string): boolean {
-    const [text, wanted] = [this.#text, plain(value).trim()];
+export function finderIn(given: string): Finder {
+  const text = plain(given);
+  return (value) => {
+    const wanted = plain(value).trim();
     if (wanted === '') return false;
     if (wanted.length >= DISTINCTIVE)
       return [wanted.slice(0, LONGEST), ...base64Forms(value).map(plain)].some((form) => text.includes(form));
     for (let at = text.indexOf(wanted); at !== -1; at = text.indexOf(wanted, at + 1)) {
-      if (
-        !joins(text.charAt(at - 1), wanted.charAt(0)) &&
-        !joins(wanted.slice(-1), text.charAt(at + wanted.length))
-      )
-        return true;
+      const [before, after] = [text.charAt(at - 1), text.charAt(at + wanted.length)];
+      if (!joins(before, wanted.charAt(0)) && !joins(wanted.slice(-1), after)) return true;
     }
     return false;
-  }
+  };
 }

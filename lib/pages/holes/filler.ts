@@ -15,7 +15,7 @@ import { isHttp2 } from '../../internals/http2';
 import { checkStatusLine, hasBadChunk } from '../../internals/interceptor';
 import type { HoleCall } from '../model/page';
 import { escapeAll, escapeForHeader, isHtmlType } from './escape';
-import { callsInHead, failResponse, fillHead, holdHead } from './head';
+import { callsInHead, fillHead, holdHead } from './head';
 import type { HoleFunctions } from './hole-functions';
 import { isHole } from './markers';
 import { Quoter } from './quotes';
@@ -63,6 +63,7 @@ export class Filler extends HeldOutput {
     return isText && hasBody(statusCode) && statusCode !== 206;
   }
 
+  /** Lets the output pass unchanged, if none has come yet. */
   letThrough(): void {
     if (this.#state === 'undecided') this.#state = 'through';
   }
@@ -204,13 +205,10 @@ export class Filler extends HeldOutput {
   }
 
   protected onFailure(error: unknown): void {
-    const { res, markers, settings } = this.#holes;
-    settings.core().report(error);
+    this.#holes.settings.core().report(error);
     this.#state = 'ended';
     this.#releaseHead();
-    res.emit(FILL_FAILED);
-    for (const name of res.headersSent ? [] : res.getHeaderNames())
-      if (markers.isIn(String(res.getHeader(name)))) res.removeHeader(name);
-    failResponse(res, (body) => this.send('end', [body]));
+    this.res.emit(FILL_FAILED);
+    this.#holes.fail((body) => this.send('end', [body]));
   }
 }

@@ -1,4 +1,4 @@
-// The head of a response with holes: the markers in it, holding it back, and what it becomes when a hole fails.
+// The head of a response with holes: the markers in it, and holding it back while they are filled.
 import type { ServerResponse } from 'node:http';
 import { override } from '../../internals/held-output';
 import { rawHeaderNames } from '../../internals/hooks';
@@ -37,21 +37,4 @@ export function holdHead(res: ServerResponse, observation: Observation): () => v
     });
   }
   return override(res, properties);
-}
-
-/** Ends a response whose hole has failed, where no error handler can be reached any more. */
-export function failResponse(res: ServerResponse, end: (body: Buffer) => unknown): void {
-  if (res.headersSent) return void res.destroy();
-  for (const name of res.getHeaderNames())
-    if (/^(content-(?!security)|etag|last-modified|location|expires|transfer-encoding)/.test(name))
-      res.removeHeader(name);
-  res.statusCode = 500;
-  res.statusMessage = '';
-  res.setHeader('Content-Type', 'text/plain; charset=utf-8').setHeader('Cache-Control', 'no-store');
-  try {
-    end(Buffer.from('Internal Server Error'));
-  } catch {
-    // Outer middleware has thrown, and no caller is left to catch it.
-    res.destroy();
-  }
 }

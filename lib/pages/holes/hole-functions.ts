@@ -18,6 +18,7 @@ import { Markers, URL_ENCODED } from './markers';
 /** Ahead of the name of a local that holds a CSP nonce, it names the hole that such a local gets by itself. */
 export const NONCE = 'nonce:';
 const MAX_NESTING = 20;
+const PAGE_HEADERS = /^(content-(?!security)|etag|last-modified|location|expires|transfer-encoding)/;
 
 function isPlainData(value: unknown, depth = 0): boolean {
   if (typeof value === 'number') return Number.isFinite(value);
@@ -117,6 +118,23 @@ export class HoleFunctions {
     const given = parseCacheControl(this.res.getHeader('cache-control'));
     const kept = ['no-store', 'no-transform'].filter((name) => given.has(name));
     this.res.setHeader('Cache-Control', ['private, no-cache', ...kept].join(', '));
+  }
+
+  /** Ends a response whose hole has failed, where no error handler can be reached any more. */
+  fail(end: (body: Buffer) => unknown): void {
+    const { res } = this;
+    if (res.headersSent) return void res.destroy();
+    for (const name of res.getHeaderNames())
+      if (PAGE_HEADERS.test(name) || this.markers.isIn(String(res.getHeader(name)))) res.removeHeader(name);
+    res.statusCode = 500;
+    res.statusMessage = '';
+    res.setHeader('Content-Type', 'text/plain; charset=utf-8').setHeader('Cache-Control', 'no-store');
+    try {
+      end(Buffer.from('Internal Server Error'));
+    } catch {
+      // Outer middleware has thrown, and no caller is left to catch it.
+      res.destroy();
+    }
   }
 
   #definitionOf(name: string): HoleDefinition | undefined {

@@ -2,30 +2,25 @@
 // marker stands in for a local that holds the CSP nonce, or a token for which there is a hole of the same name.
 import { markerSource } from '../../cache/values/markers';
 import { andThen, noop, type MaybePromise } from '../../common/async';
-import { ownCopy } from '../../common/bytes';
 import { isObject } from '../../common/checks';
 import { isDigestTag } from '../../http/conditional';
 import { decodeBody } from '../../http/encoding';
 import { fieldText, type Fields } from '../../http/fields';
 import { isClosed, onClose } from '../../internals/hooks';
 import { shortLived } from '../../internals/short-lived';
-import type { Reason } from '../../observe/reasons';
-import type { CachePolicy, HoleCall, Page, PageHoles } from '../model/page';
+import type { HoleCall, Page, PageHoles } from '../model/page';
 import { originalDescriptor, standingFor } from '../model/properties';
 import { localsOf } from '../model/request';
 import type { PageSettings } from '../model/settings';
 import { CachedTexts, type Secrets } from './cached-texts';
 import { escapeAll, isHtmlType } from './escape';
 import { Filler } from './filler';
-import { failResponse } from './head';
 import { HoleFunctions, NONCE } from './hole-functions';
 import { joinParts, URL_ENCODED } from './markers';
 import { Quoter } from './quotes';
 import { compressParts, GzipWriter, splice, toTemplate, type Template } from './template';
 
 const MAX_DEPTH = 12;
-const MAX_PLACES = 2000;
-const MAX_ARGUMENT_BYTES = 256 * 1024;
 
 const isText = (value: unknown): value is string => typeof value === 'string' && value !== '';
 
@@ -47,10 +42,11 @@ function withoutOptions(args: unknown[]): unknown[] {
 export class Holes extends HoleFunctions {
   /** The function that views find in `res.locals.hole`. */
   helper: ((name: string, ...args: unknown[]) => string) | undefined;
-  #filler: Filler | undefined;
-  #cachedTexts: CachedTexts | undefined;
+  /** Absent until the app's output may get markers. */
+  filler: Filler | undefined;
   /** The locals that have a hole, and whose real value the handler has read. */
-  readonly #given = new Set<string>();
+  readonly given = new Set<string>();
+  #cachedTexts: CachedTexts | undefined;
 
   // Before the handler runs
 
@@ -64,7 +60,7 @@ export class Holes extends HoleFunctions {
 
   /** From here on, the markers in what the app sends are filled. */
   startFilling(): void {
-    this.#filler ??= new Filler(this, () => {
+    this.filler ??= new Filler(this, () => {
       if (!this.markers.isEmpty && 'session' in this.req) this.#restoreIn(this.req.session);
     });
   }
@@ -93,7 +89,7 @@ export class Holes extends HoleFunctions {
       const get = (): unknown => {
         if (observation.isPaused) return original.value;
         if (name && givesMarkers) return this.markerFor([name, '[]']);
-        this.#given.add(local);
+        this.given.add(local);
         return original.value;
       };
       const set = (value: unknown): void => void Object.defineProperty(locals, local, { ...original, value });
@@ -147,14 +143,14 @@ export class Holes extends HoleFunctions {
         unwatched: names
           .map((name): unknown => Object.getOwnPropertyDescriptor(locals, name)?.value)
           .filter(isText),
-        given: this.#given,
+        given: this.given,
       };
     });
   }
 
   /** Whether a 304 could keep a hole's text from the visitor. `isWhole` tells whether the body is all there. */
   forbids304(request: Fields, isWhole: boolean): boolean {
-    const mayHaveHoles = !this.markers.isEmpty || (!isWhole && this.#filler?.mayGetHoles === true);
+    const mayHaveHoles = !this.markers.isEmpty || (!isWhole && this.filler?.mayGetHoles === true);
     return mayHaveHoles && !isDigestTag(request['if-none-match']);
   }
 
@@ -182,21 +178,6 @@ export class Holes extends HoleFunctions {
 
   // Storing its page
 
-  get hasFailed(): boolean {
-    return this.#filler?.hasFailed ?? false;
-  }
-
-  /** This visitor's nonces, and the tokens in locals that have a hole. */
-  tokens(): string[] {
-    return this.secrets().tokens;
-  }
-
-  /** The locals that have a hole, and so differ by visitor, but that the handler read as they are and as no input. */
-  unkeyedLocals({ autoVary }: PageSettings): string[] {
-    const names = [...this.#given].map((local) => `locals:${local}`);
-    return names.filter((name) => !autoVary || autoVary.isIgnored?.(name));
-  }
-
   /** A recorded body without its markers, or `undefined` if it has none. */
   templateOf(fields: Fields, body: Buffer, limit: number): Template | 'undecodable' | undefined {
     if (this.markers.isEmpty) return undefined;
@@ -206,26 +187,6 @@ export class Holes extends HoleFunctions {
     if (!this.markers.isIn(text)) return undefined;
     const isHtml = isHtmlType(fieldText(fields['content-type']));
     return toTemplate(this.markers.split(isHtml ? new Quoter(this.markers).add(text, true) : text));
-  }
-
-  /** Turns a response into the page to store, or tells why there can be none. */
-  takeOut<Draft extends { policy: CachePolicy; body: Buffer }>(
-    { message, fields }: { message: string; fields: Fields },
-    draft: Draft,
-    { maxBodySize, compress }: PageSettings,
-  ): Draft | Reason {
-    if (this.markers.isIn([message, ...Object.values(fields)].join())) return 'hole-in-header';
-    const template = this.templateOf(fields, draft.body, maxBodySize);
-    if (template === 'undecodable') return 'too-large';
-    if (!template) return draft;
-    const { body, holes } = template;
-    const argumentBytes = holes.calls.reduce((size, [, args]) => size + args.length, 0);
-    if (holes.places.length > MAX_PLACES || argumentBytes > MAX_ARGUMENT_BYTES) return 'too-many-holes';
-    // The page is stored plain, even if middleware behind the look-up compressed it.
-    const vary = draft.policy.vary.filter((name) => name !== 'accept-encoding');
-    const wasEncoded = vary.length < draft.policy.vary.length;
-    const policy = wasEncoded ? { ...draft.policy, vary, compress: compress !== false } : draft.policy;
-    return { ...draft, body: ownCopy([body]), holes, policy };
   }
 
   /** Gives a page the gzip copy that its holes are spliced into. It never rejects. */
@@ -244,15 +205,5 @@ export class Holes extends HoleFunctions {
         ? new GzipWriter().splice({ body, holes }, gzip, texts, true)
         : splice({ body, holes }, texts);
     });
-  }
-
-  /** Lets the output pass unchanged, because its holes have been filled already. */
-  stopFilling(): void {
-    this.#filler?.letThrough();
-  }
-
-  /** Ends a response whose hole has failed, where no error handler can be reached any more. */
-  fail(end: (body: Buffer) => unknown): void {
-    failResponse(this.res, end);
   }
 }

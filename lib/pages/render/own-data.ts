@@ -10,9 +10,10 @@ import {
   setsCookie,
   splitCookies,
 } from '../../http/cookies';
+import { decodeBody } from '../../http/encoding';
 import { fieldText, type Fields } from '../../http/fields';
 import { noncesIn } from '../../http/nonce';
-import { decodeBody, PlainText } from '../../http/plain-text';
+import { finderIn, type Finder } from '../../http/plain-text';
 import { droppedParameters, parameterName } from '../model/key';
 import { interceptProperty } from '../model/properties';
 import type { Capture } from './capture';
@@ -61,7 +62,7 @@ export function hasBlockingNonce({ request, before, own }: Capture, final: Field
 function secretsOf({ settings, requestState: { holes } }: PageRequest, final: Fields): [string, Refusal][] {
   if (!holes && !settings.autoVary) return [];
   const secrets = noncesOf(final).map((nonce): [string, Refusal] => [nonce, refusalFor('csp-nonce')]);
-  for (const token of holes?.tokens() ?? []) secrets.push([token, refusalFor('token-in-body')]);
+  for (const token of holes?.secrets().tokens ?? []) secrets.push([token, refusalFor('token-in-body')]);
   for (const { name, value } of cookiesOf(final).map(cookieSetBy)) {
     const parts = unescape(value).match(LONG_VALUE) ?? (value.length >= 16 ? [value] : []);
     for (const part of parts) secrets.push([part, refusalFor('token-in-body', [`cookie:${name}`])]);
@@ -88,27 +89,26 @@ export class WithOwnData implements Feature {
   amend(draft: Draft, final: Fields): Draft | Refusal {
     const secrets = secretsOf(this.capture.request, final);
     if (this.#dropped.length === 0 && secrets.length === 0) return draft;
-    const text = this.#responseText();
-    if (!text) return refusalFor(this.#dropped.length > 0 ? 'query-echo' : 'token-in-body');
-    const echoed = this.#dropped.find((pair) => this.#isEchoed(pair, text));
+    const contains = this.#finder();
+    if (!contains) return refusalFor(this.#dropped.length > 0 ? 'query-echo' : 'token-in-body');
+    const echoed = this.#dropped.find((pair) => this.#isEchoed(pair, contains));
     if (echoed) return refusalFor('query-echo', [`query:${parameterName(echoed)}`]);
-    return secrets.find(([secret]) => text.includes(secret))?.[1] ?? draft;
+    return secrets.find(([secret]) => contains(secret))?.[1] ?? draft;
   }
 
-  /** The headers and the body as one text. Absent if the body cannot be decoded. */
-  #responseText(): PlainText | undefined {
+  /** Searches the headers and the body. Absent if the body cannot be decoded. */
+  #finder(): Finder | undefined {
     const { capture } = this;
     const edits = capture.edits().filter(([, name]) => !FIXED_WORDS.has(name.toLowerCase()));
     const coding = fieldText(capture.own?.fields['content-encoding']);
     const body = decodeBody(capture.body() as Buffer, coding, capture.request.settings.maxBodySize);
-    return body && new PlainText([...edits.flatMap(([, , value = '']) => value), body].join('\n'));
+    return body && finderIn([...edits.flatMap(([, , value = '']) => value), body].join('\n'));
   }
 
-  #isEchoed([name = '', value = '']: string[], text: PlainText): boolean {
-    const shows = (part: string): boolean =>
-      (part.length > TINY || this.#hasReadQuery) && text.includes(part);
+  #isEchoed([name = '', value = '']: string[], contains: Finder): boolean {
+    const shows = (part: string): boolean => (part.length > TINY || this.#hasReadQuery) && contains(part);
     // A name that the app has listed may appear in its own scripts, so only those that the visitor chose count.
     const isChosen = this.capture.request.settings.listsKeptParameters || /[^\w.-]/.test(name);
-    return shows(value) || (isChosen && shows(name)) || text.includes(`${name}=${value}`);
+    return shows(value) || (isChosen && shows(name)) || contains(`${name}=${value}`);
   }
 }

@@ -146,7 +146,7 @@ export class Replay implements Responder {
   }
 
   #finish(outlet: Outlet, status: number, body: Buffer, message = ''): void {
-    RequestState.find(this.#res)?.holes?.stopFilling();
+    RequestState.find(this.#res)?.holes?.filler?.letThrough();
     const sendsBody = hasBody(status) && this.#req.method !== 'HEAD';
     if (hasBody(status)) this.#res.setHeader('Content-Length', String(body.length));
     if (sendsBody) this.#bytes = body.length;

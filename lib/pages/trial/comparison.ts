@@ -1,6 +1,6 @@
 // Compares a new render with the page that the cache would have sent, or with another render.
 import { fieldText } from '../../http/fields';
-import { decodeBody } from '../../http/plain-text';
+import { decodeBody } from '../../http/encoding';
 import { parseVary } from '../../http/vary';
 import type { Difference } from '../../observe/findings';
 import type { HeaderEdit } from '../model/page';
