@@ -1,5 +1,6 @@
 // Follows the queries of one connection: tells each caller what it read, and expires what is committed.
-import { currentCaller, type Caller } from '../cache/expiry/caller';
+import { holdResponse } from '../cache/expiry/caller';
+import { ownScope, type TagScope } from '../cache/expiry/tag-scope';
 import { tableTag } from '../cache/expiry/tags';
 import { Changes, Transaction } from './changes';
 import type { Database } from './database';
@@ -23,7 +24,7 @@ export interface Call {
 }
 
 interface Run<Query> {
-  readonly caller: Caller | undefined;
+  readonly caller: TagScope | undefined;
   readonly database: Database<Query>;
   readonly statements: readonly Effects[];
   readonly query: Query | undefined;
@@ -60,7 +61,7 @@ export class Session<Query> {
 
   /** Call this in the app's async context, when it makes a query. An `undefined` query may do anything. */
   start(query: Query | undefined, { database = this.#database, fromReplica = false } = {}): Call {
-    const caller = currentCaller();
+    const caller = ownScope();
     const catalog = database.use();
     const statements = query === undefined ? UNREADABLE : (catalog ?? database.blank).effectsOf(query);
     if (caller) {
@@ -86,7 +87,7 @@ export class Session<Query> {
   }
 
   // A response may end before its query does, as with a cursor, so all that is known is said at the start.
-  #announce(caller: Caller, effects: Effects, hasCatalog: boolean, mayLag: boolean): void {
+  #announce(caller: TagScope, effects: Effects, hasCatalog: boolean, mayLag: boolean): void {
     const { reads = [], unfollowed, couldBeBatch = false } = effects;
     if (unfollowed !== undefined) {
       // What stood where a table must could be any text, even a value, so it is not shown.
@@ -96,16 +97,16 @@ export class Session<Query> {
     if (isWrite(effects) || effects.nextval) {
       const { columns = [], writes = [] } = hasCatalog && !effects.hasUnknownName ? effects : {};
       const names = columns.length > 0 ? columns : writes.slice(0, 1);
-      for (const name of names) caller.wrote(tableTag(name));
-      if (names.length === 0) caller.wrote(isWrite(effects) ? ALL_TABLES : 'nextval');
+      for (const name of names) caller.noteWrite(tableTag(name));
+      if (names.length === 0) caller.noteWrite(isWrite(effects) ? ALL_TABLES : 'nextval');
     }
     if (reads.length === 0) return;
-    caller.read([ALL_TABLES, ...(effects.readTags ?? reads.map(tableTag))], couldBeBatch);
+    caller.add([ALL_TABLES, ...(effects.readTags ?? reads.map(tableTag))], couldBeBatch);
     if (mayLag) caller.refuse('replica-read', causeOf(reads), couldBeBatch);
     this.#checkIsolation(caller, effects);
   }
 
-  #checkIsolation(caller: Caller, { reads, couldBeBatch }: Effects): void {
+  #checkIsolation(caller: TagScope, { reads, couldBeBatch }: Effects): void {
     const transaction = this.#transaction;
     if (!transaction) return;
     const isOld = transaction.isSnapshot && transaction.began < caller.began;
@@ -141,7 +142,7 @@ export class Session<Query> {
       this.#transaction?.base.merge(committed);
 
     const expiry = database.expire(committed, outcome === 'unknown');
-    if (expiry) caller?.waitFor(expiry);
+    if (expiry && caller) holdResponse(caller, expiry);
   }
 
   #record(run: Run<Query>, effects: Effects, result: Result, committed: Changes<Query>): void {

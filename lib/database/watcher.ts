@@ -1,7 +1,7 @@
 // One call of `watchDatabase`: its settings, and the tools with which an adapter hooks into a driver.
 import { AsyncResource } from 'node:async_hooks';
 import { isStoreTable } from '../backends/sql/own-tables';
-import { currentCaller } from '../cache/expiry/caller';
+import { ownScope } from '../cache/expiry/tag-scope';
 import { getOrInsert } from '../common/collections';
 import { nameMatcher } from '../http/fields';
 import { Database, type CatalogSource } from './database';
@@ -38,7 +38,7 @@ export function bindToCaller<This>(callback: Method<This>): Method<This> {
 
 /** Call this in the app's context when it cannot get a connection. Its page may well be an error page. */
 export function noteNoConnection(): void {
-  currentCaller()?.refuse('query-failed', 'no connection', true);
+  ownScope()?.refuse('query-failed', 'no connection', true);
 }
 
 /** For a callback whose first argument is an error that leaves the caller without its data. */

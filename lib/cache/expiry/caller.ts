@@ -1,12 +1,12 @@
-// The request or computation that makes a database query, as a driver's watch sees it.
+// What a database watch needs of the request that makes a query: holding its response back, and hiding queries from it.
 import type { ServerResponse } from 'node:http';
 import { types } from 'node:util';
 import { checkFunction, isThenable } from '../../common/checks';
+import { getOrInsert } from '../../common/collections';
 import { processWide } from '../../common/process-wide';
 import { gateOutput } from '../../internals/output-gate';
-import type { Reason } from '../../observe/reasons';
 import { watchRequests } from './request-scope';
-import { noteBatch, ownScope, refuseBatch, startFollowing, TagScope } from './tag-scope';
+import { ownScope, startFollowing, TagScope } from './tag-scope';
 
 /** The expiries that each response has to wait for. */
 const awaited = processWide('awaited expiries', () => new WeakMap<object, Set<Promise<unknown>>>());
@@ -30,62 +30,17 @@ export function expiriesOf(res: ServerResponse): Promise<void> | undefined {
   return work?.size ? hold(work) : undefined;
 }
 
-function awaitedBy(res: ServerResponse): Set<Promise<unknown>> {
-  const known = awaited.get(res);
-  if (known) return known;
-  const work = new Set<Promise<unknown>>();
-  awaited.set(res, work);
-  gateOutput(res, () => expiriesOf(res));
-  return work;
-}
+/** Apart from `holdResponse`, so that an expiry's callbacks do not keep the response alive. */
+const gate = (res: ServerResponse): void => gateOutput(res, () => expiriesOf(res));
 
-export class Caller {
-  readonly #scope: TagScope;
-  readonly #root: TagScope;
-
-  constructor(scope: TagScope) {
-    this.#scope = this.#root = scope;
-    while (this.#root.parent) this.#root = this.#root.parent;
-  }
-
-  /** When the request or computation began, on the clock of `performance.now()`. */
-  get began(): number {
-    return this.#scope.began;
-  }
-
-  /** A job that a request once started is in its scope for ever, and must not tag other requests' pages. */
-  get #isJob(): boolean {
-    return this.#root.hasEnded && this.#root.hasLapsed && this.#scope.hasLapsed;
-  }
-
-  read(tags: readonly string[], mayBeBatch = false): void {
-    this.#scope.add(tags);
-    if (mayBeBatch && !this.#isJob) noteBatch(tags);
-  }
-
-  refuse(reason: Reason, cause?: string, mayBeBatch = false): void {
-    this.#scope.refuse(reason, cause);
-    if (mayBeBatch && !this.#isJob) refuseBatch(reason, cause);
-  }
-
-  wrote(cause: string): void {
-    this.#scope.noteWrite(cause);
-  }
-
-  /** Holds the request's response back until `expiry` has settled. */
-  waitFor(expiry: Promise<unknown>): void {
-    const res = this.#root.output?.deref() as ServerResponse | undefined;
-    if (typeof res?.end !== 'function' || res.destroyed) return;
-    const work = awaitedBy(res).add(expiry);
-    const done = (): boolean => work.delete(expiry);
-    expiry.then(done, done);
-  }
-}
-
-/** Absent in a background job. */
-export function currentCaller(): Caller | undefined {
-  const scope = ownScope();
-  return scope && new Caller(scope);
+/** Holds the response of the scope's request back until `expiry` has settled. */
+export function holdResponse(scope: TagScope, expiry: Promise<unknown>): void {
+  const res = scope.root.output?.deref() as ServerResponse | undefined;
+  if (typeof res?.end !== 'function' || res.destroyed) return;
+  if (!awaited.has(res)) gate(res);
+  const work = getOrInsert(awaited, res, () => new Set()).add(expiry);
+  const done = (): boolean => work.delete(expiry);
+  expiry.then(done, done);
 }
 
 /** Call this when a watch starts. What is being rendered by then has made queries that nobody saw. */

@@ -36,20 +36,6 @@ const batches = processWide('batches', () => ({
   refusals: new Map<Reason, { count: number; cause?: string | undefined }>(),
 }));
 
-export function noteBatch(tags: readonly string[]): void {
-  if (batches.tags.size > MAX_TAGS) {
-    // The scopes under way can no longer learn their tags.
-    batches.tags.clear();
-    refuseBatch('too-many-tags');
-  }
-  batches.count++;
-  for (const tag of tags) batches.tags.set(tag, batches.count);
-}
-
-export function refuseBatch(reason: Reason, cause?: string): void {
-  batches.refusals.set(reason, { count: ++batches.count, cause });
-}
-
 export const isFollowing = (): boolean => state.usedAnywhere !== undefined;
 
 /** Follows every scope from now on. Returns the scope that stands for those which began earlier. */
@@ -97,19 +83,37 @@ export class TagScope {
     return performance.now() - this.began > MAX_AGE;
   }
 
+  get root(): TagScope {
+    return this.parent?.root ?? this;
+  }
+
+  /** A job that a request once started is in its scope for ever, and must not tag other requests' pages. */
+  get #isJob(): boolean {
+    return this.root.hasEnded && this.root.hasLapsed && this.hasLapsed;
+  }
+
   /** The tags go to the parent at once, because it may catch an error and never get this scope's result. */
-  add(tags: readonly string[]): void {
+  add(tags: readonly string[], mayBeBatch = false): void {
     for (const tag of tags) {
       this.#tags ??= new Set();
       if (this.#tags.size <= MAX_TAGS) this.#tags.add(tag);
     }
     if (!this.hides) this.parent?.add(tags);
+    if (!mayBeBatch || this.#isJob) return;
+    if (batches.tags.size > MAX_TAGS) {
+      // The scopes under way can no longer learn their tags.
+      batches.tags.clear();
+      batches.refusals.set('too-many-tags', { count: ++batches.count });
+    }
+    batches.count++;
+    for (const tag of tags) batches.tags.set(tag, batches.count);
   }
 
   /** Keeps the result from being stored, because of something that it read. */
-  refuse(reason: Reason, cause?: string): void {
+  refuse(reason: Reason, cause?: string, mayBeBatch = false): void {
     this.#noteRefusal(reason, cause);
     if (!this.hides) this.parent?.refuse(reason, cause);
+    if (mayBeBatch && !this.#isJob) batches.refusals.set(reason, { count: ++batches.count, cause });
   }
 
   /** A hit would skip a write, unless it comes ahead of the look-up. */
@@ -209,7 +213,7 @@ export class TagScope {
   }
 }
 
-/** The scope that the calling code is known to run in. */
+/** The scope that the calling code is known to run in. A background job has none. */
 export const ownScope = (): TagScope | undefined => state.storage.getStore();
 
 /** The caller's scope. If that is unknown, the oldest running scope that the caller could belong to. */

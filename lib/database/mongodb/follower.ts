@@ -1,6 +1,6 @@
 // Follows the commands of one copy of the driver: their databases, transactions, cursors and outcomes.
 import { LRUCache } from 'lru-cache';
-import { currentCaller } from '../../cache/expiry/caller';
+import { ownScope } from '../../cache/expiry/tag-scope';
 import type { CatalogSource, Database } from '../database';
 import { Session, type Result } from '../session';
 import type { Watcher } from '../watcher';
@@ -55,7 +55,7 @@ export class Follower {
 
     const began = performance.now();
     const isOld = cursor
-      ? cursor.began < (currentCaller()?.began ?? 0)
+      ? cursor.began < (ownScope()?.began ?? 0)
       : Boolean(fieldsOf(sent.readConcern).atClusterTime) && !writes(command);
     // A transaction of unknown age is how the core knows a read of old data.
     const session = isOld || !transaction ? new Session(database, { inTransaction: isOld }) : transaction;

@@ -1,6 +1,6 @@
 // The adapter for `mongodb` and `mongoose`. The driver's command events would need an option that the app may not
 // have set, so this hooks the method that every command goes through.
-import { currentCaller } from '../../cache/expiry/caller';
+import { ownScope } from '../../cache/expiry/tag-scope';
 import { noteNoConnection, type Adapter, type Watcher } from '../watcher';
 import {
   findInternals,
@@ -38,7 +38,7 @@ function watchCommands(internals: Internals, watcher: Watcher): void {
 /** An operation that finds no server, or no free connection, fails without sending a command. */
 function watchFailures({ operations }: Internals, watcher: Watcher): void {
   const failed = (error: unknown): void => {
-    if ((error as Error | undefined)?.name === 'MongoServerError') currentCaller()?.refuse('query-failed');
+    if ((error as Error | undefined)?.name === 'MongoServerError') ownScope()?.refuse('query-failed');
     else noteNoConnection();
   };
   watcher.patch(operations, 'executeOperation', (original) => {
@@ -55,7 +55,7 @@ function watchFailures({ operations }: Internals, watcher: Watcher): void {
 function watchBuffer(mongoose: Module, watcher: Watcher): void {
   watcher.patch<{ buffer: boolean }>(mongoose.Collection?.prototype, '_shouldBufferCommands', (original) => {
     return function (...args) {
-      if (this.buffer) currentCaller()?.refuse('unknown-tables', 'Mongoose is not connected', true);
+      if (this.buffer) ownScope()?.refuse('unknown-tables', 'Mongoose is not connected', true);
       return original.apply(this, args);
     };
   });

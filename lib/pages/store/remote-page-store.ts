@@ -4,12 +4,11 @@ import type { CacheCore } from '../../cache/core/core';
 import { currentTick } from '../../cache/expiry/expiry-clock';
 import { logIn, provesUntouched } from '../../cache/expiry/expiry-log';
 import { lockKey } from '../../cache/config/keys';
-import { mergeTokenSets, type ExpirySnapshot } from '../../cache/expiry/expiry-tracker';
+import { mergeTokenSets, type ExpirySnapshot, type ExpiryTracker } from '../../cache/expiry/expiry-tracker';
 import { tryLock, type Release } from '../../cache/store/lock';
 import { tagName } from '../../cache/expiry/names';
 import { encodeRecord, Kind } from '../../cache/store/record';
 import { metaOf, orIfDown, type Store, type Stored } from '../../cache/store/store';
-import type { SharedExpiryTracker } from '../../cache/expiry/shared-expiry-tracker';
 import { KeyedQueue, type MaybePromise } from '../../common/async';
 import { tracked } from '../../common/background-work';
 import { digest, quickHash } from '../../common/hash';
@@ -24,7 +23,7 @@ import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants'
 interface Address {
   id: string;
   store: Store;
-  tracker: SharedExpiryTracker;
+  tracker: ExpiryTracker;
   key: string;
   /** What the page depends on, whatever its tags. */
   names: string[];
@@ -148,7 +147,7 @@ export class RemotePageStore implements PageStore {
     const key = `${this.#core.namespace}p:${digest(id)}`;
     const { store, tracker } = this.#core.shardFor(key);
     const [names, bucket] = [namesOf(url, []), quickHash(key) % BUCKETS];
-    return this.#expect({ id, store, tracker: tracker as SharedExpiryTracker, key, names, bucket });
+    return this.#expect({ id, store, tracker, key, names, bucket });
   }
 
   #expect(address: Address, index?: VariantIndex, tags: readonly string[] = []): PageLocation {

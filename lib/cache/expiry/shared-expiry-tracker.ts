@@ -1,2 +1,0 @@
-// The tracker's former name.
-export type { ExpiryTracker as SharedExpiryTracker } from './expiry-tracker';
