@@ -1,4 +1,3 @@
-import { chromium } from 'playwright-core';
 import { findProgram } from './servers';
 import { describeWith } from './stores';
 
@@ -7,7 +6,11 @@ export function describeInBrowser(title, body) {
   describeWith(['chromium'], title, () => {
     let browser;
     beforeAll(async () => {
-      browser = await chromium.launch({ executablePath: findProgram('chromium'), args: ['--disable-quic'] });
+      const args = ['--disable-quic', '--disable-gpu', '--disable-software-rasterizer'];
+      browser = await require('playwright-core').chromium.launch({
+        executablePath: findProgram('chromium'),
+        args,
+      });
     }, 60_000);
     afterEach(() => Promise.all(browser.contexts().map((context) => context.close())));
     afterAll(() => browser?.close());

@@ -1,7 +1,15 @@
-// Jest's environment for Node, without two costs that Jest's sandbox adds to every test file.
+// Jest's environment for Node, without some costs that Jest's sandbox adds to every test file.
+const v8 = require('node:v8');
 const vm = require('node:vm');
 const { TestEnvironment } = require('jest-environment-node');
 const { removeLeftovers } = require('./leftovers');
+const { isMatrix } = require('./matrix');
+
+// Most files end before optimised code has paid for its making. The matrix runs as production does.
+if (!isMatrix) v8.setFlagsFromString('--no-opt');
+
+// These are slow to load and keep no state of a test's, so a worker loads them once, outside the sandboxes.
+const LOADED_ONCE = /node_modules.(mime-types.index|typescript.lib.typescript)\.js$/;
 
 // Jest compiles each module anew for each file. A script is compiled once, and then runs in any sandbox.
 const { compileFunction } = vm;
@@ -12,6 +20,7 @@ vm.compileFunction = (source, parameters, options) => {
   if (!sandboxes.has(options?.parsingContext) || source.startsWith('#!'))
     return compileFunction(source, parameters, options);
   const { filename, parsingContext } = options;
+  if (LOADED_ONCE.test(filename)) return (module) => void (module.exports = require(filename));
   if (compiled.get(filename)?.source !== source) {
     const script = new vm.Script(`(function (${parameters}) {\n${source}\n})`, { filename, lineOffset: -1 });
     compiled.set(filename, { source, script });

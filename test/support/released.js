@@ -16,14 +16,17 @@ const hasRelease = (commit = COMMIT) =>
   spawnSync('git', ['cat-file', '-e', commit], { cwd: ROOT }).status === 0;
 
 function transpile(folder) {
-  const ts = require('typescript');
-  const compilerOptions = { target: 'ES2023', module: 'commonjs', esModuleInterop: true };
+  const { transformSync } = require('@swc/core');
+  const options = {
+    jsc: { parser: { syntax: 'typescript' }, target: 'es2023' },
+    module: { type: 'commonjs' },
+  };
   for (const name of fs.readdirSync(folder, { recursive: true })) {
     if (!name.endsWith('.ts') || name.endsWith('.d.ts')) continue;
     const source = fs.readFileSync(path.join(folder, name), 'utf8');
     const target = path.join(folder, 'dist', name.replace(/ts$/, 'js'));
     fs.mkdirSync(path.dirname(target), { recursive: true });
-    fs.writeFileSync(target, ts.transpileModule(source, { compilerOptions }).outputText);
+    fs.writeFileSync(target, transformSync(source, options).code);
   }
 }
 

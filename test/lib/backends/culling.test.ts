@@ -1,5 +1,6 @@
 import { cachePage } from 'cachepage';
 import { site, sleep, until } from '../../support/http';
+import { inMatrix } from '../../support/matrix';
 import { describeStores } from '../../support/stores';
 
 const range = (from, to) => Array.from({ length: to - from }, (_, index) => `k${from + index}`);
@@ -31,10 +32,12 @@ describeStores(['file', 'SQLite', 'PostgreSQL'], (store) => {
     expect(await present(cache, 8)).toEqual([...range(0, 4), 'k6', 'k7']);
   });
 
-  test.each([
-    ['short', 1],
-    ['long', 3000],
-  ])('the newest pages stay through every cull, with %s headers', async (_, length) => {
+  test.each(
+    inMatrix([
+      ['long', 3000],
+      ['short', 1],
+    ]),
+  )('the newest pages stay through every cull, with %s headers', async (_, length) => {
     const cache = store.open({ maxEntries: 40 });
     const app = await site(cachePage(60, { cache }), (req, res) =>
       res.set('X-Pad', 'x'.repeat(length)).send('page'),

@@ -5,6 +5,7 @@ import { Redis } from 'ioredis';
 import { cachePage, createCache } from 'cachepage';
 import { endAfterEach } from '../../support/backends';
 import { site, until } from '../../support/http';
+import { inMatrix } from '../../support/matrix';
 import { runNode } from '../../support/processes';
 import { BIN, tempDir } from '../../support/servers';
 import { describeStores, describeWith } from '../../support/stores';
@@ -29,7 +30,9 @@ describeStores(['Redis'], (store) => {
   });
 
   test.each([
-    ...['get', 'mget', 'set', 'del', 'eval', 'scan', 'unlink'].map((command) => [`~* +@all -${command}`]),
+    ...inMatrix(['get', 'mget', 'set', 'del', 'eval', 'scan', 'unlink'], ['eval']).map((command) => [
+      `~* +@all -${command}`,
+    ]),
     ['~cp:* +@all'],
   ])('check fails a user who has only %s', async (rules) => {
     const admin = later(new Redis(store.server.url), 'disconnect');

@@ -4,6 +4,7 @@ import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { inspect } from 'node:util';
 import { cache, expireTags, getCacheStats, untracked, watchDatabase, withFrontDoor } from 'cachepage';
 import { gate, times } from '../../support/http';
+import { CROWD } from '../../support/matrix';
 import { databaseSite } from './site';
 
 export const TABLES = ['posts', 'authors', 'sessions'];
@@ -180,9 +181,9 @@ export function databaseContract(harness) {
       expect(await posts.isHit()).toBe(false);
     });
 
-    test('depends on its own queries alone, with 50 requests at once', async () => {
+    test(`depends on its own queries alone, with ${CROWD} requests at once`, async () => {
       const tableOf = (index) => TABLES[index % 2];
-      const pages = await times(50, (index) => site.page(() => db.read(tableOf(index))));
+      const pages = await times(CROWD, (index) => site.page(() => db.read(tableOf(index))));
       await Promise.all(pages.map((page) => page.get()));
       await db.write('posts', 'new');
       const after = await Promise.all(pages.map((page) => page.get()));

@@ -5,6 +5,7 @@ import session from 'express-session';
 import { cacheDashboard, cachePage, fetchFromCache, hole, updateCache } from 'cachepage';
 import { processWide } from '../../../lib/common/process-wide';
 import { cookiesOf, doing, serve, site, times } from '../../support/http';
+import { inMatrix } from '../../support/matrix';
 import { runNode } from '../../support/processes';
 import { BIN } from '../../support/servers';
 
@@ -84,6 +85,9 @@ describe('following the advice', () => {
   const name = { holes: { name: (req) => req.user?.name ?? req.get('cookie') } };
   const withHole = reading((req, res) => hole(res, 'name'));
 
+  const VISITS = inMatrix(24, 12);
+  // Advice on values that never repeat waits for this much evidence.
+  const LONG = { visits: 24 };
   const MANY = Array.from({ length: 300 }, (_, n) => n);
   const rows = { holes: { rows: (req, res, ...ids) => ids.join() } };
 
@@ -95,7 +99,7 @@ describe('following the advice', () => {
     query = () => '',
     body = undefined,
     layers = (page) => [ahead, cachePage(options), page],
-    visits = 24,
+    visits = VISITS,
   }) {
     const route = `/followed/${++routes}`;
     const app = express().use('/cache', cacheDashboard({ authorize: () => true }));
@@ -181,19 +185,23 @@ describe('following the advice', () => {
     ],
     [
       ['user-agent'],
-      { handler: reading(isMobile), headers: (n) => ({ 'user-agent': `${n % 2 ? 'Mobile' : 'Desk'}/${n}` }) },
+      {
+        ...LONG,
+        handler: reading(isMobile),
+        headers: (n) => ({ 'user-agent': `${n % 2 ? 'Mobile' : 'Desk'}/${n}` }),
+      },
       /^Put the few kinds/,
       { options: { key: isMobile, autoVary: { ignore: ['header:user-agent'] } } },
     ],
     [
       ['user-agent'],
-      { handler: reading(isMobile), headers: (n) => ({ ...member(n), 'user-agent': `Desk/${n}` }) },
+      { ...LONG, handler: reading(isMobile), headers: (n) => ({ ...member(n), 'user-agent': `Desk/${n}` }) },
       /^Put the few kinds/,
       { options: { key: isMobile, autoVary: { ignore: ['header:user-agent'] } } },
     ],
     [
       ['unique-input'],
-      { handler: reading((req) => req.get('x-id') && 'a'), headers: (n) => ({ 'x-id': n }) },
+      { ...LONG, handler: reading((req) => req.get('x-id') && 'a'), headers: (n) => ({ 'x-id': n }) },
       /ignore/,
       { options: { autoVary: { ignore: ['header:x-id'] } } },
     ],
@@ -313,7 +321,7 @@ describe('following the advice', () => {
     // Each page is stored, so no request meets an obstacle.
     [
       [],
-      { query: (n) => `?n=${n}` },
+      { ...LONG, query: (n) => `?n=${n}` },
       /more often than they are served/,
       { options: { query: { ignore: ['n'] } } },
     ],
@@ -321,13 +329,15 @@ describe('following the advice', () => {
     const before = await run(given);
     expect(before.obstacles.map(({ reason }) => reason)).toEqual(obstacles);
     expect(before.change.advice).toMatch(advice);
-    expect((await run({ ...given, ...remedy })).hits).toBeGreaterThanOrEqual(Math.max(before.hits + 10, 18));
+    const { visits = VISITS } = given;
+    const least = Math.max(before.hits + (visits * 5) / 12, visits * 0.75);
+    expect((await run({ ...given, ...remedy })).hits).toBeGreaterThanOrEqual(least);
   });
 
   test('is to wait where there has been one visitor, and the second brings hits', async () => {
     const { change } = await run({ headers: () => member(1) });
     expect(change).toEqual({ advice: expect.stringContaining('waits for a second visitor'), requests: 0 });
-    expect((await run({ headers: (n) => member(n % 2) })).hits).toBeGreaterThanOrEqual(18);
+    expect((await run({ headers: (n) => member(n % 2) })).hits).toBeGreaterThanOrEqual(VISITS * 0.75);
   });
 
   test.each([[{}], [ON]])('is absent for a route that always redirects, with %j', async (options) => {
@@ -341,6 +351,7 @@ describe('following the advice', () => {
     const handler = (req, res) =>
       sending(req.query.stream ? { 'content-type': 'text/event-stream' } : {})(req, res);
     const { change } = await run({
+      ...LONG,
       options: {},
       handler,
       headers: member,

@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { replaceFile } from '../../../../lib/backends/file/file-lock';
 import { gate, sleep } from '../../../support/http';
+import { inMatrix } from '../../../support/matrix';
 import { run, worker } from '../../../support/processes';
 import { describeStores } from '../../../support/stores';
 
@@ -43,7 +44,7 @@ describeStores(['file'], (store) => {
 
   test('a writer that is killed leaves a whole value, and no lock in the way', async () => {
     const cache = store.open();
-    for (const delay of [3, 11, 23, 37]) {
+    for (const delay of inMatrix([3, 11, 23, 37], [11])) {
       const writer = await worker(store.config());
       await writer.call('keepWriting', 'k');
       await sleep(delay);

@@ -3,6 +3,7 @@ import fc from 'fast-check';
 import { cachePage, createCache, expireTags } from 'cachepage';
 import { FrequencyCache } from '../../../../lib/backends/memory/frequency-cache';
 import { site, stopClock, until } from '../../../support/http';
+import { inMatrix } from '../../../support/matrix';
 
 const keysOf = (name, count) => Array.from({ length: count }, (_, index) => `${name}${index}`);
 
@@ -22,7 +23,7 @@ test.each([[{ maxSize: '1mb' }], [{ maxEntries: 1000 }]])(
   async (limits) => {
     const [cache, popular] = [createCache({ backend: 'memory://', ...limits }), keysOf('popular', 600)];
     await visit(cache, [...popular, ...popular]);
-    await visit(cache, keysOf('crawled', 5000));
+    await visit(cache, keysOf('crawled', inMatrix(5000, 2000)));
     expect(await visit(cache, popular)).toBe(600);
   },
 );

@@ -12,7 +12,7 @@ import {
 } from 'cachepage';
 import { backendOf, watched } from '../../../support/backends';
 import { gate, sleep, site, times, until, withHeaders } from '../../../support/http';
-import { onlyInMatrix } from '../../../support/matrix';
+import { inMatrix, onlyInMatrix } from '../../../support/matrix';
 import { worker } from '../../../support/processes';
 import { findProgram } from '../../../support/servers';
 import { describeStores, SHARED } from '../../../support/stores';
@@ -120,7 +120,7 @@ describeStores(
         return real.getMany(keys).finally(() => (underWay -= keys.length));
       };
       const cache = store.open({ backend: { ...watched(real), getMany } });
-      const keys = keysOf(4000);
+      const keys = keysOf(inMatrix(4000, 1500));
       const present = keys.filter((_, index) => index % 100 === 99);
       await cache.setMany(new Map(present.map((key) => [key, key])));
       expect([...(await cache.getMany(keys)).values()]).toEqual(present);

@@ -4,7 +4,7 @@ import promises from 'mysql2/promise';
 import { watchDatabase } from 'cachepage';
 import { times, until } from '../../../support/http';
 import { startMariadb } from '../../../support/mariadb';
-import { inMatrix } from '../../../support/matrix';
+import { CROWD, inMatrix } from '../../../support/matrix';
 import { describeWith } from '../../../support/stores';
 import { databaseContract, sqlOperations, sqlTransaction, TABLES } from '../contract';
 import { databaseSite } from '../site';
@@ -193,7 +193,7 @@ describeWith(['mariadbd'], 'watchDatabase on MySQL', () => {
             pool.query('select 1').on('end', () => pool.query(sql, (_, rows) => done(rows))),
           ),
       ];
-      const pages = await times(48, (at) =>
+      const pages = await times(inMatrix(48, 12), (at) =>
         site.page(() => ways[at % 3](`select title from ${TABLES[at % 2]}`)),
       );
       await Promise.all(pages.map((page) => page.get()));
@@ -298,14 +298,14 @@ describeWith(['mariadbd'], 'watchDatabase on MySQL', () => {
     };
 
     test.each(inMatrix(Object.keys(ORM_SITES)))(
-      "%s's pages depend on their own queries, with 50 at once",
+      `%s's pages depend on their own queries, with ${CROWD} at once`,
       async (name) => {
         await reset();
         const stop = watchDatabase(require(`${ORMS}/mysql2`));
         const [orm, site] = [ORM_SITES[name](), await databaseSite()];
         try {
           await site.stored(() => orm.read('sessions'));
-          const pages = await times(50, (at) => site.page(() => orm.read(TABLES[at % 2])));
+          const pages = await times(CROWD, (at) => site.page(() => orm.read(TABLES[at % 2])));
           await Promise.all(pages.map((page) => page.get()));
           await site.post(async () => void (await orm.write("it's new")));
           const after = await Promise.all(pages.map((page) => page.get()));

@@ -10,6 +10,7 @@ import { MAX_LENGTH } from '../../../../lib/database/sql/catalog';
 import { endAfterEach, proxyTo } from '../../../support/backends';
 import { labelsIn, recorder } from '../../../support/cdn';
 import { serve, times, until } from '../../../support/http';
+import { CROWD } from '../../../support/matrix';
 import { tempDir } from '../../../support/servers';
 import { describeWith } from '../../../support/stores';
 import { databaseContract } from '../contract';
@@ -91,11 +92,11 @@ describeWith(['postgres'], 'pg', () => {
     }),
   };
 
-  test.each(Object.keys(STYLES))('follows %s, with 50 requests on a pool of two', async (style) => {
+  test.each(Object.keys(STYLES))(`follows %s, with ${CROWD} requests on a pool of two`, async (style) => {
     await start();
     const run = STYLES[style];
     const sqlOf = (index) => (index % 2 ? 'select title from authors' : READ);
-    const pages = await times(50, (index) => site.page(async () => (await run(sqlOf(index)))[0].title));
+    const pages = await times(CROWD, (index) => site.page(async () => (await run(sqlOf(index)))[0].title));
     await Promise.all(pages.map((page) => page.get()));
     await run(WRITE);
     const after = await Promise.all(pages.map((page) => page.get()));

@@ -215,7 +215,7 @@ describe('the cost', () => {
       const text = `select * from ${words.join(glue)}`;
       expect(catalog.effectsOf(text)).toEqual(catalog.effectsOf(`/**/${text}`));
     };
-    fc.assert(fc.property(texts, fc.constantFrom('', ' '), check), { numRuns: 3000, seed: 1 });
+    fc.assert(fc.property(texts, fc.constantFrom('', ' '), check), { numRuns: inMatrix(3000, 300), seed: 1 });
   });
 
   test.each([

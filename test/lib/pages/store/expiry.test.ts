@@ -15,6 +15,7 @@ import {
 } from 'cachepage';
 import { backendOf, watched } from '../../../support/backends';
 import { gate, serve, site, sleep, until, withHeaders } from '../../../support/http';
+import { inMatrix } from '../../../support/matrix';
 import { runNode } from '../../../support/processes';
 
 const memory = () => backendOf(createCache('memory://'));
@@ -162,12 +163,12 @@ describe('a write through the site cache', () => {
 });
 
 describe('what the store is asked', () => {
-  test('an expiry takes as many calls for 200 pages as for 1', async () => {
+  test.each(inMatrix([200], [20]))('an expiry takes as many calls for %d pages as for 1', async (many) => {
     let calls = 0;
     const remote = createCache({ backend: watched(memory(), () => calls++) });
     const app = await site(cachePage(60, { cache: remote, tags: ['all'] }));
     const costs = [];
-    for (const count of [1, 200]) {
+    for (const count of [1, many]) {
       for (let page = 0; page < count; page++) await app.get(`/blog/post?${page}`);
       await fill(app, `/blog/post?${count - 1}`);
       calls = 0;
@@ -185,7 +186,8 @@ describe('what the store is asked', () => {
       cacheMiddleware({ cache: createCache({ backend }), tags: (req) => [req.path] }),
       (req, res) => res.sendStatus(req.method === 'GET' ? 404 : 200),
     );
-    for (let i = 0; i < 100; i++) await Promise.all([app.get(`/a/${i}/b`), app.send('POST', `/c/${i}`)]);
+    for (let i = 0; i < inMatrix(100, 10); i++)
+      await Promise.all([app.get(`/a/${i}/b`), app.send('POST', `/c/${i}`)]);
     expect([...backend.written]).toEqual(['cp::log']);
   });
 
@@ -213,8 +215,9 @@ describe('what the store is asked', () => {
     const app = await site(cacheMiddleware({ cache: createCache({ backend }) }), (req, res) =>
       res.vary('User-Agent').send(req.get('user-agent')),
     );
-    for (let i = 0; i < 300; i++)
-      expect((await app.get('/', { 'user-agent': `bot ${i % 150}` })).text).toBe(`bot ${i % 150}`);
+    const bots = inMatrix(150, 70);
+    for (let i = 0; i < bots * 2; i++)
+      expect((await app.get('/', { 'user-agent': `bot ${i % bots}` })).text).toBe(`bot ${i % bots}`);
     expect([...backend.written].filter((key) => key.includes('|'))).toHaveLength(64);
   });
 
