@@ -9,8 +9,7 @@ import { consequencesOf, type Obstacles, type Reason, type Verdict } from '../..
 import { hasLanguage } from '../model/key';
 import type { CachePolicy } from '../model/page';
 import { readsCookies } from '../model/request';
-import { warnIfSessionIgnored } from '../model/session-warning';
-import { ANONYMOUS, hasPrincipal, identityCauses } from '../model/visitor';
+import { ANONYMOUS, hasPrincipal, identityCauses, warnIfSessionIgnored } from '../model/visitor';
 import { isFailure, isStillAllowed } from '../rules/access';
 import { decideStorage, refusalsOf, type ResponseFacts } from '../rules/storage';
 import type { Capture, OwnHead } from './capture';
