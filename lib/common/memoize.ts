@@ -4,7 +4,7 @@ const MAX_ENTRIES = 500;
 const MAX_LENGTH = 300;
 
 /** Remembers the results of a pure function of a header value, in bounded space. */
-export function memoize<T, K extends string | number = string>(compute: (key: K) => T): (key: K) => T {
+export function memoize<T, K extends PropertyKey = string>(compute: (key: K) => T): (key: K) => T {
   const known = new Map<K, T>();
   return (key) => {
     let result = known.get(key);
