@@ -11,7 +11,7 @@ export type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
 export type MethodName = 'writeHead' | 'write' | 'end' | 'flushHeaders' | 'flush' | '_storeHeader';
 
 /** The response's methods, without their overloads. */
-export const patchable = (res: ServerResponse) => res as unknown as Record<MethodName, Method>;
+export const patchable = (res: object): Record<MethodName, Method> => res as Record<MethodName, Method>;
 
 /** Replaces a method of the response. The replacement is given the call's arguments, and the method as it was. */
 export function patch(

@@ -3,7 +3,7 @@ import { ServerResponse, STATUS_CODES } from 'node:http';
 import { hasBody } from '../http/fields';
 import { patchable } from './hooks';
 
-const nativeWriteHead = patchable(ServerResponse.prototype as ServerResponse).writeHead;
+const nativeWriteHead = patchable(ServerResponse.prototype).writeHead;
 
 /** Whether no code has set a header on the response, or waits to see its head. */
 export const isUntouched = (res: ServerResponse): boolean =>
