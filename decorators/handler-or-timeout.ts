@@ -26,9 +26,6 @@ const MAY_ANSWER = /\.\.\.|\barguments\b|\.res\b|\bthrow\b|^async\b/;
 /** Whether the function takes no response and names no way to one. */
 const seemsUnableToAnswer = (fn: AnyHandler): boolean => fn.length < 2 && !MAY_ANSWER.test(String(fn));
 
-// A call or an assignment after the parameters, or a source that is hidden, as that of a bound function is.
-const MAY_ACT = /\).*([\w$\]).]\s*[(`]|[^=!<>]=[^=>]|\[native code\])/s;
-
 /** Calls `onStart` if `work` starts a timer, a promise or any I/O. */
 function watchingForAsync<T>(work: () => T, onStart: () => void): T {
   const hook = createHook({ init: onStart }).enable();
@@ -66,7 +63,6 @@ export function handlerOrTimeout(
   hasTimeout: boolean,
 ): AnyHandler {
   let role: 'handler' | 'timeout' | undefined = fn.length > 2 ? 'handler' : undefined;
-  const isInert = fn.length === 2 && !MAY_ACT.test(String(fn));
   const timeout: AnyHandler = (req, res) => (role === 'timeout' ? fn(req, res) : DEFAULT_TIMEOUT);
   const wrapper = make(hasTimeout ? undefined : timeout);
   /** The router's own `next` functions. Those that a wrapped handler gets would take the page out of the cache. */
@@ -113,10 +109,12 @@ export function handlerOrTimeout(
       if (!hasActed()) next(new TypeError(`cachePage: its function ${problem}. ${ADVICE}`));
     };
     // In a route, going on could skip an access check that is still running. A mute function cannot be one.
-    const mayGoOn = place === 'unknown' && isMute && !hasTimeout;
-    const mayHang = role === undefined && (mayGoOn || place === 'followed' || isInert);
+    const mayHang =
+      role === undefined && (place === 'followed' || (place === 'unknown' && isMute && !hasTimeout));
     const silent = (): unknown =>
-      mayGoOn ? hasActed() || goOn() : refuse('has neither answered, called next nor given a duration');
+      place === 'followed'
+        ? refuse('has neither answered, called next nor given a duration')
+        : hasActed() || goOn();
     const timer = mayHang ? setTimeout(silent, MAX_SILENCE_MS).unref() : undefined;
     res.once('close', () => clearTimeout(timer));
     if (hasActed()) role ??= 'handler';

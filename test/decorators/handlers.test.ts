@@ -2,11 +2,11 @@ import connect from 'connect';
 import express5 from 'express';
 import express4 from 'express4';
 import { cachePage, etag, neverCache } from 'cachepage';
-import { maxAgeOf, serve, times, until } from '../support/http';
+import { maxAgeOf, serve, times } from '../support/http';
 
 const page = (req, res) => res.end('page');
 const reply = (req) => req.res.end('page');
-const showError = (error, req, res, next) => (error ? res.writeHead(500).end(error.message) : next());
+const showError = (error, req, res, next) => (error ? res.status(500).end(error.message) : next());
 
 describe.each([
   ['an Express 5 route', (...handlers) => express5().get('/', ...handlers)],
@@ -92,42 +92,6 @@ test('a function that does nothing ahead of a handler ends in an error', async (
       .use(showError),
   );
   expect((await app.get()).text).toContain('neither answered, called next nor given a duration');
-});
-
-describe.each([
-  ['Express 5', express5],
-  ['Express 4', express4],
-  ['Connect', connect],
-])('outside a route in %s', (_, make) => {
-  beforeEach(() => {
-    const { setTimeout: real } = globalThis;
-    jest
-      .spyOn(globalThis, 'setTimeout')
-      .mockImplementation((run, ms, ...args) => real(run, ms === 5000 ? 1 : ms, ...args));
-  });
-
-  test.each([(req, res) => void res, (req, res) => (res.statusCode === 404 ? 5 : req.ttl)])(
-    'a function that can never answer ends in an error: %s',
-    async (fn) => {
-      const app = await serve(make().use(cachePage(fn)).use(page).use(showError));
-      expect((await app.get()).text).toContain('neither answered, called next nor given a duration');
-    },
-  );
-
-  const waiting = [];
-  const park = (req, res) => void waiting.push(res);
-
-  test.each([park, park.bind(null), (req, res) => void (waiting[0] = res)])(
-    'a handler may put its response aside for long: %s',
-    async (handler) => {
-      const app = await serve(make().use(cachePage(handler)).use(showError));
-      const reply = app.get();
-      await until(() => waiting.length > 0);
-      await new Promise((resolve) => setTimeout(resolve, 10));
-      waiting.pop().end('late');
-      expect((await reply).text).toBe('late');
-    },
-  );
 });
 
 test.each([(req) => req.ttl, (req) => req.post.ttl])(
