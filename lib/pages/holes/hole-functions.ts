@@ -7,11 +7,10 @@ import { isObject, isThenable } from '../../common/checks';
 import { invalid, show } from '../../common/errors';
 import { parseCacheControl } from '../../http/cache-control';
 import { noncesIn } from '../../http/nonce';
-import type { HoleDefinition } from '../model/dynamic-options';
 import type { Observation } from '../model/observation';
 import type { HoleCall } from '../model/page';
 import { localsOf, type AppRequest } from '../model/request';
-import type { PageSettings } from '../model/settings';
+import type { HoleDefinition, PageSettings } from '../model/settings';
 import type { HoleValue } from './escape';
 import { Markers, URL_ENCODED } from './markers';
 
