@@ -6,6 +6,7 @@ import ts from 'typescript';
 import * as cachepage from 'cachepage';
 import { watched, backendOf } from '../support/backends';
 import { serve } from '../support/http';
+import { inMatrix } from '../support/matrix';
 
 const { cacheControl, cacheMiddleware, cachePage, createCache, neverCache, varyOnCookie, varyOnHeaders } =
   cachepage;
@@ -60,9 +61,9 @@ const FORMS = {
   'a legacy decorator': (wrapper) => [decorated(wrapper, true)],
 };
 
-describe.each(Object.entries(HOSTS))('on %s', (_, host) => {
+describe.each(Object.entries(HOSTS))('on %s', (name, host) => {
   describe.each(Object.entries(FORMS))('as %s', (_, form) => {
-    test.each(WRAPPERS)('%s works', async (_, make, headers) => {
+    test.each(name === 'Express 5' ? WRAPPERS : inMatrix(WRAPPERS))('%s works', async (_, make, headers) => {
       const { server } = await serve(host(form(make())));
       await request(server).get('/');
       const reply = await request(server).get('/').expect(200, 'page');

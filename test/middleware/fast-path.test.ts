@@ -364,7 +364,8 @@ describe('an answer that waits for the end of its turn', () => {
 
   test('goes to its own client among many, and does not wait for a render', async () => {
     const urls = Array.from({ length: 100 }, (_, index) => `/${index}`);
-    const site = await siteWith(true);
+    // On a busy machine, the first connections lie idle for seconds while the others are made.
+    const site = await siteWith(true, { server: { keepAliveTimeout: 60_000 } });
     const sockets = [];
     site.server.on('connection', (socket) => sockets.push(socket));
     const clients = [];

@@ -5,8 +5,9 @@ const { TestEnvironment } = require('jest-environment-node');
 const { removeLeftovers } = require('./leftovers');
 const { isMatrix } = require('./matrix');
 
-// Most files end before optimised code has paid for its making. The matrix runs as production does.
-if (!isMatrix) v8.setFlagsFromString('--no-opt');
+// Most files end before optimised code has paid for its making, so only the hottest functions get it.
+// Later versions of Node lack this flag, and the matrix runs as production does.
+if (!isMatrix && process.version.startsWith('v20.')) v8.setFlagsFromString('--interrupt-budget=1000000');
 
 // These are slow to load and keep no state of a test's, so a worker loads them once, outside the sandboxes.
 const LOADED_ONCE = /node_modules.(mime-types.index|typescript.lib.typescript)\.js$/;

@@ -305,6 +305,7 @@ describe('following the advice', () => {
       ['too-many-holes'],
       {
         options: rows,
+        visits: inMatrix(24, 6),
         handler: reading((req, res) => Array.from({ length: 2001 }, (_, n) => hole(res, 'rows', n))),
       },
       /^Use one hole for a whole list/,

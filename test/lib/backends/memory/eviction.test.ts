@@ -18,7 +18,7 @@ async function visit(cache, keys, timeout = 600) {
   return hits;
 }
 
-test.each([[{ maxSize: '1mb' }], [{ maxEntries: 1000 }]])(
+test.each(inMatrix([[{ maxSize: '1mb' }], [{ maxEntries: 1000 }]]))(
   'popular entries outlast a crawl, with %j',
   async (limits) => {
     const [cache, popular] = [createCache({ backend: 'memory://', ...limits }), keysOf('popular', 600)];

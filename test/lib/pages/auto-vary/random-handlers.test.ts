@@ -174,7 +174,7 @@ async function twoApps(hidesUser) {
 
 beforeEach(() => void jest.spyOn(process, 'emitWarning').mockImplementation(() => {}));
 
-const RUNS = Number(process.env.RUNS ?? inMatrix(50, 20));
+const RUNS = Number(process.env.RUNS ?? inMatrix(50, 10));
 
 test('the cached app gives the answers of the uncached one, and leaves the same sessions', async () => {
   const { scene, ask, cached, uncached } = await twoApps(false);

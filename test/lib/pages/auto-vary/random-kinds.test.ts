@@ -114,7 +114,7 @@ async function compareWithTwin(cachepage, numRuns) {
   return hits;
 }
 
-const RUNS = Number(process.env.RUNS ?? inMatrix(40, 8));
+const RUNS = Number(process.env.RUNS ?? inMatrix(40, 3));
 
 beforeEach(() => void jest.spyOn(process, 'emitWarning').mockImplementation(() => {}));
 

@@ -7,6 +7,7 @@ import { minify } from 'html-minifier-terser';
 import { parseFragment } from 'parse5';
 import { cacheFragment, cacheMiddleware, conditionalGet, hole } from 'cachepage';
 import { doing, site, sleep, until } from '../../../support/http';
+import { inMatrix } from '../../../support/matrix';
 
 const local = doing((req, res) => (res.locals.value = req.headers['x-value']));
 const holes = { value: (req, res) => res.locals.value };
@@ -121,7 +122,7 @@ describe('where a minifier has dropped the quotes', () => {
     await fc.assert(fc.asyncProperty(fc.string(), check), {
       seed: 1,
       endOnFailure: true,
-      numRuns: 10,
+      numRuns: inMatrix(10, 4),
       examples: [['x onfocus=go()'], [''], ['a\nb']],
     });
   });

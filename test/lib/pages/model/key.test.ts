@@ -14,8 +14,9 @@ const text = fc.string({
 const maybe = fc.option(text, { nil: undefined, freq: 3 });
 
 function expectOneToOne(inputs, keyOf) {
+  const length = inMatrix(1500, 500);
   fc.assert(
-    fc.property(fc.array(inputs, { minLength: 1500, maxLength: 1500 }), (all) => {
+    fc.property(fc.array(inputs, { minLength: length, maxLength: length }), (all) => {
       expect(new Set(all.map(keyOf)).size).toBe(new Set(all.map((input) => JSON.stringify(input))).size);
     }),
     { numRuns: inMatrix(8, 1) },

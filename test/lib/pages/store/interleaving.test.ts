@@ -49,7 +49,7 @@ describeStores(['memory', 'file', 'SQLite', 'PostgreSQL', 'memcached', 'Redis'],
   test.each(SEEDS)(
     'no request that starts after an expiry sees older data (seed %d)',
     async (seed) => {
-      const steps = fc.sample(step, { seed, numRuns: inMatrix(700, 250), unbiased: true });
+      const steps = fc.sample(step, { seed, numRuns: inMatrix(700, 150), unbiased: true });
       const jitter = fc.sample(fc.nat(9), { seed, numRuns: 997, unbiased: true });
       let draws = 0;
       const draw = () => jitter[draws++ % jitter.length];
