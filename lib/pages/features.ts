@@ -10,8 +10,8 @@ import { WithHoles } from './render/holes';
 import type { PageRequest, Selection } from './render/job';
 import { WithOwnData } from './render/own-data';
 import type { Render } from './render/render';
-import { RequestState, type Responder } from './response/request-state';
-import { WithDigests } from './trial/inputs';
+import type { Responder } from './response/request-state';
+import { withDigests } from './trial/inputs';
 import { WithTrial } from './trial/sample';
 import { isTrial, isVerified, Verification } from './trial/verification';
 
@@ -20,11 +20,11 @@ export const selectionOf = (
   req: AppRequest,
   res: ServerResponse,
   settings: PageSettings,
-): Selection | undefined => settings.autoVary && new InputSelection(req, res, settings, RequestState.of(res));
+): Selection | undefined => settings.autoVary && new InputSelection(req, res, settings);
 
 /** `verify` needs the inputs only once a handler is to run, so that a hit does not pay for them. */
-const inputsOf = ({ req, res, settings, requestState, selection }: PageRequest): Inputs =>
-  (selection as Inputs | undefined) ?? new Inputs(req, res, settings, requestState);
+const inputsOf = ({ req, res, settings, selection }: PageRequest): Inputs =>
+  (selection as Inputs | undefined) ?? new Inputs(req, res, settings);
 
 /** What runs the handler in place of a hit, if anything does. */
 export function inPlaceOfHit(request: PageRequest, page: Page): Responder | undefined {
@@ -42,7 +42,7 @@ export function featuresOf(render: Render): Feature[] {
   if (settings.autoVary || settings.verify > 0) {
     const watcher = settings.autoVary ? new WithAutoVary(render) : new Watcher(render, inputsOf(request));
     features.push(watcher);
-    if (settings.verify > 0) features.push(new WithDigests(request, watcher));
+    if (settings.verify > 0) features.push(withDigests(request, watcher));
     if (isTrial(settings)) features.push(new WithTrial(render, watcher));
   }
   return [...features, new WithDatabase(request)];

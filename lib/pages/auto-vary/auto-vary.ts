@@ -1,11 +1,9 @@
 // `autoVary` in a look-up and a render: what the handler reads of the request chooses the page. The rest of the
 // engine uses this folder only through this file.
 import { memoize } from '../../common/memoize';
-import { titleCase } from '../../http/fields';
+import { titleCase, type Fields } from '../../http/fields';
 import { mergeVary } from '../../http/vary';
-import { shortLived } from '../../internals/short-lived';
 import { isInputName, publicName, type CachePolicy, type Page } from '../model/page';
-import { localsOf } from '../model/request';
 import { hasPrincipal, hasUnkeyedIdentity, type Visitor } from '../model/visitor';
 import { dataRefusal } from '../render/database';
 import { refusalFor, type Draft, type Refusal, type Refused } from '../render/feature';
@@ -14,11 +12,11 @@ import type { Render } from '../render/render';
 import { onlyIfZero } from '../response/lifetime-headers';
 import { routePattern } from '../response/route-pattern';
 import { mayRead } from '../rules/access';
-import { churnOf, noteRefusal, noteStored } from './churn';
+import { churnOf, noteRefusal, noteStored, unmatched } from './churn';
 import { noteShareable } from './fill';
 import { Inputs } from './inputs';
 import { LOGGER } from './libraries';
-import { ADDRESS, ALL, kindOf, REWRITTEN_URL } from './names';
+import { ADDRESS, ALL, keyOf, kindOf, REWRITTEN_URL } from './names';
 import { oddProperties } from './presence';
 import { MAX_INPUTS } from './reads';
 import { Watcher } from './watcher';
@@ -29,6 +27,12 @@ export { Inputs, Watcher };
 export class InputSelection extends Inputs implements Selection {
   /** The properties that have kept this request from another's page. */
   oddProperties: readonly string[] = [];
+
+  fieldsWith(headers: Fields): Fields {
+    return new Proxy(headers, {
+      get: (_, name: string) => (isInputName(name) ? this.valueOf(name) : headers[name]),
+    });
+  }
 
   mayHave(page: Page, visitor: Visitor): boolean {
     const { vary, properties, sharedByInputs } = page.policy;
@@ -48,24 +52,18 @@ export class InputSelection extends Inputs implements Selection {
   }
 }
 
-const spellingOf = memoize((input) => titleCase(input.slice('header:'.length)));
+const AGENT = 'header:user-agent';
+
+const spellingOf = memoize((input) => titleCase(keyOf(input)));
 
 export class WithAutoVary extends Watcher {
-  #onEnd: (() => void) | undefined;
-
   constructor(private readonly render: Render) {
     super(render, render.request.selection as InputSelection);
   }
 
-  override stop(hasEnded: boolean): void {
-    super.stop(hasEnded);
-    if (hasEnded) this.#onEnd?.();
-  }
-
   check(isFit: boolean): Refusal | undefined {
     // After a 304, the handler has not run far enough to read the stored page's inputs again.
-    for (const name of this.render.validated?.policy.vary.filter(isInputName) ?? [])
-      this.reads.names.add(name);
+    for (const name of this.render.validated?.policy.vary.filter(isInputName) ?? []) this.add(name);
     const unique = this.#unique();
     if (unique.length === 0) return isFit && this.wasInterrupted ? refusalFor('incomplete') : undefined;
     if (isFit) for (const name of unique) noteRefusal(this.inputs.settings.caller, name, 'unique');
@@ -82,16 +80,15 @@ export class WithAutoVary extends Watcher {
   amend({ policy, body, holes }: Draft): Draft | Refusal {
     const { request, miss, validated } = this.render;
     const { req, settings, visitor } = request;
-    const { change } = this.reads;
+    const { change } = this;
     if (change?.startsWith('req:') && change !== 'req:session')
       noteRefusal(settings.caller, change, 'changed');
     const fault = this.#fault();
     if (fault) return fault;
 
-    const names = this.reads.selecting();
-    const lookup = req.method === 'GET' ? miss.lookup : undefined;
+    const names = this.selecting();
     const churning =
-      lookup && churnOf(settings).check(routePattern(req), names, this.inputs, !!lookup.variant);
+      req.method === 'GET' && miss.lookup && churnOf(this.inputs, names, !!miss.lookup.variant);
     if (churning) {
       // What a visitor sends is no reason for a warning.
       if (!/^(header|cookie|session):/.test(churning)) noteRefusal(settings.caller, churning, 'unique');
@@ -104,27 +101,25 @@ export class WithAutoVary extends Watcher {
   }
 
   explain({ reason, causes, isFitForGuests, add }: Refused): readonly string[] | undefined {
-    const { inputs, reads } = this;
-    if (reads.change) add('session-changed', [reads.change]);
+    const { inputs } = this;
+    if (this.change) add('session-changed', [this.change]);
     const unique = this.#unique();
-    const others = reads.counted().filter((name) => !unique.includes(name));
     for (const name of unique) add(this.#holdsUser(name) ? 'user-object' : 'helper', [name]);
     // A token shows as an obstacle only once pages are stored, which an object like that prevents.
-    for (const name of unique.length > 0 ? others : []) {
-      if (/^locals:.*[cx]srf/i.test(name) && !inputs.isEmpty(name) && inputs.valueOf(name) !== 'hole')
-        add('personal-input', [name]);
-    }
+    const tokens = (unique.length > 0 ? this.counted() : []).filter(
+      (name) => /^locals:.*[cx]srf/i.test(name) && !inputs.isEmpty(name) && inputs.valueOf(name) !== 'hole',
+    );
+    const personal = isFitForGuests ? this.#causesOfBypass() : [];
+    const agent = isFitForGuests ? this.counted().filter((name) => name === AGENT) : [];
+    for (const name of [...tokens, ...personal, ...agent].filter((each) => !unique.includes(each)))
+      add(name === AGENT ? 'user-agent' : 'personal-input', [name]);
+    if (unique.length > 0) return isFitForGuests || reason === 'unique-input' ? causes : undefined;
     if (isFitForGuests) {
-      const personal = this.#causesOfBypass();
-      const agent = others.filter((name) => name === 'header:user-agent');
-      for (const name of [...personal, ...agent].filter((each) => !unique.includes(each)))
-        add(name === 'header:user-agent' ? 'user-agent' : 'personal-input', [name]);
-      if (unique.length > 0) return causes;
       this.#offerToGuests(isFitForGuests);
       return personal.length > 0 ? personal : causes;
     }
     if (reason !== 'unique-input') return undefined;
-    if (unique.length === 0) add(causes.includes('header:user-agent') ? 'user-agent' : reason, causes);
+    add(causes.includes(AGENT) ? 'user-agent' : reason, causes);
     return causes;
   }
 
@@ -132,7 +127,7 @@ export class WithAutoVary extends Watcher {
   #withInputs(policy: CachePolicy, stored?: Partial<CachePolicy>): CachePolicy {
     const told = new Set<string>();
     let isPrivate = false;
-    for (const name of this.reads.counted()) {
+    for (const name of this.counted()) {
       const kind = kindOf(name);
       if (kind === 'header' && name !== `header:${ALL}`) told.add(spellingOf(name));
       // Other caches have the whole query in their keys.
@@ -141,7 +136,7 @@ export class WithAutoVary extends Watcher {
       const isDerived = ['locals', 'req', 'res', 'context'].includes(kind) && name !== `locals:${ALL}`;
       isPrivate ||= name === ADDRESS || name === `header:${ALL}` || (isDerived && !this.inputs.isEmpty(name));
     }
-    const names = this.reads.selecting();
+    const names = this.selecting();
     // Not a spread with further properties, for which V8 would make a new hidden class each time.
     return Object.assign({}, policy, stored, {
       vary: names.length === 0 ? policy.vary : [...policy.vary, ...names].sort(),
@@ -152,15 +147,14 @@ export class WithAutoVary extends Watcher {
 
   /** The inputs that hold an object which no earlier request had. */
   #unique(): string[] {
-    const { inputs, hasOpenedLogger } = this.reads;
-    return this.reads
-      .counted()
-      .filter((name) => inputs.isUnique(name) || (hasOpenedLogger && inputs.valueOf(name).includes(LOGGER)))
+    const { inputs, hasOpenedLogger } = this;
+    return this.counted()
+      .filter((name) => inputs.unique.has(name) || (hasOpenedLogger && inputs.valueOf(name).includes(LOGGER)))
       .map(publicName);
   }
 
   #fault(): Refusal | undefined {
-    const { change, names, isIncomplete } = this.reads;
+    const { change, names, isIncomplete } = this;
     if (change) return refusalFor('session-changed', [change]);
     if (names.size > MAX_INPUTS) return refusalFor('too-many-inputs');
     return isIncomplete ? refusalFor('incomplete', [`req:${ALL}`]) : undefined;
@@ -168,14 +162,7 @@ export class WithAutoVary extends Watcher {
 
   /** The inputs whose values no anonymous visitor could have had. */
   #personal(): string[] {
-    const { cookies, credentialHeaders } = this.inputs.settings;
-    const isPersonal = (name: string): boolean => {
-      const key = name.slice(name.indexOf(':') + 1);
-      if (name.startsWith('cookie:')) return cookies.roleOf(key) === 'identifying';
-      if (name.startsWith('header:')) return key === 'cookie' || credentialHeaders.includes(key);
-      return name.startsWith('session:') || /^req:(user|auth|sessionID|rawHeaders)$/.test(name);
-    };
-    return this.reads.counted().filter((name) => isPersonal(name) && !this.inputs.isEmpty(name));
+    return this.counted().filter((name) => this.inputs.isIdentifying(name) && !this.inputs.isEmpty(name));
   }
 
   /** The inputs that keep an identified visitor from an anonymous visitor's page. */
@@ -183,20 +170,13 @@ export class WithAutoVary extends Watcher {
     const personal = this.#personal();
     if (personal.length > 0) return personal;
     const inputs = this.inputs as InputSelection;
-    const unmatched = churnOf(inputs.settings).unmatched(
-      routePattern(inputs.req),
-      this.reads.selecting(),
-      inputs,
-    );
-    return [...unmatched.map(publicName), ...inputs.oddProperties];
+    return [...unmatched(inputs, this.selecting()).map(publicName), ...inputs.oddProperties];
   }
 
-  #holdsUser(input: string): boolean {
-    const { req, res, observation } = this.inputs;
-    if (!input.startsWith('locals:')) return input === 'req:user' || input === 'req:auth';
-    const locals = observation.pause(() => localsOf(res)) ?? {};
-    const local = Object.getOwnPropertyDescriptor(locals, input.slice('locals:'.length));
-    return local?.value !== undefined && local.value === req.user;
+  #holdsUser(name: string): boolean {
+    const isCopy =
+      name.startsWith('locals:') && this.inputs.valueOf(name) === this.inputs.valueOf('req:user');
+    return isCopy || name === 'req:user' || name === 'req:auth';
   }
 
   /** An identified visitor's render is never shared, but it can show that an anonymous render is worth making. */
@@ -204,11 +184,12 @@ export class WithAutoVary extends Watcher {
     const { request, miss, failure } = this.render;
     if (!miss.lookup || request.req.method !== 'GET' || failure || !isFit()) return;
     const route = routePattern(request.req);
-    this.#onEnd = shortLived(() => {
+    const offer = (): void => {
       const isImpersonal = !this.#fault() && this.#unique().length + this.#personal().length === 0;
       if (isImpersonal && !request.requestState.isDiscarded && !dataRefusal(request))
-        noteShareable(request, this.reads, route);
-    });
-    if (!this.reads.isActive && !this.wasInterrupted) this.#onEnd();
+        noteShareable(request, this, route);
+    };
+    if (this.isActive) this.onStop.push(offer);
+    else offer();
   }
 }

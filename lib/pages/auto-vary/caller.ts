@@ -2,12 +2,10 @@
 import { relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
-type Callable = (...args: never[]) => unknown;
-
 const asFrames = (_: Error, frames: NodeJS.CallSite[]): unknown => frames;
 
 /** The file of the function that has called `callee`. */
-export function callerOf(callee: Callable): string {
+function fileOf(callee: () => unknown): string {
   const saved = Reflect.get(Error, 'prepareStackTrace') as unknown;
   const { stackTraceLimit } = Error;
   const holder: { stack?: NodeJS.CallSite[] } = {};
@@ -26,8 +24,9 @@ export function callerOf(callee: Callable): string {
   }
 }
 
-/** The package that a file belongs to, or else its path from the working directory. */
-export function ownerOf(file: string): string {
+/** The package whose code has called `callee`, or else that file's path from the working directory. */
+export function callerOf(callee: () => unknown): string {
+  const file = fileOf(callee);
   const path = file.startsWith('file:') ? fileURLToPath(file) : file;
   const inPackage = /.*node_modules\/((?:@[^/]+\/)?[^/]+)/.exec(path.replaceAll('\\', '/'))?.[1];
   return inPackage ?? (relative('.', path).replaceAll('\\', '/') || '(unknown)');

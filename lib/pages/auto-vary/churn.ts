@@ -3,6 +3,7 @@ import { quickHash } from '../../common/hash';
 import { processWide } from '../../common/process-wide';
 import { publicName } from '../model/page';
 import { latest, remembered } from '../model/remembered';
+import { routePattern } from '../response/route-pattern';
 import type { Inputs } from './inputs';
 
 // After this many new values in a period, each at a URL that has a page already, a value has to come twice.
@@ -10,41 +11,44 @@ const MAX_NOVELTIES = 16;
 const PERIOD = 5 * 60_000;
 const MAX_VALUES = 10_000;
 
-const hashOf = (route: string, name: string, value = ''): number => quickHash(`${route} ${name} ${value}`);
-
-class Churn {
+const historyOf = remembered(() => ({
   /** By route and input: how many new values have come, and since when. */
-  readonly #novelties = latest<number, { count: number; since: number }>(MAX_VALUES);
-  readonly #seen = latest<number, true>(MAX_VALUES);
+  novelties: latest<number, { count: number; since: number }>(MAX_VALUES),
+  seen: latest<number, true>(MAX_VALUES),
+}));
 
-  /** Notes a render that is about to be stored. Gives the input that forbids that, if there is one. */
-  check(route: string, names: readonly string[], inputs: Inputs, isNewVariant: boolean): string | undefined {
-    const now = Date.now();
-    let culprit: string | undefined;
-    for (const name of names) {
-      const [input, value] = [hashOf(route, name), hashOf(route, name, inputs.valueOf(name))];
-      // A value that is made from the URL is new once for each URL, and that is no churn.
-      if (isNewVariant && !this.#seen.get(value)) {
-        let novelties = this.#novelties.get(input);
-        if (!novelties || now - novelties.since > PERIOD)
-          this.#novelties.set(input, (novelties = { count: 0, since: now }));
-        if (++novelties.count > MAX_NOVELTIES) culprit ??= name;
-      }
-      this.#seen.set(value, true).set(input, true);
-    }
-    return culprit;
-  }
-
-  /** The inputs that anonymous renders on this route have read, but never with this request's value. */
-  unmatched(route: string, names: readonly string[], inputs: Inputs): string[] {
-    return names.filter(
-      (name) =>
-        this.#seen.has(hashOf(route, name)) && !this.#seen.has(hashOf(route, name, inputs.valueOf(name))),
-    );
-  }
+/** A hash of an input on this request's route, and one of its value there. */
+function hashesOf(inputs: Inputs, name: string, route: string): [input: number, value: number] {
+  return [quickHash(`${route} ${name}`), quickHash(`${route} ${name} ${inputs.valueOf(name)}`)];
 }
 
-export const churnOf = remembered(() => new Churn());
+/** Notes a render that is about to be stored. Gives the input that forbids that, if there is one. */
+export function churnOf(inputs: Inputs, names: readonly string[], isNewVariant: boolean): string | undefined {
+  const { novelties, seen } = historyOf(inputs.settings);
+  let culprit: string | undefined;
+  const route = routePattern(inputs.req);
+  for (const name of names) {
+    const [input, value] = hashesOf(inputs, name, route);
+    // A value that is made from the URL is new once for each URL, and that is no churn.
+    if (isNewVariant && !seen.get(value)) {
+      let run = novelties.get(input);
+      if (!run || Date.now() - run.since > PERIOD)
+        novelties.set(input, (run = { count: 0, since: Date.now() }));
+      if (++run.count > MAX_NOVELTIES) culprit ??= name;
+    }
+    seen.set(value, true).set(input, true);
+  }
+  return culprit;
+}
+
+/** The inputs that anonymous renders on this route have read, but never with this request's value. */
+export function unmatched(inputs: Inputs, names: readonly string[]): string[] {
+  const { seen } = historyOf(inputs.settings);
+  return names.filter((name) => {
+    const [input, value] = hashesOf(inputs, name, routePattern(inputs.req));
+    return seen.has(input) && !seen.has(value);
+  });
+}
 
 // A long-lived object, such as a tenant, is new once too. So there is no warning until this many in a row were.
 const PATIENCE = 5;

@@ -1,8 +1,13 @@
 // Turns an input's value into text that is the same only for values which a handler could not tell apart.
 // Plain data is described by its content. Anything else may hide state, so it is equal only to itself.
+import type { ServerResponse } from 'node:http';
 import { types } from 'node:util';
 import { uniqueId } from '../../common/hash';
 import { processWide } from '../../common/process-wide';
+import type { AppRequest } from '../model/request';
+import { recognise } from './libraries';
+import { isObject } from './names';
+import { peek } from './session';
 
 /** The value of an input that is absent. */
 export const NOTHING = '0';
@@ -17,9 +22,6 @@ const identities = processWide('identities', () => ({
   count: 0,
   known: new WeakMap<object, { id: number; firstSeenBy: number; isLarge?: true }>(),
 }));
-
-export const isObject = (value: unknown): value is Record<PropertyKey, unknown> =>
-  typeof value === 'object' && value !== null;
 
 /** The name of the built-in class that made a value. Not `instanceof`: each VM has its own, and a subclass is none. */
 function builtInOf(value: object): string | undefined {
@@ -51,26 +53,19 @@ export const isPlainData = (value: unknown): boolean =>
 export class Describer {
   /** Set when a description has had to name an object that no earlier request had. */
   isUnique = false;
-  readonly #request: number;
-  readonly #peek: (getter: () => unknown) => unknown;
-  readonly #nameOf: (value: object) => string | undefined;
   #nodes = 0;
 
-  /** `peek` runs a getter. `nameOf` describes the objects that need no identity, such as the request itself. */
+  /** `id` differs for each request. */
   constructor(
-    request: number,
-    peek: (getter: () => unknown) => unknown,
-    nameOf: (value: object) => string | undefined,
-  ) {
-    this.#request = request;
-    this.#peek = peek;
-    this.#nameOf = nameOf;
-  }
+    private readonly req: AppRequest,
+    private readonly res: ServerResponse,
+    private readonly id: number,
+  ) {}
 
   describe(value: unknown): string {
     if (!isObject(value)) return this.#walk(value, 0);
     const known = identities.known.get(value);
-    if (known?.isLarge && known.firstSeenBy !== this.#request) return this.identify(value);
+    if (known?.isLarge && known.firstSeenBy !== this.id) return this.identify(value);
     this.#nodes = 0;
     const text = this.#walk(value, 0);
     if (this.#nodes > LARGE) this.#entryOf(value).isLarge = true;
@@ -80,13 +75,13 @@ export class Describer {
   /** An object that several requests share, such as a helper or a pool, is equal to itself in this process. */
   identify(value: object): string {
     const { id, firstSeenBy } = this.#entryOf(value);
-    if (firstSeenBy === this.#request) this.isUnique = true;
+    if (firstSeenBy === this.id) this.isUnique = true;
     return `#${identities.process}.${id}`;
   }
 
   #entryOf(value: object): { id: number; firstSeenBy: number; isLarge?: true } {
     let known = identities.known.get(value);
-    if (!known) identities.known.set(value, (known = { id: ++identities.count, firstSeenBy: this.#request }));
+    if (!known) identities.known.set(value, (known = { id: ++identities.count, firstSeenBy: this.id }));
     return known;
   }
 
@@ -101,7 +96,7 @@ export class Describer {
     if (typeof value !== 'object' && typeof value !== 'function')
       return `${typeof value} ${Object.is(value, -0) ? '-0' : (value as number).toString()}`;
     const type = typeof value === 'object' && builtInOf(value);
-    const name = this.#nameOf(value);
+    const name = recognise(value, this.req, this.res);
     if (name !== undefined || !type) return name ?? this.identify(value);
     if (type === 'Buffer') return `bytes ${(value as Buffer).toString('base64')}`;
     if (type === 'URL') return `url ${this.#walk((value as URL).href, depth)}`;
@@ -112,7 +107,7 @@ export class Describer {
     for (const key of Reflect.ownKeys(value)) {
       if (++this.#nodes > MAX_NODES) break;
       const property = Object.getOwnPropertyDescriptor(value, key);
-      const part: unknown = property?.get ? this.#peek(() => Reflect.get(value, key)) : property?.value;
+      const part: unknown = property?.get ? peek(this.req, () => Reflect.get(value, key)) : property?.value;
       if (type === 'Object' && !property?.enumerable) text += 'hidden ';
       text += `${this.#walk(key, depth)}=${this.#walk(part, depth + 1)},`;
     }

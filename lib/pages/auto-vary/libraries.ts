@@ -5,9 +5,8 @@ import { digest } from '../../common/hash';
 import { memoize } from '../../common/memoize';
 import { remembered } from '../model/remembered';
 import { localsOf, type AppRequest } from '../model/request';
-import { isObject } from './describe';
+import { isObject, type Bag } from './names';
 
-type Bag = Record<PropertyKey, unknown>;
 type Callable = (...args: unknown[]) => unknown;
 /** Gives text that stands for all that a value has captured, if the value is the library's. */
 type Recogniser = (value: object, req: AppRequest & Bag, res: ServerResponse & Bag) => string | undefined;

@@ -4,8 +4,13 @@ import { IncomingMessage, ServerResponse } from 'node:http';
 import { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
 import type { Socket } from 'node:net';
 import { setOf } from '../../common/collections';
-import { inheritedDescriptor, originalDescriptor, unwrapped } from '../model/properties';
-import { isObject } from './describe';
+import { memoize } from '../../common/memoize';
+import { inheritedDescriptor, originalDescriptor } from '../model/properties';
+
+/** An object whose keys are inputs. */
+export type Bag = Record<PropertyKey, unknown>;
+
+export const isObject = (value: unknown): value is Bag => typeof value === 'object' && value !== null;
 
 /** The input that stands for the list of an object's keys. */
 export const ALL = '*';
@@ -13,21 +18,24 @@ export const ADDRESS = 'req:ip';
 export const REWRITTEN_URL = 'req:url';
 
 export const kindOf = (name: string): string => name.slice(0, name.indexOf(':'));
+export const keyOf = (name: string): string => name.slice(name.indexOf(':') + 1);
 
-/** The cache answers these itself, or they are in the key, or they concern the connection only. */
-export const UNCOUNTED_REQUEST_HEADERS = setOf(
-  `if-none-match if-modified-since if-match if-unmodified-since if-range range accept-encoding cache-control
-   pragma host :authority :path :method :scheme content-length transfer-encoding connection keep-alive te`,
-);
+/** Visitors choose the keys of these kinds. A listing is therefore one input, which covers every key and value. */
+export const CHOSEN_BY_VISITORS = setOf('header cookie query');
 
-/** Express and `send` ask for these in order to send a response. */
-export const UNCOUNTED_RESPONSE_HEADERS = setOf(
-  `content-type content-length content-encoding content-range content-language etag last-modified vary
-   cache-control expires date transfer-encoding trailer connection accept-ranges set-cookie set-cookie2`,
-);
-
-/** Getters of Express that read the address only to decide on trust. What they give is in the key. */
-export const IN_THE_KEY = setOf('protocol secure host hostname subdomains');
+/** The headers of the request and of the response that are no inputs, by their kind. */
+export const UNCOUNTED_HEADERS: Record<string, ReadonlySet<string> | undefined> = {
+  // The cache answers these itself, or they are in the key, or they concern the connection only.
+  header: setOf(
+    `if-none-match if-modified-since if-match if-unmodified-since if-range range accept-encoding cache-control
+     pragma host :authority :path :method :scheme content-length transfer-encoding connection keep-alive te`,
+  ),
+  // Express and `send` ask for these in order to send a response.
+  res: setOf(
+    `content-type content-length content-encoding content-range content-language etag last-modified vary
+     cache-control expires date transfer-encoding trailer connection accept-ranges set-cookie set-cookie2`,
+  ),
+};
 
 const sample = new IncomingMessage(null as unknown as Socket);
 const sampleResponse = new ServerResponse(sample);
@@ -40,7 +48,7 @@ export const OWN_TO_REQUESTS = new Set([
   ),
 ]);
 
-export const OWN_TO_RESPONSES = new Set([
+const OWN_TO_RESPONSES = new Set([
   ...Object.keys(sampleResponse).filter((key) => key !== 'domain'),
   ...setOf(
     `${OF_STREAMS} locals flush socket parser statusCode statusMessage _maxRequestsPerSocket _renderCallback`,
@@ -59,13 +67,6 @@ export const isMethod = (bag: object, key: string | symbol, value: unknown): val
 
 /** Whether an inherited member is one that the app or its framework has defined. */
 export const isAppMember = (name: string, nodes: object): boolean => name !== 'app' && !(name in nodes);
-
-/** Whether a member is inherited from `app.request` or `app.response`, where an app puts its own defaults. */
-export function isSetByApp(heir: object, name: string): boolean {
-  const holder = Object.getPrototypeOf(heir) as object | null;
-  if (!holder) return false;
-  return (Object.hasOwn(holder, name) && Object.hasOwn(holder, 'app')) || isSetByApp(holder, name);
-}
 
 /** Whether a copy of this package keeps the value in its process-wide state. */
 export function isOurs(value: unknown): boolean {
@@ -87,33 +88,25 @@ const NODES_SYMBOLS = new Set(
 // The language's and Node's protocols, what Node's server adds later, and what Express's router keeps.
 const NODES_OTHERS =
   /^(Symbol\.|nodejs\.|router\.tracing\.|cachepage|kUniqueHeaders$|ConnectionState$|ServerResponseStatistics$)/;
-const MAX_SYMBOLS = 1000;
-const verdicts = new Map<symbol, boolean>();
 
-export function isAppSymbol(key: symbol): boolean {
-  let verdict = verdicts.get(key);
-  if (verdict !== undefined) return verdict;
-  verdict = !NODES_SYMBOLS.has(key) && !NODES_OTHERS.test(key.description ?? '') && !isOurs(key);
-  if (verdicts.size >= MAX_SYMBOLS) verdicts.clear();
-  verdicts.set(key, verdict);
-  return verdict;
-}
+export const isAppSymbol = memoize(
+  (key: symbol) => !NODES_SYMBOLS.has(key) && !NODES_OTHERS.test(key.description ?? '') && !isOurs(key),
+);
+
+/** Whether an own property is only the method that its holder inherits anyway. */
+export const isInherited = (holder: object, key: string | symbol, own?: { value?: unknown }): boolean =>
+  typeof own?.value === 'function' && own.value === inheritedDescriptor(holder, key)?.value;
 
 /** The properties that middleware has put on a request or a response, but for Node's methods that it has wrapped. */
-export function addedProperties(target: object, own: ReadonlySet<string>): (string | symbol)[] {
+export function addedTo(target: IncomingMessage | ServerResponse, kind: 'req' | 'res'): (string | symbol)[] {
   const prototype = Object.getPrototypeOf(target) as object;
-  const nodes = own === OWN_TO_REQUESTS ? IncomingMessage.prototype : ServerResponse.prototype;
-  const isAdded = (key: string): boolean => {
-    if (!(key in prototype)) return true;
-    if (
-      !isAppMember(key, nodes) ||
-      (target instanceof Http2ServerResponse && key in Http2ServerResponse.prototype)
-    )
-      return false;
-    const method = unwrapped(originalDescriptor(target, key)?.value);
-    return typeof method !== 'function' || method !== inheritedDescriptor(target, key)?.value;
-  };
+  const own = kind === 'req' ? OWN_TO_REQUESTS : OWN_TO_RESPONSES;
+  const nodes = kind === 'req' ? IncomingMessage.prototype : ServerResponse.prototype;
+  const isReplaced = (key: string): boolean =>
+    isAppMember(key, nodes) &&
+    !(target instanceof Http2ServerResponse && key in Http2ServerResponse.prototype) &&
+    !isInherited(target, key, originalDescriptor(target, key));
   return Reflect.ownKeys(target).filter((key) =>
-    typeof key === 'symbol' ? isAppSymbol(key) : !own.has(key) && isAdded(key),
+    typeof key === 'symbol' ? isAppSymbol(key) : !own.has(key) && (!(key in prototype) || isReplaced(key)),
   );
 }

@@ -5,10 +5,9 @@ import { digest } from '../../common/hash';
 import { serverOf } from '../../internals/hooks';
 import { publicName, SUFFIX } from '../model/page';
 import { remembered } from '../model/remembered';
-import { isObject } from './describe';
 import type { Inputs } from './inputs';
 import { isTracersKey } from './libraries';
-import { addedProperties, ADDRESS, OWN_TO_REQUESTS, OWN_TO_RESPONSES, PROBED, REWRITTEN_URL } from './names';
+import { addedTo, ADDRESS, isObject, keyOf, PROBED, REWRITTEN_URL } from './names';
 
 export const BAGS = new Map<unknown, 'cookie' | 'session'>([
   ['cookies', 'cookie'],
@@ -26,54 +25,40 @@ const codeOf = remembered((route) => {
   return digest([path, ...layers.map(({ handle }) => handle)].map(String).join());
 });
 
-/** Express reads these for every request, so a page goes only to requests that have them as its own request did. */
-function presetsOf({ req, res }: Inputs): string[] {
+/** Each property by its input's name, and whether its absence goes unseen. To list the keys is slow, so they can be given. */
+export function presenceOf(
+  { req, res }: Inputs,
+  ofRequest = addedTo(req, 'req'),
+  ofResponse = addedTo(res, 'res'),
+): Map<string, boolean> {
+  const present = new Map<string, boolean>();
+  const prototype = Object.getPrototypeOf(req) as object;
+  for (const key of ofRequest) {
+    const isUnseen = key in prototype || PROBED.has(String(key));
+    if (isUnseen || !BAGS.has(key) || isObject(req[key])) present.set(`req:${String(key)}`, isUnseen);
+  }
+  for (const key of ofResponse) present.set(`res:${String(key)}`, true);
+  // Express reads these three for every request, so their values count too.
   const type = res.getHeader('content-type');
   const params = Object.entries(isObject(req.params) ? req.params : {}).filter(([, value]) =>
     [value].flat().every((part) => typeof part === 'string'),
   );
-  return [
-    ...(type === undefined ? [] : [`res:content-type${SUFFIX}${String(type)}`]),
-    ...(isObject(req.route) ? [`req:route${SUFFIX}${codeOf(req.route)}`] : []),
-    ...(params.length === 0 ? [] : [`${REWRITTEN_URL}${SUFFIX}${digest(JSON.stringify(params))}`]),
-  ];
+  if (type !== undefined) present.set(`res:content-type${SUFFIX}${String(type)}`, true);
+  if (isObject(req.route)) present.set(`req:route${SUFFIX}${codeOf(req.route)}`, true);
+  if (params.length > 0) present.set(`${REWRITTEN_URL}${SUFFIX}${digest(JSON.stringify(params))}`, true);
+  return present;
 }
 
-export type Added = Record<'req' | 'res', (string | symbol)[]>;
-
-/** To list the keys of a request and a response is slow, so it is done once. */
-export const addedTo = ({ req, res }: Inputs): Added => ({
-  req: addedProperties(req, OWN_TO_REQUESTS),
-  res: addedProperties(res, OWN_TO_RESPONSES),
-});
-
-/** The properties as inputs are named. With `hidingOnly`, those of `req` only if their absence goes unseen. */
-export function propertiesOf(inputs: Inputs, added: Added, hidingOnly = false): string[] {
-  const { req } = inputs;
-  const prototype = Object.getPrototypeOf(req) as object;
-  const ofRequest = added.req.filter((key) =>
-    hidingOnly ? key in prototype || PROBED.has(String(key)) : !BAGS.has(key) || isObject(req[key]),
-  );
-  const named = (kind: string, keys: (string | symbol)[]): string[] =>
-    keys.map(String).flatMap((key) => (isTracersKey(key) ? [] : `${kind}:${key}`));
-  return [...named('req', ofRequest), ...named('res', added.res), ...presetsOf(inputs)].filter(
-    (name) => !inputs.isIgnored(name) && !(OF_THE_HOST.includes(name) && !serverOf(req)),
-  );
-}
-
-function has({ req, res }: Inputs, name: string): boolean {
-  const [target, key] = [name.startsWith('req:') ? req : res, name.slice('req:'.length)];
-  if (target === req && BAGS.has(key)) return isObject(req[key]);
-  return (
-    Object.hasOwn(target, key) || Object.getOwnPropertySymbols(target).some((each) => each.toString() === key)
-  );
-}
+export const isCompared = (inputs: Inputs, name: string): boolean =>
+  !isTracersKey(keyOf(name)) &&
+  !inputs.isIgnored(name) &&
+  !(OF_THE_HOST.includes(name) && !serverOf(inputs.req));
 
 /** The properties in which a request differs from the one that had `properties`. */
 export function oddProperties(inputs: Inputs, properties: readonly string[]): string[] {
-  const own = propertiesOf(inputs, addedTo(inputs), true);
-  return [
-    ...properties.filter((name) => !own.includes(name) && !has(inputs, name) && !inputs.isIgnored(name)),
-    ...own.filter((name) => !properties.includes(name)),
-  ].map(publicName);
+  const present = presenceOf(inputs);
+  const odd = properties.filter((name) => !present.has(name) && !inputs.isIgnored(name));
+  for (const [name, isUnseen] of present)
+    if (isUnseen && !properties.includes(name) && isCompared(inputs, name)) odd.push(name);
+  return odd.map(publicName);
 }

@@ -1,8 +1,8 @@
 // Notes which of the response headers from ahead of the look-up a handler depends on.
 import { fieldText, type Fields, type FieldValue } from '../../http/fields';
-import { ALL, UNCOUNTED_RESPONSE_HEADERS } from './names';
-import type { Reads } from './reads';
 import { shortLived } from '../../internals/short-lived';
+import { ALL } from './names';
+import type { Reads } from './reads';
 
 type HeaderMethod = `${'get' | 'has' | 'set' | 'remove' | 'append'}Header` | 'getHeaders' | 'getHeaderNames';
 
@@ -16,7 +16,7 @@ export function watchResponseHeaders(reads: Reads, before: Fields): void {
 
   const counted = (spelling: unknown): string | undefined => {
     const name = reads.isCounting && typeof spelling === 'string' ? spelling.toLowerCase() : undefined;
-    return name === undefined || UNCOUNTED_RESPONSE_HEADERS.has(name) ? undefined : name;
+    return name !== undefined && inputs.isInput('res', name) ? name : undefined;
   };
   const noteIfUnchanged = (name: string | undefined, value: FieldValue): void => {
     if (name !== undefined && fieldText(value) === fieldText(before[name])) reads.note(`res:${name}`);

@@ -5,7 +5,12 @@ import { parse, unescape } from 'node:querystring';
 import { isDeepStrictEqual } from 'node:util';
 import { pathOf } from '../../http/url';
 import { urlOf, type AppRequest } from '../model/request';
-import { isObject } from './describe';
+import type { PageSettings } from '../model/settings';
+import { isObject } from './names';
+
+/** Whether `query` leaves a parameter of this name out of the key. */
+export const isDropped = ({ filterUrl }: PageSettings, parameter: string): boolean =>
+  filterUrl?.(`/?${new URLSearchParams([[parameter, '']]).toString()}`) === '/';
 
 function rewrittenPath(req: AppRequest): string | undefined {
   const { url = '/', baseUrl } = req as AppRequest & { baseUrl?: string };
@@ -20,16 +25,16 @@ function rewrittenPath(req: AppRequest): string | undefined {
 const queryOf = (url: string): string => /\?([^#]*)/.exec(url)?.[1] ?? '';
 
 /** The query in `req.url`, if it is not the one that was sent. Dropped parameters that were sent stay out of it. */
-function rewrittenQuery(req: AppRequest, keyedUrl: string): string[] | undefined {
+function rewrittenQuery(req: AppRequest, { filterUrl }: PageSettings): string[] | undefined {
   const [sent, now] = [queryOf(urlOf(req)), queryOf(req.url ?? '')];
   if (sent === now) return undefined;
-  const [asked, keyed] = [sent.split('&'), queryOf(keyedUrl).split('&')];
+  const [asked, keyed] = [sent.split('&'), queryOf(filterUrl?.(urlOf(req)) ?? urlOf(req)).split('&')];
   const pairs = now.split('&').filter((pair) => keyed.includes(pair) || !asked.includes(pair));
   return pairs.join('&') === keyed.join('&') ? undefined : pairs;
 }
 
 /** `req.query`, if it is not what the URL gives. Express 4 keeps a change to it, and middleware may replace it. */
-function changedQuery(req: AppRequest, isDropped: (name: string) => boolean): unknown {
+function changedQuery(req: AppRequest, settings: PageSettings): unknown {
   if (!Object.hasOwn(req, 'query')) return undefined;
   const { query } = req as { query?: unknown };
   if (!isObject(query)) return [query];
@@ -37,7 +42,7 @@ function changedQuery(req: AppRequest, isDropped: (name: string) => boolean): un
   if (text === '' && Reflect.ownKeys(query).length === 0) return undefined;
   const parser = (req.app?.get?.('query parser fn') ?? parse) as (text: string) => object;
   const [now, parsed] = [query, parser(text)].map((each) =>
-    Object.entries(each).filter(([name]) => !isDropped(name)),
+    Object.entries(each).filter(([name]) => !isDropped(settings, name)),
   );
   return isDeepStrictEqual(now, parsed) ? undefined : now;
 }
@@ -56,16 +61,10 @@ function changedParams(req: AppRequest): unknown {
 export function rewriteOf(
   req: AppRequest,
   res: ServerResponse,
-  keyedUrl: string,
-  isDropped: (name: string) => boolean,
+  settings: PageSettings,
 ): unknown[] | undefined {
-  const changes = [
-    rewrittenPath(req),
-    rewrittenQuery(req, keyedUrl),
-    changedQuery(req, isDropped),
-    changedParams(req),
-  ];
-  return changes.some((each) => each !== undefined) || res.statusCode !== 200
-    ? [...changes, res.statusCode]
-    : undefined;
+  const ofQuery = [rewrittenQuery(req, settings), changedQuery(req, settings)];
+  const changes = [rewrittenPath(req), ...ofQuery, changedParams(req)];
+  const isAsSent = res.statusCode === 200 && changes.every((each) => each === undefined);
+  return isAsSent ? undefined : [...changes, res.statusCode];
 }

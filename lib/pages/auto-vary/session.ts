@@ -1,40 +1,42 @@
 // Finds out whether a handler or a getter has changed the session, at any depth.
-import { isObject } from './describe';
+import { isObject, keyOf } from './names';
 
-const NOT_JSON = '{"(not JSON)":';
+/** Some data at one moment, by the names of its inputs. */
+export type Snapshot = Map<string, string>;
+
+const NOT_JSON = 'session:(not JSON)';
 
 /** Whether a key is as good as absent. To look for flash messages leaves an empty `flash` behind. */
 export const isUnset = (key: string, value: unknown): boolean =>
   value === undefined || (key === 'flash' && isObject(value) && Object.keys(value).length === 0);
 
 /** A session as its store would get it. Of its cookie only the lifetime counts, as the date moves by itself. */
-export function sessionText(session: unknown): string {
-  if (typeof session !== 'object' || session === null) return '{}';
-  const { cookie } = session as { cookie?: { originalMaxAge?: unknown } };
+export function snapshotOf(session: unknown): Snapshot {
+  const snapshot: Snapshot = new Map();
   try {
-    return JSON.stringify(
-      cookie?.originalMaxAge === undefined ? { ...session } : { ...session, cookie: cookie.originalMaxAge },
-    );
+    for (const [key, value] of Object.entries(isObject(session) ? session : {})) {
+      const lifetime = key === 'cookie' && isObject(value) ? value.originalMaxAge : undefined;
+      if (!isUnset(key, value))
+        snapshot.set(`session:${key}`, JSON.stringify(lifetime === undefined ? value : lifetime));
+    }
   } catch {
-    return `${NOT_JSON}${Math.random()}}`;
+    snapshot.set(NOT_JSON, String(Math.random()));
   }
+  return snapshot;
 }
 
-/** A key whose value differs between two texts of a session. */
-export function changedKey(before: string, after: string): string | undefined {
-  if (before === after) return undefined;
-  const [old, now] = [before, after].map((text) => JSON.parse(text) as Record<string, unknown>);
-  const textOf = (key: string, value: unknown): string => (isUnset(key, value) ? '' : JSON.stringify(value));
-  return Object.keys({ ...old, ...now }).find((key) => textOf(key, old?.[key]) !== textOf(key, now?.[key]));
-}
+export const changesBetween = (before: Snapshot, after: Snapshot): string[] =>
+  [...before.keys(), ...after.keys()].filter((name) => before.get(name) !== after.get(name));
 
-function restore(session: Record<string, unknown>, text: string): void {
-  const [old, now] = [text, sessionText(session)].map((each) => JSON.parse(each) as Record<string, unknown>);
-  for (const key of Object.keys({ ...old, ...now })) {
-    if (key === 'cookie' || JSON.stringify(old?.[key]) === JSON.stringify(now?.[key])) continue;
-    if (old?.[key] === undefined) Reflect.deleteProperty(session, key);
-    else session[key] = old[key];
+/** Returns whether there was a change to undo. */
+function restore(session: Record<string, unknown>, snapshot: Snapshot): boolean {
+  const changes = changesBetween(snapshot, snapshotOf(session));
+  for (const name of changes.filter((each) => each !== 'session:cookie')) {
+    const text = snapshot.get(name);
+    if (text === undefined) Reflect.deleteProperty(session, keyOf(name));
+    else session[keyOf(name)] = JSON.parse(text);
   }
+  return changes.length > 0;
 }
 
 /**
@@ -43,14 +45,12 @@ function restore(session: Record<string, unknown>, text: string): void {
  */
 export function peek(req: object, getter: () => unknown): unknown {
   const { session } = req as { session?: unknown };
-  const before = sessionText(session);
+  const before = snapshotOf(session);
   const value = getter();
-  const after = sessionText(session);
-  if (!isObject(session) || before.startsWith(NOT_JSON) || changedKey(before, after) === undefined)
-    return value;
-  restore(session, before);
+  const after = snapshotOf(session);
+  if (!isObject(session) || before.has(NOT_JSON) || !restore(session, before)) return value;
   getter();
   // A getter that remembers its result makes the change only once, so that change has to stay.
-  restore(session, changedKey(before, sessionText(session)) === undefined ? after : before);
+  if (!restore(session, before)) restore(session, after);
   throw new Error('A getter has changed the session');
 }

@@ -10,39 +10,34 @@ const requests = processWide('observed requests', () => ({ count: 0 }));
 export class Observation {
   /** Differs for each request. */
   readonly id = ++requests.count;
-  #depth = 0;
+  #isPausedNow = false;
   #hasAsyncWork = false;
 
   /** Whether the code that is running is not the handler's. */
   get isPaused(): boolean {
-    return this.#depth > 0 || (this.#hasAsyncWork && pausedFor.getStore() === this);
+    return this.#isPausedNow || (this.#hasAsyncWork && pausedFor.getStore() === this);
   }
 
-  readonly pause = <T>(work: () => T): T => {
-    this.#depth++;
-    try {
-      return work();
-    } finally {
-      this.#depth--;
-    }
-  };
+  readonly pause = <T>(work: () => T): T => this.#run(true, work);
 
   /** Wraps a handler's callback so that it counts as the handler's code, even if paused code calls it synchronously. */
   resuming(callback: (...args: unknown[]) => unknown): (...args: unknown[]) => unknown {
-    return (...args) => {
-      const depth = this.#depth;
-      this.#depth = 0;
-      try {
-        return callback(...args);
-      } finally {
-        this.#depth = depth;
-      }
-    };
+    return (...args) => this.#run(false, () => callback(...args));
   }
 
   /** Like `pause`, but also covers the asynchronous work that `work` starts. */
   pauseThroughout<T>(work: () => T): T {
     this.#hasAsyncWork = true;
     return pausedFor.run(this, work);
+  }
+
+  #run<T>(isPaused: boolean, work: () => T): T {
+    const wasPaused = this.#isPausedNow;
+    this.#isPausedNow = isPaused;
+    try {
+      return work();
+    } finally {
+      this.#isPausedNow = wasPaused;
+    }
   }
 }

@@ -1,7 +1,10 @@
-// Puts a getter and a setter in the place of an object's property, and keeps what was there.
+// Puts the cache's own getters and methods in the place of an object's properties, and keeps what was there.
+import { memoize } from '../../common/memoize';
 import { processWide } from '../../common/process-wide';
 
-export interface PropertyHooks {
+type Key = string | symbol;
+
+interface PropertyHooks {
   /** Returns the value that the reading code sees. `read` returns the real one, and `accessor` is what that code called. */
   get(read: () => unknown, accessor: () => unknown): unknown;
   /** Called before the value changes. */
@@ -10,117 +13,80 @@ export interface PropertyHooks {
 
 /** One property that has been replaced. */
 interface Interception {
-  /** The property as the app made it. */
+  /** The property as the app made it, and the getter that is in its place. */
   original: PropertyDescriptor;
-  get(): unknown;
-  set(value: unknown): void;
+  accessor: unknown;
+  get: () => unknown;
+  set: (value: unknown) => void;
 }
 
-const INTERCEPTIONS = processWide('interceptions', () => Symbol('interceptions'));
-const MAX_ACCESSORS = 1000;
-
-type Key = string | symbol;
 type Holder = Record<symbol, Map<Key, Interception> | undefined>;
-type Accessors = Required<Pick<PropertyDescriptor, 'get' | 'set'>>;
+
+const INTERCEPTIONS = processWide('interceptions', () => Symbol('interceptions'));
+const originals = processWide('original properties', () => new WeakMap<object, PropertyDescriptor>());
 
 // All objects share the accessors for one key. V8 keeps accessors in its old space, where a closure over a
 // request would keep that alive until the next full collection.
-const accessors = processWide('accessors', () => ({
-  byKey: new Map<Key, Accessors>(),
-  getters: new WeakSet<object>(),
+const accessorsFor = memoize((key: Key) => ({
+  get: function (this: Holder): unknown {
+    return this[INTERCEPTIONS]?.get(key)?.get();
+  },
+  set: function (this: Holder, value: unknown): void {
+    this[INTERCEPTIONS]?.get(key)?.set(value);
+  },
 }));
 
-function accessorsFor(key: Key): Accessors {
-  const known = accessors.byKey.get(key);
-  if (known) return known;
-  function get(this: Holder): unknown {
-    return this[INTERCEPTIONS]?.get(key)?.get();
-  }
-  function set(this: Holder, value: unknown): void {
-    this[INTERCEPTIONS]?.get(key)?.set(value);
-  }
-  if (accessors.byKey.size >= MAX_ACCESSORS) accessors.byKey.clear();
-  accessors.byKey.set(key, { get, set });
-  accessors.getters.add(get);
-  return { get, set };
+function interceptionOf(target: object, key: Key, own?: { get?: unknown }): Interception | undefined {
+  const interception = own?.get ? (target as Holder)[INTERCEPTIONS]?.get(key) : undefined;
+  return interception?.accessor === own?.get ? interception : undefined;
 }
 
-function interceptionOf(
-  target: object,
-  key: Key,
-  property: { get?: object } | undefined,
-): Interception | undefined {
-  return property?.get && accessors.getters.has(property.get)
-    ? (target as Holder)[INTERCEPTIONS]?.get(key)
-    : undefined;
+/** Records the property that a getter or a method of ours replaces, so that it is not taken for the app's. */
+export function standingFor<F extends object>(ours: F, original: PropertyDescriptor): F {
+  originals.set(ours, original);
+  return ours;
 }
 
-const ORIGINAL = processWide('original property', () => Symbol('original'));
+export const wrapping = <F extends object>(value: unknown, ours: F): F => standingFor(ours, { value });
 
-type Getter = (() => unknown) & Record<symbol, PropertyDescriptor | undefined>;
-
-/** Records the property that one of our getters replaces, for `originalDescriptor`. */
-export function standingFor<G extends () => unknown>(get: G, original: PropertyDescriptor): G {
-  (get as unknown as Getter)[ORIGINAL] = original;
-  return get;
+function behind(property: { get?: unknown; value?: unknown } | undefined): PropertyDescriptor | undefined {
+  const original = originals.get((property?.get ?? property?.value) as object);
+  return original ? behind(original) : (property as PropertyDescriptor | undefined);
 }
-
-const wrapped = processWide('wrapped methods', () => new WeakMap<object, unknown>());
-
-/** Records the method that one of our wrappers calls, so that the wrapper is not taken for the app's. */
-export function wrapping<W extends object>(method: unknown, wrapper: W): W {
-  wrapped.set(wrapper, unwrapped(method));
-  return wrapper;
-}
-
-export const unwrapped = (value: unknown): unknown =>
-  typeof value === 'function' ? (wrapped.get(value) ?? value) : value;
 
 /** An own property as the app made it. */
 export function originalDescriptor(target: object, key: Key): PropertyDescriptor | undefined {
-  const property = Object.getOwnPropertyDescriptor(target, key);
-  return (
-    interceptionOf(target, key, property)?.original ??
-    (property as { get?: Getter } | undefined)?.get?.[ORIGINAL] ??
-    property
-  );
+  const own = Object.getOwnPropertyDescriptor(target, key);
+  return behind(interceptionOf(target, key, own)?.original ?? own);
 }
 
 export function inheritedDescriptor(target: object, key: Key): PropertyDescriptor | undefined {
-  for (let holder: unknown = Object.getPrototypeOf(target); holder; holder = Object.getPrototypeOf(holder)) {
-    const property = Object.getOwnPropertyDescriptor(holder, key);
-    if (property) return Object.assign(property, { enumerable: false, configurable: true });
-  }
-  return undefined;
+  const holder = Object.getPrototypeOf(target) as object | null;
+  if (!holder) return undefined;
+  return Object.getOwnPropertyDescriptor(holder, key) ?? inheritedDescriptor(holder, key);
 }
 
 /** Returns whether the property could be replaced. */
 export function interceptProperty(target: object, key: Key, hooks: PropertyHooks): boolean {
   const own = Object.getOwnPropertyDescriptor(target, key);
   const property = own ?? inheritedDescriptor(target, key);
-  if (!property?.configurable) return false;
+  if (!property || own?.configurable === false) return false;
   // An outer layer of the cache may have been here first.
   const earlier = interceptionOf(target, key, own);
-  const original = earlier?.original ?? property;
-  const read = (): unknown =>
-    earlier ? earlier.get() : property.get ? property.get.call(target) : property.value;
-  const set = (value: unknown): void => {
-    hooks.set?.();
-    if (earlier) earlier.set(value);
-    else if (property.get) property.set?.call(target, value);
-    else if (property.writable) property.value = value;
-  };
+  const inner = earlier ?? property;
+  const read = (): unknown => (inner.get ? inner.get.call(target) : property.value);
   const shared = accessorsFor(key);
   ((target as Holder)[INTERCEPTIONS] ??= new Map()).set(key, {
-    original,
+    original: earlier?.original ?? property,
+    accessor: shared.get,
     get: () => hooks.get(read, shared.get),
-    set,
+    set: (value: unknown) => {
+      hooks.set?.();
+      if (property.writable) property.value = value;
+      else inner.set?.call(target, value);
+    },
   });
-  Object.defineProperty(target, key, {
-    get: shared.get,
-    set: shared.set,
-    enumerable: property.enumerable,
-    configurable: true,
-  });
+  const enumerable = own?.enumerable ?? false;
+  Object.defineProperty(target, key, { get: shared.get, set: shared.set, enumerable, configurable: true });
   return true;
 }

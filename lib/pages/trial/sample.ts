@@ -8,7 +8,7 @@ import { pathOf } from '../../http/url';
 import { addEvidence, HOLE, PATH_EXPIRY, trial, WRITE } from '../../observe/evidence';
 import type { Obstacle } from '../../observe/reasons';
 import { namesOf } from '../model/key';
-import type { CachePolicy } from '../model/page';
+import { publicName, type CachePolicy } from '../model/page';
 import { remembered } from '../model/remembered';
 import { DEFAULT_TIMEOUT } from '../model/settings';
 import { dataRefusal } from '../render/database';
@@ -16,7 +16,7 @@ import type { Feature } from '../render/feature';
 import type { Render } from '../render/render';
 import { asksForWholePage, isFailure } from '../rules/access';
 import { comparableOf, plainFormOf } from './comparison';
-import { digestsOf, isBarred, TOKEN_NAME, tokenIn, type Watcher } from './inputs';
+import { isBarred, TOKEN_NAME, tokenIn, type Watcher } from './inputs';
 
 interface Sample {
   /** A digest of each input that the handler read. */
@@ -85,23 +85,25 @@ export class WithTrial implements Feature {
   }
 
   async #take(body: Buffer): Promise<void> {
-    const { request } = this.render;
-    const { req, res, settings, requestState } = request;
+    const { watcher } = this;
+    const { req, res, settings, requestState } = this.render.request;
     const rendered = comparableOf(this.render, body);
-    if (this.watcher.reads.isIncomplete || !rendered || rendered.status === 304) return;
+    if (watcher.isIncomplete || !rendered || rendered.status === 304) return;
 
     const { tokens } = historyOf(settings);
     const inputs: Sample['inputs'] = new Map();
     const barred = this.#ownTables.map((table) => WRITE + table);
     let text = plainFormOf(rendered, settings.maxBodySize);
-    for (const [name, value] of digestsOf(this.watcher)) {
-      const token = tokenIn(request, name);
+    for (const input of watcher.selecting()) {
+      const name = publicName(input);
+      const value = digest((inputs.get(name) ?? '') + watcher.inputs.valueOf(input));
+      const token = tokenIn(watcher.inputs, name);
       const masked = token ? text.replace(new RegExp(token.replace(/\W/g, anyFormOf), 'g'), name) : text;
       if (masked !== text || (token && TOKEN_NAME.test(name))) tokens.set(name, true);
       text = masked;
       const isHole = token !== undefined && tokens.has(name);
       inputs.set(isHole ? HOLE + name.slice('locals:'.length) : name, value);
-      if (isHole || isBarred(request, name)) barred.push(name);
+      if (isHole || isBarred(watcher.inputs, name)) barred.push(name);
     }
     const now = Date.now();
     const isFixed = typeof settings.options.timeout !== 'function';

@@ -1,5 +1,6 @@
 // `verify`: runs the handler in place of a hit, and compares what it sends with the stored page.
 import { pageName } from '../../cache/expiry/names';
+import { noop } from '../../common/async';
 import { processWide } from '../../common/process-wide';
 import { parseCacheControl } from '../../http/cache-control';
 import { dropBodyFields } from '../../http/response-headers';
@@ -16,7 +17,6 @@ import { addLifetimeHeaders, onlyIfZero } from '../response/lifetime-headers';
 import type { Responder } from '../response/request-state';
 import { traceComparison, traceVerification } from '../response/trace';
 import { asksForWholePage, isFailure } from '../rules/access';
-import type { Lookup } from '../store/page-store';
 import { Capture } from '../render/capture';
 import type { PageRequest } from '../render/job';
 import { hasValidators } from '../render/revalidation';
@@ -108,22 +108,19 @@ export class Verification extends Capture implements Responder {
     if (difference) this.#conclude(difference);
   }
 
-  /** A page that was expired during the render is rightly different, so a difference needs a second look-up. */
   #conclude(difference: Difference | undefined): void {
-    const { req, key, store } = this.request;
+    const { req, key } = this.request;
     this.#settle(difference);
-    if (!difference) return traceComparison(req, this.#page.route, undefined, []);
-    const reportIfStored = ({ page }: Lookup): void => {
-      if (page?.id === this.#page.id) void this.#report(difference);
-    };
-    const lookup = store.find(key, this.selectors, Date.now(), true);
-    if (lookup instanceof Promise) lookup.then(reportIfStored, () => this.#report(difference));
-    else reportIfStored(lookup);
+    if (difference) this.#report(difference).catch(key.core.report);
+    else traceComparison(req, this.#page.route, undefined, []);
   }
 
   async #report(difference: Difference): Promise<void> {
     const { req, key, store, settings } = this.request;
-    const { route, holes, policy } = this.#page;
+    const { id, route, holes, policy } = this.#page;
+    // A page that was expired during the render is rightly different, so a difference needs a second look-up.
+    const lookup = await Promise.resolve(store.find(key, this.selectors, Date.now(), true)).catch(noop);
+    if (lookup && lookup.page?.id !== id) return;
     const { part, stored, rendered } = difference;
     const hidesStored = this.#isPersonal || !isImpersonal(this.#page, settings);
     const excerpts = {
