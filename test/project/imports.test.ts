@@ -35,9 +35,10 @@ const importsOf = (root, ending) =>
       .preProcessFile(readFileSync(join(root, file), 'utf8'), true, true)
       .importedFiles.map(({ fileName }) => [file, fileName]),
   );
+const IMPORTS = importsOf(ROOT, '.ts');
 
 test('imports go only the way that the design allows', () => {
-  const inside = importsOf(ROOT, '.ts').filter(([, target]) => target.startsWith('.'));
+  const inside = IMPORTS.filter(([, target]) => target.startsWith('.'));
   const wrong = inside.filter(
     ([file, target]) =>
       ![layerOf(file), ...MAY_IMPORT[layerOf(file)]].includes(layerOf(join(dirname(file), target))),
@@ -65,12 +66,9 @@ const PARTS = {
 
 test.each(Object.entries(PARTS))('imports go one way between the parts of %s', (folder, parts) => {
   const rank = (file) => parts.indexOf(relative(folder, dirname(file)) || '.');
-  const inside = importsOf(ROOT, '.ts')
-    .map(([file, target]) => [file, join(dirname(file), target), target])
-    .filter(
-      ([file, path, target]) =>
-        target.startsWith('.') && layerOf(file) === folder && layerOf(path) === folder,
-    );
+  const inside = IMPORTS.map(([file, target]) => [file, join(dirname(file), target), target]).filter(
+    ([file, path, target]) => target.startsWith('.') && layerOf(file) === folder && layerOf(path) === folder,
+  );
   const wrong = inside.filter(([file, path]) => rank(path) === -1 || rank(path) > rank(file));
   expect([inside.length > 50, wrong]).toEqual([true, []]);
 });
@@ -88,7 +86,7 @@ test('the build loads every dependency, and no other package', () => {
 
 test('no file imports itself by way of others, not even for a type', () => {
   const targets = new Map();
-  for (const [file, target] of importsOf(ROOT, '.ts').filter(([, name]) => name.startsWith('.')))
+  for (const [file, target] of IMPORTS.filter(([, name]) => name.startsWith('.')))
     targets.set(file, [...(targets.get(file) ?? []), `${join(dirname(file), target)}.ts`]);
   const [circles, cleared] = [[], new Set()];
   const visit = (file, way) => {
@@ -104,9 +102,9 @@ test('no file imports itself by way of others, not even for a type', () => {
 
 test('holes and autoVary each have one way in, which at most six files take', () => {
   const isInside = (file) => /^lib\/pages\/(holes|auto-vary)\//.test(file);
-  const ways = importsOf(ROOT, '.ts')
-    .map(([file, target]) => [file, join(dirname(file), target)])
-    .filter(([file, target]) => !isInside(file) && isInside(target));
+  const ways = IMPORTS.map(([file, target]) => [file, join(dirname(file), target)]).filter(
+    ([file, target]) => !isInside(file) && isInside(target),
+  );
   expect(new Set(ways.map(([, target]) => target))).toEqual(
     new Set(['lib/pages/holes/holes', 'lib/pages/auto-vary/auto-vary']),
   );
