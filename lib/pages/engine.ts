@@ -6,8 +6,8 @@ import { requestDirectivesOf, type RequestDirectives } from '../http/freshness';
 import { hasFinalHead } from '../internals/final-head';
 import { isClosed } from '../internals/hooks';
 import type { Reason } from '../observe/reasons';
-import { isInternalRequest } from './background/internal-request';
-import { canRefresh, checkArrival, isAstray, prepareRefresh } from './background/refresh';
+import { internalRequestOf, isInternalRequest } from './background/internal-request';
+import { canRefresh, prepareRefresh, wayOf } from './background/refresh';
 import { featuresOf, inPlaceOfHit, selectionOf } from './features';
 import { pageKey } from './model/key';
 import type { Page } from './model/page';
@@ -34,11 +34,7 @@ export interface Continuation {
 
 /** One request at one look-up. Each step gives what the handler gave, or a promise of it. */
 export class CacheRequest {
-  readonly #req: AppRequest;
-  readonly #res: ServerResponse;
-  readonly #settings: PageSettings;
   readonly #state: RequestState;
-  readonly #continuation: Continuation;
   readonly #directives: RequestDirectives | undefined;
   /** The cache layer that was in charge of the response before this one. */
   #outer: Responder | undefined;
@@ -49,27 +45,28 @@ export class CacheRequest {
   #snapshot: ExpirySnapshot | undefined;
   #coalescer: Coalescer | undefined;
 
-  constructor(req: AppRequest, res: ServerResponse, settings: PageSettings, continuation: Continuation) {
+  constructor(
+    private readonly req: AppRequest,
+    private readonly res: ServerResponse,
+    private readonly settings: PageSettings,
+    private readonly continuation: Continuation,
+  ) {
     this.#state = RequestState.of(res);
-    this.#req = req;
-    this.#res = res;
-    this.#settings = settings;
-    this.#continuation = continuation;
     this.#directives = settings.honorRequestDirectives ? requestDirectivesOf(req.headers) : undefined;
   }
 
   start(): unknown {
-    const req = this.#req;
-    const res = this.#res;
-    const settings = this.#settings;
+    const { req, res, settings } = this;
     const requestState = this.#state;
-    if (res.headersSent) return this.#continuation.proceed();
+    if (res.headersSent) return this.continuation.proceed();
     const layer = requestState.layers++ + requestState.displaceOtherCopies();
     this.#outer = requestState.takeOver();
     requestState.settings = settings;
     requestState.useHoles(req, settings);
 
-    const isSupported = hasFinalHead(res) && checkArrival(req, layer);
+    const internal = internalRequestOf(req);
+    const way = wayOf(req, layer);
+    const isSupported = hasFinalHead(res) && internal?.isSameWay?.(req, layer) !== false;
     const reason = isSupported ? bypassReason(req, settings, this.#directives) : 'unsupported';
     if (reason) return this.#pass(reason);
     if (isClosed(req, res)) return this.#pass('incomplete');
@@ -82,31 +79,31 @@ export class CacheRequest {
     const selection = selectionOf(req, res, settings);
     const store = pageStoreOf(key.core);
     const tags = settings.tags(req);
-    this.#request = { req, res, requestState, settings, key, store, visitor, tags, selection };
-    if (selection && isAstray(this.#request)) return this.#stop();
-    this.#forced = isInternalRequest(req) || Boolean(settings.refresh?.(req));
+    this.#request = { req, res, requestState, settings, key, store, visitor, tags, selection, way };
+    if (internal?.isAstray?.(this.#request)) return this.#stop();
+    this.#forced = internal !== undefined || Boolean(settings.refresh?.(req));
     return this.#lookUp();
   }
 
   /** The wrapped handler has failed, or has passed the request on to another route. */
   leave(failed: boolean): void {
     if (this.#state.responder?.handlerLeft?.(failed)) return;
-    if (!failed && !this.#res.headersSent) this.#state.handBack(this.#outer);
+    if (!failed && !this.res.headersSent) this.#state.handBack(this.#outer);
   }
 
   #pass(reason: Reason, causes?: readonly string[]): unknown {
-    return this.#runHandler(new Bypass(this.#req, this.#res, reason, causes));
+    return this.#runHandler(new Bypass(this.req, this.res, reason, causes));
   }
 
   /** Ends a background request without running the handler. */
   #stop(): void {
     this.#state.withdraw();
-    this.#res.statusCode = 204;
-    this.#res.end();
+    this.res.statusCode = 204;
+    this.res.end();
   }
 
   #runHandler(responder: Responder): unknown {
-    const { proceed } = this.#continuation;
+    const { proceed } = this.continuation;
     this.#state.setResponder(responder);
     this.#rendering = true;
     return this.#state.run(() => (responder.run ? responder.run(proceed) : proceed()));
@@ -132,24 +129,23 @@ export class CacheRequest {
     const use = old && !this.#forced ? usability(old.policy, this.#directives, now) : undefined;
     if (old && use === 'fresh') return this.#fresh(old, now);
     if (lookup.isCopy) return this.#lookUp(true);
-    const { mayReuse } = this.#settings;
-    if (old && mayReuse && use === 'accepted') return this.#hit(old, now, 'max-stale');
-    if (old && mayReuse && use === 'refreshable' && canRefresh(this.#request, old.route))
-      return this.#hitAndRefresh(lookup, old, now);
-    if (this.#directives?.onlyIfCached) return this.#refuse();
 
     // The first look-up counts, because middleware ahead of it may have loaded data before any wait.
     const { log, tokens } = lookup.snapshot;
     if (!this.#snapshot?.log) this.#snapshot = { tick: this.#state.tags.tick, log, tokens };
-    if (this.#forced || use === 'unwanted') {
-      // A forced render is unconditional, but a background refresh may revalidate.
-      const isRefresh = isInternalRequest(this.#req) && now >= (old?.policy.freshUntil ?? 0);
-      const mayConfirm = mayReuse && (!this.#forced || isRefresh);
-      return this.#render({ forward: 'request', lookup, old, mayConfirm });
-    }
-    const forward = old ? 'stale' : lookup.variant && !lookup.predecessor ? 'vary-miss' : 'uri-miss';
-    if (!mayReuse) return this.#render({ forward, lookup, old, wouldBeStale: use && use !== 'stale' });
-    return this.#waitOrRender(lookup, { forward, lookup, old, mayConfirm: true, mayRescue: true });
+    const absence = lookup.variant && !lookup.predecessor ? 'vary-miss' : 'uri-miss';
+    const forward = this.#forced || use === 'unwanted' ? 'request' : old ? 'stale' : absence;
+    const wouldBeStale = use === 'accepted' || use === 'refreshable';
+    if (!this.settings.mayReuse) return this.#render({ forward, lookup, old, wouldBeStale });
+
+    if (old && use === 'accepted') return this.#hit(old, now, 'max-stale');
+    if (old && use === 'refreshable' && canRefresh(this.#request, old.route))
+      return this.#hitAndRefresh(lookup, old, now);
+    if (forward !== 'request')
+      return this.#waitOrRender(lookup, { forward, lookup, old, mayConfirm: true, mayRescue: true });
+    // A forced render is unconditional, but a background refresh may revalidate.
+    const isRefresh = isInternalRequest(this.req) && now >= (old?.policy.freshUntil ?? 0);
+    return this.#render({ forward, lookup, old, mayConfirm: !this.#forced || isRefresh });
   }
 
   #fresh(page: Page, now: number): unknown {
@@ -168,7 +164,7 @@ export class CacheRequest {
     void replay.send(res, (error) => {
       this.#state.setResponder(new Bypass(req, res, 'hole-failed'));
       // The error page may have fragments, which need to know this visitor's locals.
-      this.#state.run(() => this.#continuation.fail(error));
+      this.#state.run(() => this.continuation.fail(error));
     });
   }
 
@@ -181,22 +177,23 @@ export class CacheRequest {
 
   /** RFC 9111 §5.2.1.7. */
   #refuse(): void {
-    this.#state.setResponder(new Bypass(this.#req, this.#res, 'only-if-cached'));
-    this.#res.statusCode = 504;
-    this.#res.end();
+    this.#state.setResponder(new Bypass(this.req, this.res, 'only-if-cached'));
+    this.res.statusCode = 504;
+    this.res.end();
   }
 
   #waitOrRender(lookup: Lookup, miss: Miss): unknown {
     // Do not wait for another render if its page could not be served to this request.
-    if (miss.old?.policy.mustValidate || this.#directives?.noCache || this.#directives?.maxAge === 0)
-      return this.#render(miss);
-    const waited = this.#ownCoalescer().take(lookup, miss.old, asksForWholePage(this.#req));
+    const { noCache, maxAge, onlyIfCached } = this.#directives ?? {};
+    if (miss.old?.policy.mustValidate || noCache || maxAge === 0 || onlyIfCached) return this.#render(miss);
+    const waited = this.#ownCoalescer().take(lookup, miss.old, asksForWholePage(this.req));
     const goOn = (result: WaitResult): unknown => (result === 'again' ? this.#lookUp() : this.#render(miss));
     if (typeof waited === 'string') return goOn(waited);
     return waited.then((result) => this.#resume(() => goOn(result)));
   }
 
   #render(miss: Miss): unknown {
+    if (miss.lookup && this.#directives?.onlyIfCached) return this.#refuse();
     const { store, key } = this.#request;
     const snapshot = this.#snapshot;
     if (miss.lookup && snapshot) miss.lookup.snapshot = snapshot;
@@ -212,11 +209,11 @@ export class CacheRequest {
   #resume(step: () => unknown): unknown {
     try {
       // In the meantime the client may have left, or a timeout middleware may have answered.
-      if (!this.#res.headersSent && !isClosed(this.#req, this.#res)) return step();
+      if (!this.res.headersSent && !isClosed(this.req, this.res)) return step();
     } catch (error) {
       if (this.#rendering) throw error;
       // Outer middleware has thrown during a hit. Express 4 and Connect would not hear a rejection.
-      this.#continuation.fail(error);
+      this.continuation.fail(error);
     }
     this.#coalescer?.leave('again');
     return undefined;

@@ -6,6 +6,7 @@ import { tracked } from '../../common/background-work';
 import { shareClass } from '../../common/process-wide';
 import { setImmediate } from '../../common/real-timers';
 import type { Reason } from '../../observe/reasons';
+import type { PageRequest, Way } from '../render/job';
 import { RequestState, type ServedPage } from '../response/request-state';
 
 const CONNECTION_FACTS = [
@@ -29,6 +30,13 @@ export interface InternalRequest {
   timeout: number;
   /** Whether the process may exit while it is under way. */
   unattended: boolean;
+  /** Whether it has reached a look-up as the visitor's request did, where the server cannot vouch for that. */
+  isSameWay?: Way | undefined;
+  /**
+   * Whether it lacks something of the visitor's, such as the header that names a tenant. It would render another
+   * page, and the handler may never have been run that way.
+   */
+  isAstray?: (request: PageRequest) => boolean;
 }
 
 export interface InternalResult {
@@ -39,19 +47,8 @@ export interface InternalResult {
 
 /** An in-memory connection, so that the app gets a real request and a real response. */
 class LoopbackSocket extends Duplex {
-  readonly #connection: Connection;
-  readonly #onRequest: RequestListener;
-
-  constructor({ connection }: InternalRequest, onRequest: RequestListener) {
+  constructor(readonly internal: InternalRequest) {
     super();
-    this.#connection = connection;
-    this.#onRequest = onRequest;
-  }
-
-  onRequest(req: IncomingMessage, res: ServerResponse): void {
-    // If this were set earlier, the server that parses the request would replace the app's server.
-    Object.assign(this, this.#connection);
-    this.#onRequest(req, res);
   }
 
   override _read(): void {
@@ -65,7 +62,7 @@ class LoopbackSocket extends Duplex {
   }
 
   address(): object {
-    const { localAddress: address, localFamily: family, localPort: port } = this.#connection;
+    const { localAddress: address, localFamily: family, localPort: port } = this.internal.connection;
     return { address, family, port };
   }
 
@@ -77,9 +74,9 @@ class LoopbackSocket extends Duplex {
 shareClass('LoopbackSocket', LoopbackSocket);
 
 // This server never listens. The app's own cannot be used, as one with TLS would expect a handshake.
-const server = createServer({ maxHeaderSize: 1024 * 1024 }, (req, res) => {
-  (req.socket as unknown as LoopbackSocket).onRequest(req, res);
-});
+const server = createServer({ maxHeaderSize: 1024 * 1024 }, (req, res) =>
+  req.socket.emit('parsed', req, res),
+);
 
 // Created outside any request, so that the app's AsyncLocalStorage cannot leak a visitor's state into this one.
 const nobody = new AsyncResource('cachepage');
@@ -87,20 +84,22 @@ const nobody = new AsyncResource('cachepage');
 /** Whether this is an internal request, which always renders. A client cannot fake that with a header. */
 export const isInternalRequest = (req: IncomingMessage): boolean => req.socket instanceof LoopbackSocket;
 
+export const internalRequestOf = ({ socket }: IncomingMessage): InternalRequest | undefined =>
+  socket instanceof LoopbackSocket ? socket.internal : undefined;
+
 /** Runs a request through the app, and resolves when its page is stored or refused. Rejects if the app throws. */
 export function sendInternalRequest(internal: InternalRequest): Promise<InternalResult> {
-  return tracked(send(internal));
-}
-
-function send(internal: InternalRequest): Promise<InternalResult> {
-  return new Promise((resolve, reject) => {
+  const result = new Promise<InternalResult>((resolve, reject) => {
     const lines = [`GET ${internal.url} HTTP/1.1`, ...internal.headers.map((pair) => pair.join(': '))];
     if (lines.some((line) => /[^\t -~\x80-\xff]/.test(line))) {
       throw new TypeError('cachepage: a URL or header has a character that HTTP cannot carry');
     }
     let response: ServerResponse | undefined;
     const status = (): number | undefined => (response?.headersSent ? response.statusCode : undefined);
-    const socket = new LoopbackSocket(internal, (req, res) => {
+    const socket = new LoopbackSocket(internal);
+    socket.once('parsed', (req: IncomingMessage, res: ServerResponse) => {
+      // If this were set earlier, the server that parses the request would replace the app's server.
+      Object.assign(socket, internal.connection);
       response = res;
       // If the app sets `Connection: keep-alive`, Node leaves the socket open.
       res.once('finish', () => socket.end());
@@ -134,4 +133,5 @@ function send(internal: InternalRequest): Promise<InternalResult> {
       socket.push(`${lines.join('\r\n')}\r\nConnection: close\r\n\r\n`, 'latin1');
     });
   });
+  return tracked(result);
 }

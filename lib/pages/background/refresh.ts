@@ -1,4 +1,5 @@
 // Renders a stale page again in the background (RFC 5861 §3), and backs off if the app refuses such requests.
+// The request enters at the server that the visitor's came through, or at the Express app itself on a serverless host.
 import type { EventEmitter } from 'node:events';
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
 import { processWide } from '../../common/process-wide';
@@ -10,39 +11,31 @@ import { consequencesOf } from '../../observe/reasons';
 import type { CachePolicy } from '../model/page';
 import { BackOff, remembered } from '../model/remembered';
 import { isEncrypted, urlOf, type AppRequest } from '../model/request';
-import type { PageSettings } from '../model/settings';
-import { hasUnkeyedIdentity, type Visitor } from '../model/visitor';
-import { mayHave, selectorsOf, type PageRequest } from '../render/job';
+import { hasUnkeyedIdentity } from '../model/visitor';
+import { mayHave, selectorsOf, type PageRequest, type Way } from '../render/job';
 import type { ServedPage } from '../response/request-state';
 import { isFailure, isWithdrawal } from '../rules/access';
 import { variantOf } from '../store/variants';
 import { connectionOf, sendInternalRequest, type InternalRequest } from './internal-request';
 
+type Audience = Pick<CachePolicy, 'isPersonal' | 'vary' | 'sharedByInputs'>;
 type ExpressApp = RequestListener & { parent?: ExpressApp };
-
-/** How a request looked when it came to a look-up. */
-interface Arrival {
-  layer: number;
-  baseUrl: string | undefined;
-  /** What middleware had put on the request. */
-  properties: string[];
-}
 
 // Properties that Node and serverless-http add. A background request has no platform event, so it lacks them.
 const OF_THE_HOST = /^(_.*|apiGateway|requestContext|ip|body|headers)$/;
 // Properties that identify the visitor. A background request may be anonymous, and then rightly lacks them.
 const OF_THE_VISITOR = /^(user|auth|authInfo|session.*|cookies|signedCookies|secret)$/;
 
-/** How each visitor's request reached its last look-up, and how each background request is expected to. */
-const arrivals = processWide('arrivals', () => ({
-  seen: new WeakMap<IncomingMessage, Arrival>(),
-  expected: new WeakMap<IncomingMessage, Arrival>(),
-}));
-
-function outermostApp(req: IncomingMessage): ExpressApp | undefined {
-  let { app } = req as { app?: ExpressApp };
-  while (app?.parent) app = app.parent;
-  return typeof app === 'function' ? app : undefined;
+/**
+ * Without a server, a background request takes another way than the visitor's if the app is wrapped in something
+ * unknown to Express, and the page might then differ. So each look-up notes what middleware has put on the request.
+ */
+export function wayOf(req: AppRequest, layer: number): Way | undefined {
+  if (serverOf(req)) return undefined;
+  const { baseUrl } = req;
+  const properties = Object.keys(req).filter((name) => !OF_THE_HOST.test(name) && !OF_THE_VISITOR.test(name));
+  return (other, at) =>
+    at === layer && other.baseUrl === baseUrl && properties.every((name) => name in other);
 }
 
 /**
@@ -62,31 +55,12 @@ function emitRequest(server: EventEmitter, req: IncomingMessage, res: ServerResp
 }
 
 /** Returns `undefined` if the app cannot be reached, as with Connect or Koa on a serverless host. */
-export function entryPointOf(req: IncomingMessage): RequestListener | undefined {
+function entryPointOf({ req, way }: PageRequest): RequestListener | undefined {
   const server = serverOf(req);
   if (server) return (request, response) => emitRequest(server, request, response);
-  const [app, arrival] = [outermostApp(req), arrivals.seen.get(req)];
-  if (!app || !arrival) return undefined;
-  return (request, response) => {
-    arrivals.expected.set(request, arrival);
-    return app(request, response);
-  };
-}
-
-/**
- * Call this at each look-up. Returns `false` if a background request took a different path than the visitor's request.
- * That happens if the app is wrapped in something unknown to Express, and the page might then differ.
- */
-export function checkArrival(req: IncomingMessage & { baseUrl?: string }, layer: number): boolean {
-  if (serverOf(req)) return true;
-  const expected = arrivals.expected.get(req);
-  if (expected) {
-    const { baseUrl, properties } = expected;
-    return layer === expected.layer && req.baseUrl === baseUrl && properties.every((name) => name in req);
-  }
-  const properties = Object.keys(req).filter((name) => !OF_THE_HOST.test(name) && !OF_THE_VISITOR.test(name));
-  arrivals.seen.set(req, { layer, baseUrl: req.baseUrl, properties });
-  return true;
+  let { app } = req as { app?: ExpressApp };
+  while (app?.parent) app = app.parent;
+  return way && typeof app === 'function' ? app : undefined;
 }
 
 const TIMEOUT = 60_000;
@@ -115,12 +89,11 @@ function sentHeaders({ rawHeaders, headers }: IncomingMessage): (readonly [strin
  * Copies a visitor's request to refresh a page. It keeps only the credentials that select this copy of the
  * page, so it keeps none for a shared page.
  */
-export function refreshRequest(
-  req: AppRequest,
-  settings: PageSettings,
-  visitor: Visitor,
-  { isPersonal, vary, sharedByInputs }: Pick<CachePolicy, 'isPersonal' | 'vary' | 'sharedByInputs'>,
+function refreshRequest(
+  request: PageRequest,
+  { isPersonal, vary, sharedByInputs }: Audience,
 ): InternalRequest {
+  const { req, settings, visitor, key, selection, requestState } = request;
   const connectionOnly = hopByHop(req.headers);
   const keeps = (name: string): boolean => {
     if (name === 'cookie' || settings.credentialHeaders.includes(name))
@@ -140,11 +113,13 @@ export function refreshRequest(
   const cookies = [visitor.cookies, ...read].filter(Boolean).join('; ');
   if (cookies !== '' && !keeps('cookie')) headers.push(['cookie', cookies]);
   const readsDropped = vary.some((name) => name.startsWith('query:'));
-  const enter = entryPointOf(req);
+  const enter = entryPointOf(request);
+  const { layers } = requestState;
+  const isSame = selection?.matcher(vary);
   return {
-    app: (request, response) => {
-      if (isHttp2(req)) addPseudoHeaders(request, req);
-      return enter?.(request, response);
+    app: (copy, response) => {
+      if (isHttp2(req)) addPseudoHeaders(copy, req);
+      return enter?.(copy, response);
     },
     url: (readsDropped ? undefined : settings.filterUrl?.(urlOf(req))) ?? urlOf(req),
     headers,
@@ -152,6 +127,11 @@ export function refreshRequest(
     connection: connectionOf(req.socket),
     timeout: TIMEOUT,
     unattended: true,
+    isSameWay: request.way,
+    isAstray: (other) => {
+      if (!isSame || !other.selection || other.requestState.layers !== layers) return false;
+      return other.key.id !== key.id || !isSame(other.selection);
+    },
   };
 }
 
@@ -169,9 +149,10 @@ const pausesOf = processWide('background pauses', () =>
 const routeName = (route: string): string => `route ${route}`;
 
 /** Whether background requests can be made for this page. If not, a stale one is rendered for the visitor who finds it. */
-export function canRefresh({ req, key, visitor }: PageRequest, route: string): boolean {
+export function canRefresh(request: PageRequest, route: string): boolean {
+  const { key, visitor } = request;
   const { refused } = pausesOf(key.core);
-  if (entryPointOf(req) === undefined || refused.isPaused(key.id)) return false;
+  if (!entryPointOf(request) || refused.isPaused(key.id)) return false;
   return !hasUnkeyedIdentity(visitor) || !refused.isPaused(routeName(route));
 }
 
@@ -185,30 +166,6 @@ function isTheirs(request: PageRequest, headers: Fields, { key, page, request: o
   );
 }
 
-/** By background request, a test for a look-up at which it differs from the visitor's request. */
-const strayTests = processWide('stray tests', () => new WeakMap<object, (request: PageRequest) => boolean>());
-
-/**
- * Whether this is a background request that lacks something of the visitor's, such as the header that names a tenant.
- * It would render another page, and the handler may never have been run that way.
- */
-export const isAstray = (request: PageRequest): boolean => strayTests.get(request.req)?.(request) ?? false;
-
-function keptOnCourse(
-  internal: InternalRequest,
-  request: PageRequest,
-  vary: readonly string[],
-): InternalRequest {
-  const { selection, key } = request;
-  const { layers } = request.requestState;
-  if (!selection) return internal;
-  const isSame = selection.matcher(vary);
-  const test = (other: PageRequest): boolean =>
-    other.requestState.layers === layers &&
-    (other.key.id !== key.id || !other.selection || !isSame(other.selection));
-  return { ...internal, app: (req, res) => (strayTests.set(req, test), internal.app(req, res)) };
-}
-
 /**
  * Returns a function that refreshes the page and resolves to whether it was stored, or `undefined` if a
  * refresh has just failed. Call this while the visitor's socket is still open.
@@ -216,12 +173,12 @@ function keptOnCourse(
 export function prepareRefresh(
   request: PageRequest,
   route: string,
-  policy: Parameters<typeof refreshRequest>[3],
+  policy: Audience,
 ): (() => Promise<boolean>) | undefined {
-  const { req, settings, visitor, key } = request;
+  const { req, visitor, key } = request;
   const { refused, failed } = pausesOf(key.core);
   if (failed.isPaused(key.id)) return undefined;
-  const internal = keptOnCourse(refreshRequest(req, settings, visitor, policy), request, policy.vary);
+  const internal = refreshRequest(request, policy);
   const headers = { ...req.headers };
   return async () => {
     const { outcome, status = 500 } = await sendInternalRequest(internal);

@@ -6,6 +6,7 @@ import { hasDataFrames } from '../../internals/http2';
 /** What Express, Connect and common middleware add to a request. None of it has to be there. */
 export interface AppRequest extends IncomingMessage {
   originalUrl?: string;
+  baseUrl?: string;
   app?: { get?(setting: string): unknown };
   session?: unknown;
   user?: unknown;

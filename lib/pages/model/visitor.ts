@@ -29,10 +29,17 @@ export const ANONYMOUS: Visitor = {
   id: undefined,
 };
 
-function readCookies(header: string, rules: CookieRules): { keyed: string; identifies: boolean } {
+const credentialsIn = ({ headers }: AppRequest, { credentialHeaders }: PageSettings): string[] =>
+  credentialHeaders.filter((name) => headers[name] !== undefined);
+
+function readCookies(
+  req: AppRequest,
+  rules: CookieRules,
+): { keyed: string; identifies: boolean } | undefined {
+  if (!req.headers.cookie || rules.mode === 'ignore') return undefined;
   const keyed = [];
   let identifies = false;
-  for (const cookie of splitCookies(header)) {
+  for (const cookie of splitCookies(req.headers.cookie)) {
     const role = rules.roleOf(cookie.name);
     identifies ||= role === 'identifying';
     if (role === 'keyed' || (role === 'identifying' && rules.mode === 'vary')) keyed.push(cookie);
@@ -76,10 +83,9 @@ export function userIdOf(req: AppRequest, { user, caller }: PageSettings): strin
 }
 
 export function identify(req: AppRequest, settings: PageSettings): Visitor {
-  const { headers } = req;
   const rules = settings.cookies;
-  const keys = settings.credentialHeaders.filter((name) => headers[name] !== undefined);
-  const jar = headers.cookie && rules.mode !== 'ignore' ? readCookies(headers.cookie, rules) : undefined;
+  const keys = credentialsIn(req, settings);
+  const jar = readCookies(req, rules);
   const principal = principalOf(req);
   const id = userIdOf(req, settings);
   if (keys.length === 0 && !jar && principal === '' && id === undefined) return ANONYMOUS;
@@ -88,6 +94,12 @@ export function identify(req: AppRequest, settings: PageSettings): Visitor {
   const uncovered = id !== undefined ? [] : rules.mode === 'vary' ? keys : credentials;
   return { credentials, uncovered, cookies: jar?.keyed ?? '', principal, id };
 }
+
+/** Whether the request has a user or a credential. Unlike `identify`, it calls no function of the app's. */
+export const isKnown = (req: AppRequest, settings: PageSettings): boolean =>
+  hasPrincipal(req) ||
+  credentialsIn(req, settings).length > 0 ||
+  !!readCookies(req, settings.cookies)?.identifies;
 
 /** Whether the visitor is identified by something that is not part of the cache key. */
 export const hasUnkeyedIdentity = ({ uncovered, principal, id }: Visitor): boolean =>
@@ -108,9 +120,7 @@ export function identifiedBy({ credentials: [header], principal, id }: Visitor):
 export function identityCauses(req: AppRequest, settings: PageSettings, reason: Reason): string[] {
   if (reason === 'user') return isSomeone(req.user) ? ['req:user'] : isSomeone(req.auth) ? ['req:auth'] : [];
   if (reason !== 'cookie') {
-    const sent = settings.credentialHeaders.filter(
-      (name) => req.headers[name] !== undefined && reasonForCredential(name) === reason,
-    );
+    const sent = credentialsIn(req, settings).filter((name) => reasonForCredential(name) === reason);
     return sent.map((name) => `header:${name}`);
   }
   const cookies = splitCookies(req.headers.cookie ?? '').filter(

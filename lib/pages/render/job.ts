@@ -20,6 +20,9 @@ export interface Selection {
   matcher(names: readonly string[]): (other: Selection) => boolean;
 }
 
+/** Tests whether another request has come to a look-up through the same middleware as this one. */
+export type Way = (other: AppRequest, layer: number) => boolean;
+
 export interface PageRequest {
   req: AppRequest;
   res: ServerResponse;
@@ -31,6 +34,7 @@ export interface PageRequest {
   /** The tags that the options give. */
   tags: readonly string[];
   selection: Selection | undefined;
+  way: Way | undefined;
 }
 
 /** The values that select a variant. */

@@ -26,7 +26,7 @@ import type { Coalescer, RenderResult } from './coalescer';
 import { refusalFor, type Refusal } from './feature';
 import type { PageRequest } from './job';
 import { hasValidators, isCheckable } from './revalidation';
-import { assemblePage, savePage } from './save';
+import { savePage } from './save';
 
 /** What the look-up has come to. */
 export interface Miss {
@@ -39,7 +39,7 @@ export interface Miss {
   mayConfirm?: boolean;
   mayRescue?: boolean;
   /** The visitor would have been sent the stale page, if pages were being reused. */
-  wouldBeStale?: boolean | undefined;
+  wouldBeStale?: boolean;
 }
 
 export class Render extends Capture implements Responder {
@@ -105,7 +105,7 @@ export class Render extends Capture implements Responder {
   describePage(): OutgoingPage | undefined {
     if (!this.#accepted) return undefined;
     const { key, settings } = this.request;
-    const { policy } = this.#accepted.draft ?? this.#accepted;
+    const { policy } = this.#accepted;
     return { policy, key, settings, tags: this.hasEnded || this.body() ? this.#admission.tags() : undefined };
   }
 
@@ -135,12 +135,12 @@ export class Render extends Capture implements Responder {
     this.#abandon(refusalFor('incomplete'));
   }
 
-  #addOwnHeaders({ policy, draft }: Accepted, now: number): void {
+  #addOwnHeaders(accepted: Accepted, now: number): void {
     const { res } = this.request;
     // Node's own date may lag by a second, and Expires is read against it.
-    if (!res.hasHeader('date')) res.setHeader('Date', formatHttpDate(policy.born));
-    let told = draft?.policy ?? policy;
-    for (const feature of this.features) told = feature.announce?.(told, draft !== undefined) ?? told;
+    if (!res.hasHeader('date')) res.setHeader('Date', formatHttpDate(accepted.policy.born));
+    let told = accepted.policy;
+    for (const feature of this.features) told = feature.announce?.(told, 'body' in accepted) ?? told;
     addLifetimeHeaders(res, told, now);
   }
 
@@ -179,11 +179,8 @@ export class Render extends Capture implements Responder {
     if (this.#state !== 'accepted') return;
     if (this.recording.failure) return this.#abandon(refusalFor(this.recording.failure));
     if (!this.hasEnded || !this.body()) return;
-    const accepted = this.#accepted as Accepted;
-    const tags = this.#admission.tags();
-    const draft = this.#admission.checkWhole(accepted, tags);
-    if ('reason' in draft) return this.#abandon(draft);
-    const page = assemblePage(this, draft, accepted.sent, tags, this.#route ?? '');
+    const page = this.#admission.checkWhole(this.#accepted as Accepted, this.#route ?? '');
+    if ('reason' in page) return this.#abandon(page);
     this.#state = 'saving';
     void andThen(savePage(this, page, this.miss.lookup as Lookup), (result) =>
       result === 'stored' ? this.#settle(page) : this.#abandon(refusalFor(result)),

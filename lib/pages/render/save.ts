@@ -1,65 +1,36 @@
-// Turns a finished render into a page with its compressed copies, and puts that in the store.
+// Gives a finished page its compressed copies, and puts it in the store.
 import { promisify } from 'node:util';
 import { brotliCompress, constants, gzip } from 'node:zlib';
 import { noop, type MaybePromise } from '../../common/async';
 import { tracked } from '../../common/background-work';
 import { ownCopy } from '../../common/bytes';
-import { uniqueId } from '../../common/hash';
-import { etagOf, validatorsOf, type Validators } from '../../http/conditional';
-import { formatHttpDate } from '../../http/date';
-import { fieldText } from '../../http/fields';
-import { youngCopy } from '../../internals/short-lived';
 import type { Page } from '../model/page';
-import { noteVersion } from '../model/shared-date';
-import { principalDigest } from '../model/visitor';
-import { isSharedByAuthorization } from '../rules/access';
 import { MIN_COMPRESSED_SIZE } from '../rules/storage';
 import type { Lookup, SaveResult } from '../store/page-store';
-import type { Capture, OwnHead } from './capture';
-import type { Draft } from './feature';
+import type { Capture } from './capture';
 
-const OF_THE_BYTES = /^(content-encoding|content-md5|(content-|repr-)?digest|accept-ranges)$/i;
 // Brotli's default of 11 takes a hundred times as long, while equal requests wait.
 const BROTLI_QUALITY = 5;
-const PROCESS_ID = uniqueId();
-let pages = 0;
 
 const toGzip = promisify(gzip);
 const toBrotli = promisify(brotliCompress);
 
-/** `sent` holds the validators that the client got. */
-export function assemblePage(
-  capture: Capture,
-  { policy, body, holes, observed }: Draft,
-  sent: Validators,
-  tags: readonly string[],
-  route: string,
-): Page {
-  const { validated, request } = capture;
-  const { status, message, fields } = capture.own as OwnHead;
-  const checkable = validatorsOf(fields);
-  const edits = capture.edits();
-  const born = formatHttpDate(policy.born);
-  return youngCopy({
-    id: `${PROCESS_ID}.${++pages}`,
-    status,
-    statusMessage: message,
-    edits: holes ? edits.filter(([, name]) => !OF_THE_BYTES.test(name)) : edits,
-    body,
-    copies: policy.compress ? validated?.copies : undefined,
-    date: fieldText(fields.date) ?? born,
-    etag: checkable.etag ?? sent.etag ?? validated?.etag ?? etagOf(body),
-    lastModified: checkable.lastModified ?? sent.lastModified ?? validated?.lastModified ?? born,
-    // A file is cheap to read again, and a 304 for it would not show which headers the app has dropped.
-    checkable: capture.isFile || holes ? {} : checkable,
-    policy,
-    principal: isSharedByAuthorization(request.visitor, policy) ? '' : principalDigest(request.visitor),
-    tags,
-    route,
-    renderSeconds: Math.max(capture.seconds, validated?.renderSeconds ?? 0),
-    holes,
-    observed,
-  });
+type Version = Pick<Page, 'etag' | 'lastModified' | 'sharesDate'>;
+
+// A cleared store no longer has the previous page, so the pages of the current second are remembered here.
+const MAX_RECENT = 10_000;
+let recent = new Map<string, Version>();
+let second = 0;
+
+/** Sets `sharesDate` on a new page, if an earlier one under its key differed and had the same date, to the second. */
+function noteVersion(key: string, page: Page, replaced: Version | undefined): void {
+  const now = Math.floor(Date.now() / 1000);
+  if (now !== second) [second, recent] = [now, new Map<string, Version>()];
+  const { etag, lastModified } = page;
+  const clashes = (other: Version | undefined): boolean =>
+    other?.lastModified === lastModified && (other.etag !== etag || other.sharesDate === true);
+  if (clashes(replaced) || clashes(recent.get(key))) page.sharesDate = true;
+  if (recent.size < MAX_RECENT) recent.set(key, { etag, lastModified, sharesDate: page.sharesDate });
 }
 
 /** Gives a page its encoded copies, in the thread pool, if it is to have any. If that fails, it goes without. */

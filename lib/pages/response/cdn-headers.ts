@@ -6,7 +6,7 @@ import type { TagScope } from '../../cache/expiry/tag-scope';
 import { cdnUse, type Cdn } from '../../cdn/cdn';
 import type { MaybePromise } from '../../common/async';
 import { parseCacheControl } from '../../http/cache-control';
-import { setsCookie, splitCookies } from '../../http/cookies';
+import { setsCookie } from '../../http/cookies';
 import { fieldText, splitList, type Fields, type FieldValue } from '../../http/fields';
 import { instructionsOf } from '../../http/freshness';
 import { noncesIn } from '../../http/nonce';
@@ -15,9 +15,9 @@ import { pathOf } from '../../http/url';
 import { parseVary } from '../../http/vary';
 import { namesOf, type PageKey } from '../model/key';
 import { ageOf, type CachePolicy } from '../model/page';
-import { urlOf, type AppRequest } from '../model/request';
+import { urlOf } from '../model/request';
 import type { PageSettings } from '../model/settings';
-import { hasPrincipal } from '../model/visitor';
+import { isKnown } from '../model/visitor';
 import { madePrivate } from './lifetime-headers';
 
 // In the headers that give a CDN its lifetime, the app's other directives, such as `content="ESI/1.0"`,
@@ -104,13 +104,6 @@ function cdnOf(settings: PageSettings | undefined): Cdn | undefined {
   }
 }
 
-function isKnownVisitor(req: AppRequest, { credentialHeaders, cookies }: PageSettings): boolean {
-  const { headers } = req;
-  if (hasPrincipal(req) || credentialHeaders.some((name) => headers[name] !== undefined)) return true;
-  if (cookies.mode === 'ignore') return false;
-  return splitCookies(headers.cookie ?? '').some(({ name }) => cookies.roleOf(name) === 'identifying');
-}
-
 /** Whether the response may be meant for one visitor, whatever the page's policy is. */
 function isPersonal(final: Fields, settings: PageSettings): boolean {
   const directives = parseCacheControl(final['cache-control']);
@@ -124,18 +117,37 @@ function isPersonal(final: Fields, settings: PageSettings): boolean {
   );
 }
 
-/** Whether Vary lists everything that selects the page. It never lists an input such as `session:user`. */
-function isChosenByVary({ vary }: CachePolicy, final: Fields): boolean {
-  const named = parseVary(final.vary);
-  return vary.every((input) => named.includes(input.replace(/^header:/, '')));
-}
+/** The seconds for which a CDN may keep a response that is this old. */
+type Lifetime = (age: number) => number;
 
-/** A CDN counts `Age` against the lifetime, so a `cdnTimeout` below the page's own is added to the age. */
-function lifetimeOf({ policy, settings }: OutgoingPage, now: number): ((age: number) => number) | undefined {
+/** Absent if no CDN may keep the page. */
+function lifetimeOfPage(
+  { policy, settings }: OutgoingPage,
+  final: Fields,
+  now: number,
+): Lifetime | undefined {
+  const named = parseVary(final.vary);
+  // Vary has to list everything that selects the page. It never lists an input such as `session:user`.
+  const isChosenByVary = policy.vary.every((input) => named.includes(input.replace(/^header:/, '')));
   const own = (policy.freshUntil - policy.born) / 1000;
   const asked = settings.cdnTimeout?.(now) ?? own;
-  if (asked < 1 || !settings.mayReuse) return undefined;
+  if (policy.isPersonal || !isChosenByVary || asked < 1 || !settings.mayReuse) return undefined;
+  // A CDN counts `Age` against the lifetime, so a `cdnTimeout` below the page's own is added to the age.
   return (age) => Math.min(age + asked, Math.max(asked, own), age + YEAR);
+}
+
+/** The page's names, unless this response with it is out of date, or its tags are unknown. */
+function currentNames(
+  res: ServerResponse,
+  page: OutgoingPage,
+  tick: number,
+  now: number,
+): string[] | undefined {
+  const { policy, key, tags } = page;
+  if (!tags || now >= policy.freshUntil || res.statusCode === 412 || res.statusCode === 416) return undefined;
+  const names = namesOf(key.url, tags);
+  // If the page was expired during this request, the purge may be over, and the CDN would keep the old page.
+  return key.core.clock.lastExpiry(names) <= tick ? names : undefined;
 }
 
 /** Labels the response. The app's own labels stay, and `final` holds the headers as the app left them. */
@@ -167,71 +179,10 @@ function refusing(cdn: Cdn, final: Fields, usual: number): string[] {
   );
 }
 
-const lackingLifetime = (res: ServerResponse, names: readonly string[]): string[] =>
-  names.filter((name) => lifetimeIn(res.getHeader(name)) === undefined);
-
-/** A response that the cache does not keep, such as a static file, has only the lifetime that the app gave it. */
-function addForOther(res: ServerResponse, layers: Layers, settings: PageSettings, cdn: Cdn): void {
-  const final = res.getHeaders();
-  const headers = lifetimeHeaders(cdn, final);
-  const isAsset =
-    layers.responder?.outcome === 'no-lookup' && parseCacheControl(final['cache-control']).has('public');
-  if (isPersonal(final, settings) || (!isAsset && isKnownVisitor(res.req, settings)))
-    return forbid(res, cdn, headers);
-
-  // Given no lifetime, a CDN would fall back on a default of its own.
-  const { directives, lifetime = 0 } = instructionsOf(final, [], Date.now());
-  const refused = refusing(cdn, final, directives.has('no-cache') ? 0 : lifetime);
-  forbid(res, cdn, refused);
-  // A CDN that finds a header of its own, even one without a lifetime, may not look at Cache-Control.
-  if (headers.some((name) => res.hasHeader(name))) {
-    for (const name of lackingLifetime(res, headers))
-      res.setHeader(name, withLifetime(res.getHeader(name), lifetime));
-  }
-  // Labels on a 304 would replace those that the CDN has, and its handler may have skipped some tags.
-  if (res.statusCode === 304 || refused.length === headers.length) return;
-  addLabels(res, final, cdn, namesOf(urlOf(res.req), layers.tags.collect()));
-}
-
 /** Purges the page if saving it reveals that another process expired it during the render. */
 function purgeIfOvertaken(outcome: MaybePromise<unknown>, { core, url }: PageKey): void {
   if (!(outcome instanceof Promise)) return;
   void outcome.then((result) => result === 'expired' && purgeInBackground([core], [pageName(pathOf(url))]));
-}
-
-function addForPage(res: ServerResponse, layers: Layers, page: OutgoingPage, cdn: Cdn): CdnHead {
-  const { policy, key, settings, tags } = page;
-  const final = res.getHeaders();
-  const now = Date.now();
-  const lifetimeAt = lifetimeOf(page, now);
-  const headers = lifetimeHeaders(cdn, final);
-  const cacheControl = final['cache-control'] ?? '';
-  const isShared =
-    !policy.isPersonal &&
-    !isPersonal(final, settings) &&
-    isChosenByVary(policy, final) &&
-    (policy.isPublic || !isKnownVisitor(res.req, settings));
-  const isFresh = now < policy.freshUntil && res.statusCode !== 412 && res.statusCode !== 416;
-  const names = tags && namesOf(key.url, tags);
-  // If the page was expired during this request, the purge may be over, and the CDN would keep the old page.
-  const isCurrent = names && isFresh && key.core.clock.lastExpiry(names) <= layers.tags.tick;
-  if (!isShared || !lifetimeAt || !isCurrent) {
-    forbid(res, cdn, headers);
-    return { isRepeatable: !isShared || !lifetimeAt, cacheControl };
-  }
-
-  addLabels(res, final, cdn, names);
-  forbid(res, cdn, refusing(cdn, final, parseCacheControl(cacheControl).has('no-cache') ? 0 : Infinity));
-  // A lifetime that the app has given the CDN itself stays.
-  const ours = lackingLifetime(res, headers);
-  const at = (age: number, value?: FieldValue): string => withLifetime(value, lifetimeAt(age));
-  for (const name of ours) res.setHeader(name, at(ageOf(policy, now), res.getHeader(name)));
-  purgeIfOvertaken(layers.responder?.outcome, key);
-  return {
-    isRepeatable: true,
-    cacheControl,
-    lifetime: { headers: ours.map((name) => name.toLowerCase()), at },
-  };
 }
 
 /** Call this when the headers are final, after the responder's `finalizeHeaders`. */
@@ -241,7 +192,40 @@ export function addCdnHeaders(res: ServerResponse, layers: Layers): CdnHead | un
   const settings = page?.settings ?? layers.settings ?? layers.site;
   const cdn = page ? page.key.core.cdn : cdnOf(settings);
   if (!settings || !cdn) return undefined;
-  if (page) return addForPage(res, layers, page, cdn);
-  addForOther(res, layers, settings, cdn);
-  return undefined;
+
+  const final = res.getHeaders();
+  const now = Date.now();
+  const headers = lifetimeHeaders(cdn, final);
+  const cacheControl = final['cache-control'] ?? '';
+  const outcome = layers.responder?.outcome;
+  // A response that the cache does not keep, such as a static file, has only the lifetime that the app gave it.
+  const { directives, lifetime = 0 } = instructionsOf(final, [], now);
+  const lifetimeAt = page ? lifetimeOfPage(page, final, now) : () => lifetime;
+  const isPublic = page ? page.policy.isPublic : outcome === 'no-lookup' && directives.has('public');
+  const isShared = lifetimeAt && !isPersonal(final, settings) && (isPublic || !isKnown(res.req, settings));
+  const names =
+    isShared &&
+    (page ? currentNames(res, page, layers.tags.tick, now) : namesOf(urlOf(res.req), layers.tags.collect()));
+  if (!names) {
+    forbid(res, cdn, headers);
+    return { isRepeatable: !isShared, cacheControl };
+  }
+
+  // Given no lifetime, a CDN would fall back on a default of its own.
+  const refused = refusing(cdn, final, directives.has('no-cache') ? 0 : lifetimeAt(0));
+  // Labels on the handler's 304 would replace those that the CDN has, and it may have skipped some tags.
+  if (page || (res.statusCode !== 304 && refused.length < headers.length)) addLabels(res, final, cdn, names);
+  forbid(res, cdn, refused);
+  // A CDN that finds a header of its own, even one without a lifetime, may not look at Cache-Control.
+  if (!page && !headers.some((name) => res.hasHeader(name))) return undefined;
+  // A lifetime that the app has given the CDN itself stays.
+  const ours = headers.filter((name) => lifetimeIn(res.getHeader(name)) === undefined);
+  const at = (age: number, value?: FieldValue): string => withLifetime(value, lifetimeAt(age));
+  for (const name of ours) res.setHeader(name, at(page ? ageOf(page.policy, now) : 0, res.getHeader(name)));
+  if (page) purgeIfOvertaken(outcome, page.key);
+  return {
+    isRepeatable: true,
+    cacheControl,
+    lifetime: { headers: ours.map((name) => name.toLowerCase()), at },
+  };
 }

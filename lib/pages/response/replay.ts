@@ -1,20 +1,20 @@
 // Sends a stored page as the response to a request.
 import type { ServerResponse } from 'node:http';
 import type { MaybePromise } from '../../common/async';
-import { etagOfCopy, evaluatePreconditions, isConditional } from '../../http/conditional';
+import { etagOfCopy, evaluatePreconditions, isConditional, type Validators } from '../../http/conditional';
+import { formatHttpDate, parseHttpDate } from '../../http/date';
 import { acceptsGzip, preferredCoding, type Coding } from '../../http/encoding';
 import { fieldText, hasBody, type Fields } from '../../http/fields';
 import { selectRange } from '../../http/range';
 import { addVary, dropBodyFields } from '../../http/response-headers';
-import { RequestState, type ServedPage, type Responder } from './request-state';
-import type { OutgoingPage } from './cdn-headers';
-import { applyEdit } from './header-edits';
 import { protectFileName } from '../../internals/hooks';
 import type { Outlet, ResponseTap } from '../../internals/response-tap';
 import { ageOf, type Page } from '../model/page';
 import { readsCookies, type AppRequest } from '../model/request';
-import { validatorsOfPage } from '../model/shared-date';
+import type { OutgoingPage } from './cdn-headers';
+import { applyEdit } from './header-edits';
 import { addLifetimeHeaders } from './lifetime-headers';
+import { RequestState, type Responder, type ServedPage } from './request-state';
 import { setCacheStatus, traceHit, type HitDetail } from './trace';
 
 /** One encoding of a page. */
@@ -33,6 +33,15 @@ export function representationFor(page: Page, request: Fields): Representation {
   return { coding: liked, body: copy, etag: etagOfCopy(page.etag, liked) };
 }
 
+/**
+ * The validators to check preconditions against. A date that two versions share is moved on by a second, so
+ * that it cannot match (RFC 9110 §8.8.2.2).
+ */
+function validatorsOfPage(page: Page): Validators {
+  const date = page.sharesDate ? parseHttpDate(page.lastModified) : undefined;
+  return date === undefined ? page : { etag: page.etag, lastModified: formatHttpDate(date + 1000) };
+}
+
 /** RFC 9110 §13.2.1: preconditions apply only where the answer would be a success. */
 export function preconditionStatus(req: AppRequest, page: Page): 304 | 412 | undefined {
   if (page.status >= 300 || !isConditional(req.headers)) return undefined;
@@ -44,36 +53,32 @@ const refusesRanges = (page: Page): boolean =>
 
 /** Answers a request from a stored page. */
 export class Replay implements Responder {
-  readonly outcome: ServedPage;
   readonly frontDoorLimit: number | undefined;
-  readonly #req: AppRequest;
-  readonly #res: ServerResponse;
-  readonly #detail: HitDetail | undefined;
-  readonly #now: number;
   /** The handler's error status, if the page is sent in its place. */
   readonly #failedWith: number;
   #bytes = 0;
 
-  constructor(req: AppRequest, res: ServerResponse, served: ServedPage, now: number, detail?: HitDetail) {
-    this.#req = req;
-    this.#res = res;
-    this.#now = now;
-    this.#detail = detail;
+  constructor(
+    private readonly req: AppRequest,
+    private readonly res: ServerResponse,
+    readonly outcome: ServedPage,
+    private readonly now: number,
+    private readonly detail?: HitDetail,
+  ) {
     this.#failedWith = res.statusCode;
-    this.outcome = served;
-    this.frontDoorLimit = served.settings.frontDoorLimit;
+    this.frontDoorLimit = outcome.settings.frontDoorLimit;
   }
 
   /** Sends the page. If one of its holes fails, nothing is sent and `onError` is called. */
   send(outlet: Outlet, onError: (error: unknown) => void): MaybePromise<void> {
     const { page } = this.outcome;
-    const holes = page.holes && RequestState.find(this.#res)?.holes;
+    const holes = page.holes && RequestState.find(this.res)?.holes;
     if (!holes || !page.holes) return this.#sendStored(outlet);
     const filling = holes.fill(page, page.holes);
     if (!(filling instanceof Promise)) return this.#sendFilled(outlet, filling);
     // In the meantime a timeout middleware may have answered.
     return filling
-      .then((bodyFor) => (this.#res.headersSent ? undefined : this.#sendFilled(outlet, bodyFor)))
+      .then((bodyFor) => (this.res.headersSent ? undefined : this.#sendFilled(outlet, bodyFor)))
       .catch(onError);
   }
 
@@ -82,25 +87,24 @@ export class Replay implements Responder {
     tap.mode = 'muted';
     void this.send(tap, (error) => {
       this.outcome.key.core.report(error);
-      RequestState.find(this.#res)?.holes?.fail((body) => tap.end(body));
+      RequestState.find(this.res)?.holes?.fail((body) => tap.end(body));
     });
   }
 
   /** Sends a page with holes. It has no validators and no ranges, because its body differs for each visitor. */
   #sendFilled(outlet: Outlet, bodyFor: (contentType: string, gzip: Buffer | undefined) => Buffer): void {
-    const res = this.#res;
+    const { res } = this;
     const { page } = this.outcome;
     for (const edit of page.edits) applyEdit(res, edit);
-    const compressed = acceptsGzip(this.#req.headers['accept-encoding']) ? page.copies?.gzip : undefined;
+    const compressed = acceptsGzip(this.req.headers['accept-encoding']) ? page.copies?.gzip : undefined;
     const body = bodyFor(fieldText(res.getHeader('content-type')) ?? '', compressed);
     if (compressed) res.setHeader('Content-Encoding', 'gzip');
-    res.setHeader('Age', String(ageOf(page.policy, this.#now)));
+    res.setHeader('Age', String(ageOf(page.policy, this.now)));
     this.#finish(outlet, page.status, body, page.statusMessage);
   }
 
   #sendStored(outlet: Outlet): void {
-    const req = this.#req;
-    const res = this.#res;
+    const { req, res } = this;
     const { page } = this.outcome;
     const unmet = preconditionStatus(req, page);
     const mayRange = !unmet && req.headers.range !== undefined && req.method === 'GET' && page.status === 200;
@@ -117,7 +121,7 @@ export class Replay implements Responder {
     res.setHeader('ETag', etag);
     res.setHeader('Last-Modified', page.lastModified);
     res.setHeader('Date', page.date);
-    res.setHeader('Age', String(ageOf(page.policy, this.#now)));
+    res.setHeader('Age', String(ageOf(page.policy, this.now)));
     if (coding) res.setHeader('Content-Encoding', coding);
     if (unmet) return this.#finish(outlet, unmet, body);
     if (!range) return this.#finish(outlet, page.status, body, page.statusMessage);
@@ -129,15 +133,14 @@ export class Replay implements Responder {
   }
 
   finalizeHeaders(): void {
-    const res = this.#res;
+    const { res } = this;
     const { page } = this.outcome;
     if (res.statusCode === 304) dropBodyFields(res);
     if (page.holes) addVary(res, page.policy.addedVary);
-    else if (res.statusCode !== 412 && res.statusCode !== 416)
-      addLifetimeHeaders(res, page.policy, this.#now);
-    if (!page.policy.isPublic && readsCookies(this.#req)) addVary(res, 'Cookie');
+    else if (res.statusCode !== 412 && res.statusCode !== 416) addLifetimeHeaders(res, page.policy, this.now);
+    if (!page.policy.isPublic && readsCookies(this.req)) addVary(res, 'Cookie');
     protectFileName(res);
-    setCacheStatus(res, traceHit(this.#req, page, this.#bytes, this.#detail, this.#failedWith));
+    setCacheStatus(res, traceHit(this.req, page, this.#bytes, this.detail, this.#failedWith));
   }
 
   describePage(): OutgoingPage {
@@ -146,12 +149,12 @@ export class Replay implements Responder {
   }
 
   #finish(outlet: Outlet, status: number, body: Buffer, message = ''): void {
-    RequestState.find(this.#res)?.holes?.filler?.letThrough();
-    const sendsBody = hasBody(status) && this.#req.method !== 'HEAD';
-    if (hasBody(status)) this.#res.setHeader('Content-Length', String(body.length));
+    RequestState.find(this.res)?.holes?.filler?.letThrough();
+    const sendsBody = hasBody(status) && this.req.method !== 'HEAD';
+    if (hasBody(status)) this.res.setHeader('Content-Length', String(body.length));
     if (sendsBody) this.#bytes = body.length;
-    this.#res.statusCode = status;
-    if (message !== '' || this.#res.statusMessage) this.#res.statusMessage = message;
+    this.res.statusCode = status;
+    if (message !== '' || this.res.statusMessage) this.res.statusMessage = message;
     // No `writeHead` first: outer middleware may change the headers along with the body.
     outlet.end(sendsBody ? body : undefined);
   }

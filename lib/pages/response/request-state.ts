@@ -30,23 +30,6 @@ interface ForeignState {
 
 let hasWarned = false;
 
-/**
- * What has been put on a response by copies of this package that cannot share its state, such as older releases.
- * Every release keeps it under a symbol with this description.
- */
-function foreignStates(res: ServerResponse, own: symbol): ForeignState[] {
-  const symbols = Object.getOwnPropertySymbols(res).filter((s) => s !== own && s.description === 'cachepage');
-  if (symbols.length > 0 && !hasWarned) {
-    hasWarned = true;
-    process.emitWarning(
-      'Two different releases of cachepage handle one request. They do not share caches or tags; ' +
-        'run "npm ls cachepage", and keep one.',
-      'CacheCopyWarning',
-    );
-  }
-  return symbols.map((symbol) => (res as unknown as Record<symbol, ForeignState>)[symbol] ?? {});
-}
-
 /** The page that a response was made from, or has become. */
 export interface ServedPage {
   page: Page;
@@ -96,14 +79,12 @@ export class RequestState {
   isDiscarded = false;
   /** Absent unless a layer has the `holes` option, or needs a hole for a nonce. */
   holes: Holes | undefined;
-  readonly #res: ServerResponse;
   #observation: Observation | undefined;
   #hooked = false;
   /** Our hook on the final head, if no other was there before it. */
   #onlyHook: unknown;
 
-  private constructor(res: ServerResponse) {
-    this.#res = res;
+  private constructor(private readonly res: ServerResponse) {
     this.tags = scopeOf(res);
   }
 
@@ -122,8 +103,8 @@ export class RequestState {
   /** Registers a layer's holes. Under `autoVary`, a CSP nonce that has already been set becomes a hole too. */
   useHoles(req: AppRequest, settings: PageSettings): void {
     const needsHoles =
-      settings.holes ?? (settings.autoVary && noncesIn((name) => this.#res.getHeader(name)).length > 0);
-    if (needsHoles) (this.holes ??= new Holes(req, this.#res, settings, this.observation)).define(settings);
+      settings.holes ?? (settings.autoVary && noncesIn((name) => this.res.getHeader(name)).length > 0);
+    if (needsHoles) (this.holes ??= new Holes(req, this.res, settings, this.observation)).define(settings);
   }
 
   /** Runs the app, so that the values and fragments which it uses can find this request's tags and holes. */
@@ -132,21 +113,32 @@ export class RequestState {
     return holes ? holes.run(() => tags.run(work)) : tags.run(work);
   }
 
-  /** Finds other copies of the package. The search is slow, so it is skipped if ours is the only header hook. */
-  #otherCopies(): ReturnType<typeof foreignStates> {
-    return finalHeadHook(this.#res) === this.#onlyHook ? [] : foreignStates(this.#res, STATE);
+  /**
+   * What has been put on the response by copies of this package that cannot share its state, such as older releases.
+   * Every release keeps it under a symbol with the same description.
+   */
+  #otherCopies(): ForeignState[] {
+    // The search is slow, so it is skipped if ours is the only header hook.
+    if (finalHeadHook(this.res) === this.#onlyHook) return [];
+    const symbols = Object.getOwnPropertySymbols(this.res).filter(
+      (s) => s !== STATE && s.description === 'cachepage',
+    );
+    if (symbols.length > 0 && !hasWarned) {
+      hasWarned = true;
+      process.emitWarning(
+        'Two different releases of cachepage handle one request. They do not share caches or tags; ' +
+          'run "npm ls cachepage", and keep one.',
+        'CacheCopyWarning',
+      );
+    }
+    return symbols.map((symbol) => (this.res as unknown as Record<symbol, ForeignState>)[symbol] ?? {});
   }
 
   #finalizeHeaders(): void {
-    if (this.#observation) this.#observation.pause(() => this.#addOwnHeaders());
-    else this.#addOwnHeaders();
-  }
-
-  #addOwnHeaders(): void {
     this.responder?.finalizeHeaders();
     this.holes?.finalizeHeaders();
-    if ((this.settings ?? this.site)?.autoVary) noteRenewedCookies(this.#res.req, this.#res);
-    this.cdnHead = addCdnHeaders(this.#res, this);
+    if ((this.settings ?? this.site)?.autoVary) noteRenewedCookies(this.res.req, this.res);
+    this.cdnHead = addCdnHeaders(this.res, this);
   }
 
   static find(res: ServerResponse): RequestState | undefined {
@@ -176,10 +168,11 @@ export class RequestState {
     this.responder = responder;
     if (this.#hooked) return;
     this.#hooked = true;
-    if (!hasFinalHead(this.#res)) return responder?.finalizeHeaders();
-    const isFirst = finalHeadHook(this.#res) === undefined;
-    onFinalHead(this.#res, () => this.#finalizeHeaders());
-    if (isFirst) this.#onlyHook = finalHeadHook(this.#res);
+    if (!hasFinalHead(this.res)) return responder?.finalizeHeaders();
+    const isFirst = finalHeadHook(this.res) === undefined;
+    const finalize = (): void => this.#finalizeHeaders();
+    onFinalHead(this.res, () => (this.#observation ? this.#observation.pause(finalize) : finalize()));
+    if (isFirst) this.#onlyHook = finalHeadHook(this.res);
   }
 
   /** Removes the layer that was to finalize the headers, and returns it. */
@@ -199,35 +192,30 @@ export class RequestState {
   /** Keeps one of the package's own responses, such as the dashboard, out of the cache and its counters. */
   withdraw(): void {
     this.takeOver();
-    const finalizeHeaders = (): void => setCacheStatus(this.#res, 'cachepage; fwd=bypass; detail=no-store');
+    const finalizeHeaders = (): void => setCacheStatus(this.res, 'cachepage; fwd=bypass; detail=no-store');
     this.responder = { outcome: 'no-store', finalizeHeaders };
   }
 }
 
 /** Leaves the response uncached, and only reports the reason. */
 export class Bypass implements Responder {
-  readonly outcome: Reason;
-  readonly #req: AppRequest;
-  readonly #res: ServerResponse;
-
-  /** The cookies or the header behind the reason. */
-  readonly #causes: readonly string[];
   #removeStandIns: (() => void) | undefined;
 
-  constructor(req: AppRequest, res: ServerResponse, reason: Reason, causes: readonly string[] = []) {
-    this.#req = req;
-    this.#res = res;
-    this.outcome = reason;
-    this.#causes = causes;
-  }
+  /** `causes` are the cookies or the header behind the reason. */
+  constructor(
+    private readonly req: AppRequest,
+    private readonly res: ServerResponse,
+    readonly outcome: Reason,
+    private readonly causes: readonly string[] = [],
+  ) {}
 
   run(handler: () => unknown): unknown {
-    const holes = RequestState.find(this.#res)?.holes;
+    const holes = RequestState.find(this.res)?.holes;
     if (!holes) return handler();
     // A page that is not kept has its holes filled too, and may put them in a cached fragment.
     holes.startFilling();
     this.#removeStandIns = holes.replaceLocals();
-    this.#res.prependOnceListener('finish', this.#removeStandIns);
+    this.res.prependOnceListener('finish', this.#removeStandIns);
     return handler();
   }
 
@@ -236,12 +224,12 @@ export class Bypass implements Responder {
   }
 
   finalizeHeaders(): void {
-    const requestState = RequestState.find(this.#res);
+    const requestState = RequestState.find(this.res);
     if (requestState?.layers) requestState.displaceOtherCopies();
     // Only `anonymousOnly` makes an identified visitor skip the look-up, so the route must have that option.
     const obstacle = consequencesOf(this.outcome).isIdentity ? 'anonymous-only' : this.outcome;
-    const verdict = { reason: this.outcome, causes: this.#causes, obstacles: { [obstacle]: this.#causes } };
-    traceBypass(this.#req, this.#res, verdict);
+    const verdict = { reason: this.outcome, causes: this.causes, obstacles: { [obstacle]: this.causes } };
+    traceBypass(this.req, this.res, verdict);
   }
 }
 

@@ -6,21 +6,24 @@ import { fieldText } from '../../http/fields';
 import { pathOf } from '../../http/url';
 import { adviceFor, INSPECT_HEADER } from '../../observe/advice';
 import { channels, debug } from '../../observe/events';
+import type { Difference } from '../../observe/findings';
 import { REASONS, type Obstacles, type Verdict } from '../../observe/reasons';
 import { describeSpan } from '../../observe/spans';
 import { countReason, findingsOf, routeStats } from '../../observe/stats';
-import type { Difference } from '../../observe/findings';
-import { publicName, isInputName, type Page } from '../model/page';
+import { isInputName, publicName, type Page } from '../model/page';
 import { urlOf, type AppRequest } from '../model/request';
 import { NO_ROUTE, routePattern } from './route-pattern';
 
 /** Why a request went to the handler (§2.2). */
 export type Forward = 'uri-miss' | 'vary-miss' | 'stale' | 'request';
-export type StaleCause = 'stale-while-revalidate' | 'stale-if-error' | 'max-stale';
-export type HitDetail = 'collapsed' | 'front-door' | StaleCause;
+export type HitDetail =
+  'collapsed' | 'front-door' | 'stale-while-revalidate' | 'stale-if-error' | 'max-stale';
 
 const HIT = 'cachepage; hit';
 export const DOOR_HIT = `${HIT}; detail=front-door`;
+
+/** The query is not logged, because it may hold a token. */
+const log = (req: AppRequest, text: string): void => debug('%s %j: %s', req.method, pathOf(urlOf(req)), text);
 
 /** Formats the causes for the log. They are quoted as JSON, because a visitor may have chosen the names. */
 const named = (req: AppRequest, { causes }: Verdict): string =>
@@ -41,16 +44,8 @@ function announce(req: AppRequest, outcome: string, route: string, status: strin
   if (channels.request.hasSubscribers)
     channels.request.publish({ request: req, outcome, route, status, reason });
   if (!debug.enabled) return;
-  // The query is not logged, because it may hold a token.
-  debug(
-    '%s %j: %s%s',
-    req.method,
-    pathOf(urlOf(req)),
-    status,
-    verdict
-      ? ` (${REASONS[verdict.reason][0]} ${adviceFor(Object.keys(verdict.obstacles))})${named(req, verdict)}`
-      : '',
-  );
+  const advice = verdict && `${REASONS[verdict.reason][0]} ${adviceFor(Object.keys(verdict.obstacles))}`;
+  log(req, verdict ? `${status} (${advice})${named(req, verdict)}` : status);
 }
 
 function noteVerdict(req: AppRequest, route: string, { reason, causes, obstacles }: Verdict): void {
@@ -70,7 +65,6 @@ export function setCacheStatus(res: ServerResponse, status: string): void {
 }
 
 function hitStatus(page: Page, detail: HitDetail | undefined, stale: boolean, failedWith?: number): string {
-  if (detail === 'front-door') return DOOR_HIT;
   if (!stale) return detail ? `${HIT}; detail=${detail}` : HIT;
   // §2.1: a request that reached the handler is no hit, even if a stored page answers it.
   const start = detail === 'stale-if-error' ? `cachepage; fwd=stale; fwd-status=${failedWith}` : HIT;
@@ -110,7 +104,7 @@ export function traceMiss(
   req: AppRequest,
   res: ServerResponse,
   route: string,
-  { forward, wouldBeStale }: { forward: Forward; wouldBeStale?: boolean | undefined },
+  { forward, wouldBeStale }: { forward: Forward; wouldBeStale?: boolean },
   validated: boolean,
   verdict: Verdict | undefined,
 ): void {
@@ -135,20 +129,14 @@ export function traceStore(req: AppRequest, route: string, result: Page | Verdic
   }
   if (channels.store.hasSubscribers)
     channels.store.publish({ request: req, route, stored: !reason, bytes, reason });
-  if (!debug.enabled) return;
-  const outcome = isRefused ? `not stored (${reason})${named(req, result)}` : 'stored';
-  debug('%s %j: %s', req.method, pathOf(urlOf(req)), outcome);
+  if (debug.enabled) log(req, isRefused ? `not stored (${reason})${named(req, result)}` : 'stored');
 }
 
 function noteDependencies(req: AppRequest, { route, policy, holes, tags }: Page): void {
   if (tags.length > 0) findingsOf(route).noteDependencies('tables', tablesIn(tags));
   const inputs = policy.vary.map((name) => (isInputName(name) ? publicName(name) : `header:${name}`));
   if (inputs.length > 0) findingsOf(route).noteDependencies('variesOn', withoutValues(req, inputs));
-  if (holes)
-    findingsOf(route).noteDependencies(
-      'holes',
-      holes.calls.map(([name]) => name),
-    );
+  for (const [name] of holes?.calls ?? []) findingsOf(route).noteDependencies('holes', [name]);
 }
 
 /** Records a hit that `verify` rendered instead. A difference makes it a miss. */

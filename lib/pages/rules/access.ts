@@ -1,7 +1,7 @@
 // Pure functions that decide who may read which page, and give a reason for each refusal.
 import type { RequestDirectives } from '../../http/freshness';
 import { consequencesOf, type Reason } from '../../observe/reasons';
-import type { Page, CachePolicy } from '../model/page';
+import type { CachePolicy, Page } from '../model/page';
 import { hasRequestBody, urlOf, type AppRequest } from '../model/request';
 import type { PageSettings } from '../model/settings';
 import { hasPrincipal, principalDigest, reasonForCredential, userIdOf, type Visitor } from '../model/visitor';
@@ -26,7 +26,7 @@ export function asksForWholePage({ method, headers }: AppRequest): boolean {
   );
 }
 
-type Sharing = Pick<CachePolicy, 'isPublic' | 'allowsAuthorization' | 'vary'>;
+export type Sharing = Pick<CachePolicy, 'isPublic' | 'allowsAuthorization' | 'vary'>;
 
 const isAuthorization = (header: string): boolean => reasonForCredential(header) === 'authorization';
 

@@ -1,25 +1,27 @@
 // Decides from a response's final head whether it may be stored, and gives its cache policy or a reason why not.
 import { STATUS_CODES } from 'node:http';
-import compressible from 'compressible';
 import { parseCacheControl, secondsOf, type Directives } from '../../http/cache-control';
 import type { Consent } from '../../http/consent';
 import { fieldText, titleCase, type Fields } from '../../http/fields';
-import { expiresLifetime, initialAge, instructionsOf, type Instructions } from '../../http/freshness';
+import { expiresLifetime, initialAge, type Instructions } from '../../http/freshness';
 import { YEAR } from '../../http/response-headers';
 import { mergeVary, parseVary } from '../../http/vary';
 import { youngCopy } from '../../internals/short-lived';
 import type { Reason } from '../../observe/reasons';
 import type { BrowserLifetime, CachePolicy } from '../model/page';
-import { sharingRefusal } from './access';
 import { DEFAULT_TIMEOUT, PARTIAL_STATUSES, type PageSettings } from '../model/settings';
 import type { Visitor } from '../model/visitor';
+import { sharingRefusal, type Sharing } from './access';
+import compressible from 'compressible';
 
 export interface ResponseFacts {
+  settings: PageSettings;
   status: number;
   /** The headers as the handler left them. */
   own: Fields;
   /** The headers after every outer middleware has run. */
   final: Fields;
+  instructions: Instructions;
   visitor: Visitor;
   hasPrincipal: boolean;
   /** Whether the response has a cookie, or a nonce, that prevents storing. See ../render/own-data.ts. */
@@ -47,16 +49,13 @@ const isSendDefault = (directives: Directives): boolean =>
   directives.has('public') && secondsOf(directives, 'max-age') === 0 && !directives.has('s-maxage');
 
 /** Follows RFC 9111 §3.5, except that `must-revalidate` does not count: apps often send it on personal pages. */
-const isPublic = (directives: Directives, consent: Consent): boolean =>
+const saysPublic = (directives: Directives, consent: Consent): boolean =>
   !directives.has('private') &&
   ((directives.has('s-maxage') && consent.sMaxage) ||
     (directives.has('public') && consent.public && !isSendDefault(directives)));
 
-function takesStatus(
-  status: number,
-  { statuses }: PageSettings,
-  { directives, lifetime }: Instructions,
-): boolean {
+function takesStatus({ status, settings: { statuses }, instructions }: ResponseFacts): boolean {
+  const { directives, lifetime } = instructions;
   // RFC 9111 §5.2.2.3. The `no-store` that goes with this directive is obeyed all the same.
   if (directives.has('must-understand') && !(status in STATUS_CODES)) return false;
   return statuses === 'any'
@@ -64,8 +63,8 @@ function takesStatus(
     : statuses.includes(status);
 }
 
-function headRefusals(facts: ResponseFacts, settings: PageSettings, instructions: Instructions): Reason[] {
-  const { status, own, final, visitor } = facts;
+function headRefusals(facts: ResponseFacts): Reason[] {
+  const { status, own, final, visitor, instructions } = facts;
   const found: Reason[] = [];
   if (facts.setsCookie) found.push('set-cookie');
   if (instructions.directives.has('no-store')) found.push('no-store');
@@ -75,15 +74,11 @@ function headRefusals(facts: ResponseFacts, settings: PageSettings, instructions
   if (ENDLESS.test(fieldText(final['content-type']) ?? '') || final.trailer !== undefined)
     found.push('stream');
   if (PARTIAL_STATUSES.includes(status)) found.push('partial');
-  else if (!takesStatus(status, settings, instructions)) found.push('status');
+  else if (!takesStatus(facts)) found.push('status');
   return found;
 }
 
-function browserLifetime(
-  timeout: number,
-  { final, now }: ResponseFacts,
-  settings: PageSettings,
-): BrowserLifetime {
+function browserLifetime(timeout: number, { settings, final, now }: ResponseFacts): BrowserLifetime {
   // A browser cannot be reached by an expiry, so "until deleted" is not passed on to it.
   const asked = settings.browserTimeout?.(now) ?? (timeout === Infinity ? DEFAULT_TIMEOUT : timeout);
   const own = secondsOf(parseCacheControl(final['cache-control']), 'max-age') ?? expiresLifetime(final, now);
@@ -92,17 +87,11 @@ function browserLifetime(
   return youngCopy({ seconds, limit });
 }
 
-type Times = Omit<
-  CachePolicy,
-  'isPublic' | 'allowsAuthorization' | 'isPersonal' | 'vary' | 'addedVary' | 'compress'
->;
+type Times = Omit<CachePolicy, keyof Sharing | 'isPersonal' | 'addedVary' | 'compress'>;
 
-function timesOf(
-  facts: ResponseFacts,
-  settings: PageSettings,
-  { directives, lifetime }: Instructions,
-): Times | Reason {
-  const { now, own } = facts;
+function timesOf(facts: ResponseFacts): Times | Reason {
+  const { settings, now, own } = facts;
+  const { directives, lifetime } = facts.instructions;
   const born = now - Math.round(initialAge(facts.final, now, facts.renderSeconds) * 1000);
   const noCache = directives.has('no-cache');
   const hasExplicitLifetime = settings.scope === 'site' && (lifetime !== undefined || noCache);
@@ -135,7 +124,7 @@ function timesOf(
     rescueUntil,
     mustValidate,
     allowsStale: !strict && !directives.has('s-maxage'),
-    browser: hasExplicitLifetime || noCache ? undefined : browserLifetime(timeout, facts, settings),
+    browser: hasExplicitLifetime || noCache ? undefined : browserLifetime(timeout, facts),
   };
 }
 
@@ -145,11 +134,7 @@ const namedInVary = ({ own, final }: ResponseFacts): readonly string[] =>
     ? parseVary(own.vary)
     : parseVary([...parseVary(own.vary), ...parseVary(final.vary)]);
 
-function getsCopies(
-  { own, final }: ResponseFacts,
-  { compress }: PageSettings,
-  appCompresses: boolean,
-): boolean {
+function getsCopies({ own, final, settings: { compress } }: ResponseFacts, appCompresses: boolean): boolean {
   if (compress === false || own['content-encoding'] !== undefined) return false;
   if (Number(own['content-length']) < MIN_COMPRESSED_SIZE) return false;
   if (parseCacheControl(final['cache-control']).has('no-transform')) return false;
@@ -157,9 +142,9 @@ function getsCopies(
 }
 
 /** The request headers that our key depends on, which other caches need to find in Vary. */
-function varyToAdd(facts: ResponseFacts, settings: PageSettings, shared: boolean, compress: boolean): string {
+function varyToAdd(facts: ResponseFacts, shared: boolean, compress: boolean): string {
   const names = facts.visitor.id === undefined ? [] : facts.visitor.credentials.map(titleCase);
-  if (settings.cookies.varies || (facts.readsCookies && !shared)) names.push('Cookie');
+  if (facts.settings.cookies.varies || (facts.readsCookies && !shared)) names.push('Cookie');
   names.push(...facts.languageHeaders);
   if (facts.detectsLanguageLate) names.push('Accept-Language');
   if (compress) names.push('Accept-Encoding');
@@ -178,43 +163,36 @@ function varyOf({ own, detectsLanguageLate }: ResponseFacts, named: readonly str
 }
 
 /** Every reason why this response could not be stored, whoever had asked. It calls no function of the app's. */
-export function refusalsOf(facts: ResponseFacts, settings: PageSettings): Reason[] {
-  const instructions = instructionsOf(facts.final, settings.targetedHeaders, facts.now);
-  const found = headRefusals(facts, settings, instructions);
-  const timeout = (): number => (settings.options.timeout === 0 ? 0 : DEFAULT_TIMEOUT);
-  const times = found.includes('no-store') || timesOf({ ...facts, timeout }, settings, instructions);
+export function refusalsOf(facts: ResponseFacts): Reason[] {
+  const found = headRefusals(facts);
+  const timeout = (): number => (facts.settings.options.timeout === 0 ? 0 : DEFAULT_TIMEOUT);
+  const times = found.includes('no-store') || timesOf({ ...facts, timeout });
   return typeof times === 'string' ? [...found, times] : found;
 }
 
-export function decideStorage(facts: ResponseFacts, settings: PageSettings): CachePolicy | Reason {
-  const { final, visitor } = facts;
-  const instructions = instructionsOf(final, settings.targetedHeaders, facts.now);
+export function decideStorage(facts: ResponseFacts): CachePolicy | Reason {
+  const { settings, visitor } = facts;
+  const { directives } = facts.instructions;
   const named = namedInVary(facts);
   const vary = varyOf(facts, named);
   const isPersonal = visitor.id !== undefined;
-  const shared = {
-    isPublic: !isPersonal && isPublic(instructions.directives, facts.consent),
-    allowsAuthorization:
-      !isPersonal && instructions.directives.has('s-maxage') && !instructions.directives.has('private'),
-    vary,
-  };
+  const isPublic = !isPersonal && saysPublic(directives, facts.consent);
+  const allowsAuthorization = !isPersonal && directives.has('s-maxage') && !directives.has('private');
 
   if (settings.anonymousOnly && facts.hasPrincipal) return 'user';
-  const times =
-    sharingRefusal(visitor, facts.hasPrincipal, shared) ??
-    headRefusals(facts, settings, instructions)[0] ??
-    timesOf(facts, settings, instructions);
+  const refusal = sharingRefusal(visitor, facts.hasPrincipal, { isPublic, allowsAuthorization, vary });
+  const times = refusal ?? headRefusals(facts)[0] ?? timesOf(facts);
   if (typeof times === 'string') return times;
   if (Number(facts.own['content-length']) > settings.maxBodySize) return 'too-large';
 
   const [isNamed, isVaried] = [named.includes(ACCEPT_ENCODING), vary.includes(ACCEPT_ENCODING)];
-  const compress = getsCopies(facts, settings, isNamed && !isVaried);
+  const compress = getsCopies(facts, isNamed && !isVaried);
   return youngCopy({
-    isPublic: shared.isPublic,
-    allowsAuthorization: shared.allowsAuthorization,
+    isPublic,
+    allowsAuthorization,
     isPersonal,
     vary,
-    addedVary: varyToAdd(facts, settings, shared.isPublic, compress || (isVaried && !isNamed)),
+    addedVary: varyToAdd(facts, isPublic, compress || (isVaried && !isNamed)),
     compress,
     born: times.born,
     freshUntil: times.freshUntil,

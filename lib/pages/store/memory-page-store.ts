@@ -4,7 +4,7 @@ import { currentTick, type ExpiryClock } from '../../cache/expiry/expiry-clock';
 import type { Fields } from '../../http/fields';
 import { namesOf, type PageKey } from '../model/key';
 import { keepUntil, sizeOf, type Page } from '../model/page';
-import type { Lookup, SaveResult, PageStore } from './page-store';
+import type { Lookup, PageStore, SaveResult } from './page-store';
 import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
 
 class KeptPage {
@@ -25,20 +25,17 @@ const sizeOfIndex = ({ slots }: VariantIndex): number =>
 
 /** Pages as ready objects in this process: the memory store, and the near tier of a remote one. */
 export class MemoryPageStore implements PageStore {
-  readonly #memory: MemoryBackend;
-  readonly #clock: ExpiryClock;
-
-  constructor(memory: MemoryBackend, clock: ExpiryClock) {
-    this.#memory = memory;
-    this.#clock = clock;
-  }
+  constructor(
+    private readonly memory: MemoryBackend,
+    private readonly clock: ExpiryClock,
+  ) {}
 
   find(key: PageKey, request: Fields, now: number): Lookup {
-    let entry = this.#memory.getObject(key.id, now);
+    let entry = this.memory.getObject(key.id, now);
     let variant = '';
     if (isIndex(entry)) {
       variant = variantOf(entry.names, request);
-      entry = this.#memory.getObject(slotKey(key.id, entry.slots.indexOf(variant)), now);
+      entry = this.memory.getObject(slotKey(key.id, entry.slots.indexOf(variant)), now);
     }
     const kept = entry as KeptPage | undefined;
     const page = kept?.variant === variant && this.#survives(kept, key) ? kept.page : undefined;
@@ -54,31 +51,31 @@ export class MemoryPageStore implements PageStore {
     const kept = new KeptPage(page, tick);
     if (!this.#survives(kept, key)) return 'expired';
     let place = key.id;
-    const old = this.#memory.getObject(key.id, Date.now());
+    const old = this.memory.getObject(key.id, Date.now());
     if (isIndex(old) || page.policy.vary.length > 0) {
       const { index, slot, variant } = placeVariant(isIndex(old) ? old : undefined, page, request, until);
-      this.#memory.setObject(key.id, index, sizeOfIndex(index), index.expiresAt ?? Infinity);
+      this.memory.setObject(key.id, index, sizeOfIndex(index), index.expiresAt ?? Infinity);
       kept.variant = variant;
       place = slotKey(key.id, slot);
     }
-    return this.#memory.setObject(place, kept, sizeOf(page) + kept.variant.length, until)
+    return this.memory.setObject(place, kept, sizeOf(page) + kept.variant.length, until)
       ? 'stored'
       : 'too-large';
   }
 
   drop(key: PageKey, request: Fields): void {
-    const entry = this.#memory.getObject(key.id, Date.now());
+    const entry = this.memory.getObject(key.id, Date.now());
     const slot = isIndex(entry) ? entry.slots.indexOf(variantOf(entry.names, request)) : undefined;
-    this.#memory.deleteObject(slot === undefined ? key.id : slotKey(key.id, slot));
+    this.memory.deleteObject(slot === undefined ? key.id : slotKey(key.id, slot));
   }
 
   generation(key: PageKey, tags: readonly string[]): number {
-    return this.#clock.isQuietSince(0) ? 0 : this.#clock.lastExpiry(namesOf(key.url, tags));
+    return this.clock.isQuietSince(0) ? 0 : this.clock.lastExpiry(namesOf(key.url, tags));
   }
 
   #survives(kept: KeptPage, key: PageKey): boolean {
-    if (this.#clock.isQuietSince(kept.checked)) return true;
-    if (this.#clock.lastExpiry(namesOf(key.url, kept.page.tags)) > kept.checked) return false;
+    if (this.clock.isQuietSince(kept.checked)) return true;
+    if (this.clock.lastExpiry(namesOf(key.url, kept.page.tags)) > kept.checked) return false;
     kept.checked = currentTick();
     return true;
   }

@@ -6,7 +6,6 @@ import type { MaybePromise } from '../../common/async';
 import type { Fields } from '../../http/fields';
 import type { PageKey } from '../model/key';
 import type { Page } from '../model/page';
-import type { Version } from '../model/shared-date';
 
 /** The result of a look-up. */
 export interface Lookup {
@@ -15,15 +14,12 @@ export interface Lookup {
   /** Which variant the request asks for. Empty if the page is not known to vary. */
   variant: string;
   /** The page that is in the store, even if it has been invalidated. */
-  predecessor?: Version & { id: string };
+  predecessor?: Page | undefined;
   /** The expiry snapshot that a render which starts now must pass when it saves its page. */
   snapshot: ExpirySnapshot;
   /** The page is a near tier's copy. */
   isCopy?: boolean;
 }
-
-/** What a request read ahead of the look-up, and so before the snapshot. */
-export type EarlyReads = Pick<TagScope, 'began' | 'earlyTables'>;
 
 export type SaveResult = 'stored' | 'expired' | 'too-large' | 'busy' | 'store-error';
 
@@ -31,14 +27,8 @@ export type SaveResult = 'stored' | 'expired' | 'too-large' | 'busy' | 'store-er
 export interface PageStore {
   /** Rejects if the store fails. `exactly` asks the store itself, and takes no near tier's copy. */
   find(key: PageKey, request: Fields, now: number, exactly?: boolean): MaybePromise<Lookup>;
-  /** Refuses a page that may have been expired since the look-up. */
-  save(
-    key: PageKey,
-    request: Fields,
-    page: Page,
-    lookup: Lookup,
-    early: EarlyReads,
-  ): MaybePromise<SaveResult>;
+  /** Refuses a page that may have been expired since the look-up, or since `scope` read data ahead of that. */
+  save(key: PageKey, request: Fields, page: Page, lookup: Lookup, scope: TagScope): MaybePromise<SaveResult>;
   /** Removes the page that was found. Never rejects. */
   drop(key: PageKey, request: Fields): MaybePromise<void>;
   /** Changes with each expiry of the page. */

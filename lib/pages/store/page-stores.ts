@@ -1,6 +1,7 @@
 // Gives each cache the page store that suits its backend.
 import { MemoryBackend } from '../../backends/memory/memory';
 import type { CacheCore } from '../../cache/core/core';
+import type { TagScope } from '../../cache/expiry/tag-scope';
 import type { MaybePromise } from '../../common/async';
 import { ownCopy } from '../../common/bytes';
 import { processWide } from '../../common/process-wide';
@@ -10,7 +11,7 @@ import type { Page } from '../model/page';
 import { remembered } from '../model/remembered';
 import { MemoryPageStore } from './memory-page-store';
 import { MIN_SHARED_SIZE } from './page-record';
-import type { EarlyReads, Lookup, PageStore, SaveResult } from './page-store';
+import type { Lookup, PageStore, SaveResult } from './page-store';
 import { RemotePageStore } from './remote-page-store';
 
 /** Copies a page's bodies, which are views that would keep the store's whole reply in memory. */
@@ -40,7 +41,7 @@ class NearPageStore extends RemotePageStore {
     return near.page ? near : this.#fetch(key, request, now);
   }
 
-  override save(key: PageKey, request: Fields, ...rest: [Page, Lookup, EarlyReads]): Promise<SaveResult> {
+  override save(key: PageKey, request: Fields, ...rest: [Page, Lookup, TagScope]): Promise<SaveResult> {
     return super.save(key, request, ...rest).finally(() => this.#near.drop(key, request));
   }
 

@@ -1,36 +1,35 @@
 // Finds and saves pages in a store that other processes share.
 import { LRUCache } from 'lru-cache';
+import { lockKey } from '../../cache/config/keys';
 import type { CacheCore } from '../../cache/core/core';
 import { currentTick } from '../../cache/expiry/expiry-clock';
 import { logIn, provesUntouched } from '../../cache/expiry/expiry-log';
-import { lockKey } from '../../cache/config/keys';
 import { mergeTokenSets, type ExpirySnapshot, type ExpiryTracker } from '../../cache/expiry/expiry-tracker';
-import { tryLock, type Release } from '../../cache/store/lock';
 import { tagName } from '../../cache/expiry/names';
+import type { TagScope } from '../../cache/expiry/tag-scope';
+import { tryLock, type Release } from '../../cache/store/lock';
 import { encodeRecord, Kind } from '../../cache/store/record';
 import { metaOf, orIfDown, type Store, type Stored } from '../../cache/store/store';
 import { KeyedQueue, type MaybePromise } from '../../common/async';
 import { tracked } from '../../common/background-work';
+import { getOrInsert } from '../../common/collections';
 import { digest, quickHash } from '../../common/hash';
 import type { Fields } from '../../http/fields';
 import { namesOf, type PageKey } from '../model/key';
 import { keepUntil, type Page } from '../model/page';
 import { encodePage, pageIn } from './page-record';
-import type { EarlyReads, Lookup, PageStore, SaveResult } from './page-store';
+import type { Lookup, PageStore, SaveResult } from './page-store';
 import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
 
-/** All of a URL's records are stored on one server. */
-interface Address {
-  id: string;
+/** Where a URL's records are. All of them are on one server. */
+interface PageLocation {
   store: Store;
   tracker: ExpiryTracker;
   key: string;
   /** What the page depends on, whatever its tags. */
   names: string[];
-  bucket: number;
-}
-
-interface PageLocation extends Address {
+  /** How many pages this process has saved, and is saving, for this URL and the others in its bucket. */
+  saves: { done: number; underWay: number };
   /** The variants and tags that the last look-up found. The next asks for them at once, to save a round trip. */
   index: VariantIndex | undefined;
   tags: readonly string[];
@@ -65,7 +64,7 @@ const isSameIndex = (a: VariantIndex | undefined, b: VariantIndex | undefined): 
   a && b ? isSameList(a.names, b.names) && isSameList(a.slots, b.slots) : a === b;
 
 /** Gives the page a slot in the index of its URL. */
-async function enterVariant({ store, key }: Address, request: Fields, page: Page, until: number) {
+async function enterVariant({ store, key }: PageLocation, request: Fields, page: Page, until: number) {
   for (let attempt = 0; attempt < INDEX_ATTEMPTS; attempt++) {
     const [stored] = await store.read([key]);
     const old = indexIn(stored);
@@ -81,7 +80,6 @@ async function enterVariant({ store, key }: Address, request: Fields, page: Page
 
 /** Pages as records in a store that other processes share. */
 export class RemotePageStore implements PageStore {
-  readonly #core: CacheCore;
   // Cached, because hashing a key and building its token keys would be a large part of a hit's work.
   readonly #places = new LRUCache<string, PageLocation>({
     maxSize: 1024 * 1024,
@@ -91,31 +89,38 @@ export class RemotePageStore implements PageStore {
         600 + id.length + 80 * (index?.slots.length ?? 0),
       ),
   });
-  /** By bucket, how many pages this process has saved, and how many it is saving. */
-  readonly #saves = new Uint32Array(BUCKETS);
-  readonly #saving = new Uint32Array(BUCKETS);
+  readonly #buckets = new Map<number, PageLocation['saves']>();
   #savingInAll = 0;
   readonly #indexing = new KeyedQueue();
 
-  constructor(core: CacheCore) {
-    this.#core = core;
-  }
+  constructor(private readonly core: CacheCore) {}
 
   find(key: PageKey, request: Fields, now: number): MaybePromise<Lookup> {
-    return this.#find(this.#placeOf(key), request, now);
+    return this.#find(key, request, now);
   }
 
-  async save(key: PageKey, request: Fields, ...rest: [Page, Lookup, EarlyReads]): Promise<SaveResult> {
+  async save(
+    key: PageKey,
+    request: Fields,
+    page: Page,
+    lookup: Lookup,
+    scope: TagScope,
+  ): Promise<SaveResult> {
     const place = this.#placeOf(key);
-    const { store, bucket } = place;
+    const { store, tracker, saves } = place;
     const count = (change: number): void => {
-      this.#saving[bucket] = (this.#saving[bucket] ?? 0) + change;
+      saves.underWay += change;
       this.#savingInAll += change;
     };
-    const tooMany = this.#savingInAll >= MAX_SAVES || this.#saving[bucket] === MAX_SAVES_PER_URL;
+    const tooMany = this.#savingInAll >= MAX_SAVES || saves.underWay === MAX_SAVES_PER_URL;
     if (tooMany || store.isWriteQueueFull) return 'busy';
+    const early = scope.earlyTables?.map(tagName) ?? [];
+    if (early.length > 0 && !provesUntouched(tracker.log.seenBy(scope.began), lookup.snapshot.log, early))
+      return 'expired';
     count(1);
-    const result = await orIfDown(this.#write(place, request, ...rest), undefined).finally(() => count(-1));
+    const result = await orIfDown(this.#write(place, request, page, lookup), undefined).finally(() =>
+      count(-1),
+    );
     return result ?? (store.isWriteQueueFull ? 'busy' : 'store-error');
   }
 
@@ -129,8 +134,7 @@ export class RemotePageStore implements PageStore {
   }
 
   generation(key: PageKey, tags: readonly string[], { snapshot }: Lookup): number {
-    const { tracker, names } = this.#placeOf(key);
-    return tracker.generation([...names, ...tags.map(tagName)], snapshot);
+    return this.#placeOf(key).tracker.generation(namesOf(key.url, tags), snapshot);
   }
 
   mayHaveExpired(key: PageKey, names: readonly string[], snapshot: ExpirySnapshot): Promise<boolean> {
@@ -141,35 +145,34 @@ export class RemotePageStore implements PageStore {
     return tryLock(this.#placeOf(key).store, lockKey('lease', name), ttl);
   }
 
-  #placeOf({ id, url }: PageKey): PageLocation {
-    const known = this.#places.get(id);
-    if (known) return known;
-    const key = `${this.#core.namespace}p:${digest(id)}`;
-    const { store, tracker } = this.#core.shardFor(key);
-    const [names, bucket] = [namesOf(url, []), quickHash(key) % BUCKETS];
-    return this.#expect({ id, store, tracker, key, names, bucket });
+  #placeOf(key: PageKey): PageLocation {
+    return this.#places.get(key.id) ?? this.#locate(key);
   }
 
-  #expect(address: Address, index?: VariantIndex, tags: readonly string[] = []): PageLocation {
-    const { id, store, tracker, key, names, bucket } = address;
+  #locate({ id, url }: PageKey, index?: VariantIndex, tags: readonly string[] = []): PageLocation {
+    const key = `${this.core.namespace}p:${digest(id)}`;
+    const { store, tracker } = this.core.shardFor(key);
+    const saves = getOrInsert(this.#buckets, quickHash(key) % BUCKETS, () => ({ done: 0, underWay: 0 }));
+    const names = namesOf(url, []);
     const allNames = [...names, ...tags.map(tagName)];
     const expiryKeys = [tracker.log.key, ...allNames.map((name) => tracker.keyOf(name))];
-    const place = { id, store, tracker, key, names, bucket, index, tags, allNames, expiryKeys };
+    const place = { store, tracker, key, names, saves, index, tags, allNames, expiryKeys };
     this.#places.set(id, place);
     return place;
   }
 
-  async #find(place: PageLocation, request: Fields, now: number): Promise<Lookup> {
+  async #find(key: PageKey, request: Fields, now: number): Promise<Lookup> {
+    const place = this.#placeOf(key);
     if (place.store.isOverloaded) throw place.store.overload();
-    const saves = this.#saves[place.bucket];
-    const lookup = await this.#read(place, request);
+    const { done } = place.saves;
+    const lookup = await this.#read(key, place, request);
     // Read again if this process saved the page during the read, as there is then no render left to wait for.
     const isFresh = lookup.page && now < lookup.page.policy.freshUntil;
-    return isFresh || this.#saves[place.bucket] === saves ? lookup : this.#read(place, request);
+    return isFresh || place.saves.done === done ? lookup : this.#read(key, place, request);
   }
 
   /** One round trip, or two if the page's variants or tags are not those of the last look-up. */
-  async #read(place: PageLocation, request: Fields): Promise<Lookup> {
+  async #read(pageKey: PageKey, place: PageLocation, request: Fields): Promise<Lookup> {
     const { store, tracker, key, allNames } = place;
     const tick = currentTick();
     const expired = tracker.isPending(place.names);
@@ -192,7 +195,7 @@ export class RemotePageStore implements PageStore {
       ]);
       tokens = mergeTokenSets(tokens, more);
       if (index) record = pageIn(inSlot[0]);
-      this.#expect(place, index, tags);
+      this.#locate(pageKey, index, tags);
     }
     if (record?.variant !== variant) record = undefined;
 
@@ -205,24 +208,14 @@ export class RemotePageStore implements PageStore {
     if (!log && !(page && tracker.log.wasRefused))
       log = await orIfDown(tracker.log.ensure(records[0]), undefined);
     tracker.log.noteSighting(log);
-    const { id, etag = '', lastModified = '', sharesDate } = record?.page ?? {};
-    const predecessor = id === undefined ? undefined : { id, etag, lastModified, sharesDate };
-    return { page, variant, predecessor, snapshot: { tick, log, tokens } };
+    return { page, variant, predecessor: record?.page, snapshot: { tick, log, tokens } };
   }
 
-  async #write(
-    place: PageLocation,
-    request: Fields,
-    page: Page,
-    { snapshot, variant }: Lookup,
-    { began, earlyTables = [] }: EarlyReads,
-  ): Promise<SaveResult> {
+  async #write(place: PageLocation, request: Fields, page: Page, lookup: Lookup): Promise<SaveResult> {
     const { store, tracker } = place;
+    const { snapshot, variant } = lookup;
     const names = [...place.names, ...page.tags.map(tagName)];
-    if (this.#core.clock.lastExpiry(names) > snapshot.tick) return 'expired';
-    const early = earlyTables.map(tagName);
-    if (early.length > 0 && !provesUntouched(tracker.log.seenBy(began), snapshot.log, early))
-      return 'expired';
+    if (this.core.clock.lastExpiry(names) > snapshot.tick) return 'expired';
     const until = keepUntil(page.policy, Date.now());
     const tokenSet = await tracker.acquireTokens(names, until - Date.now(), snapshot);
     if (!tokenSet) return 'expired';
@@ -235,7 +228,7 @@ export class RemotePageStore implements PageStore {
     if (!spot) return 'busy';
     const record = encodePage(spot.key, { page, tokenSet, variant: spot.variant });
     if (!(await store.write(spot.key, record, until - Date.now()))) return 'too-large';
-    this.#saves[place.bucket] = (this.#saves[place.bucket] ?? 0) + 1;
+    place.saves.done++;
     return 'stored';
   }
 }
