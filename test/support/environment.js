@@ -9,6 +9,9 @@ const { isMatrix } = require('./matrix');
 // Later versions of Node lack this flag, and the matrix runs as production does.
 if (!isMatrix && process.version.startsWith('v20.')) v8.setFlagsFromString('--interrupt-budget=1000000');
 
+// The compiled scripts below serve every file, so V8 should keep their bytecode, and collect less often.
+v8.setFlagsFromString('--no-flush-bytecode --heap-growing-percent=200');
+
 // These are slow to load and keep no state of a test's, so a worker loads them once, outside the sandboxes.
 const LOADED_ONCE = /node_modules.(mime-types.index|typescript.lib.typescript)\.js$/;
 

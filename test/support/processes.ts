@@ -1,8 +1,12 @@
 import { execFile, fork } from 'node:child_process';
 import { once } from 'node:events';
 import path from 'node:path';
+import { inMatrix } from './matrix';
 
 export const ROOT = path.join(__dirname, '../..');
+
+// These processes end before optimised code has paid for its making.
+const FLAGS = ['--no-warnings', ...inMatrix([], ['--no-opt'])];
 
 const children = [];
 
@@ -16,7 +20,7 @@ export const worker = (config) => startWorker(config, children);
 /** Like `worker`, but the process outlives the test. It is added to `started`, and the caller must end it. */
 export async function startWorker(config, started) {
   const child = fork(path.join(__dirname, 'worker.js'), [JSON.stringify(config)], {
-    execArgv: ['--no-warnings'],
+    execArgv: FLAGS,
     env: process.env,
   });
   started.push(child);
@@ -40,4 +44,4 @@ export function run(program, args, { input = '', env = {}, ...options } = {}) {
   });
 }
 
-export const runNode = (args, options = {}) => run(process.execPath, ['--no-warnings', ...args], options);
+export const runNode = (args, options = {}) => run(process.execPath, [...FLAGS, ...args], options);

@@ -21,6 +21,11 @@ const LONGEST = [
   'docs',
   'released',
   'orms',
+  'types',
+  'no-harm',
+  'browser-cache',
+  'tables',
+  'cluster-warning',
 ];
 
 function rankOf(test) {

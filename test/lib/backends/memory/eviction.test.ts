@@ -5,6 +5,8 @@ import { FrequencyCache } from '../../../../lib/backends/memory/frequency-cache'
 import { site, stopClock, until } from '../../../support/http';
 import { inMatrix } from '../../../support/matrix';
 
+const SCALE = inMatrix(10, 2);
+
 const keysOf = (name, count) => Array.from({ length: count }, (_, index) => `${name}${index}`);
 
 /** Reads each key, and sets those that are missing, to values of many sizes. Gives the number of hits. */
@@ -35,18 +37,18 @@ test('while there is room, entries that were never read are all kept', async () 
 });
 
 test('new favourites take the place of old ones', async () => {
-  const cache = createCache({ backend: 'memory://', maxEntries: 500 });
-  for (let round = 0; round < 5; round++) await visit(cache, keysOf('old', 500));
-  for (let round = 0; round < 5; round++) await visit(cache, keysOf('new', 400));
-  expect(await visit(cache, keysOf('new', 400))).toBeGreaterThan(380);
+  const cache = createCache({ backend: 'memory://', maxEntries: 50 * SCALE });
+  for (let round = 0; round < 5; round++) await visit(cache, keysOf('old', 50 * SCALE));
+  for (let round = 0; round < 5; round++) await visit(cache, keysOf('new', 40 * SCALE));
+  expect(await visit(cache, keysOf('new', 40 * SCALE))).toBeGreaterThan(38 * SCALE);
 });
 
 test('expired entries give way to new ones, however often they were read', async () => {
-  const [pass, cache] = [stopClock(), createCache({ backend: 'memory://', maxEntries: 1000 })];
-  for (let round = 0; round < 3; round++) await visit(cache, keysOf('old', 1000), 10);
+  const [pass, cache] = [stopClock(), createCache({ backend: 'memory://', maxEntries: 100 * SCALE })];
+  for (let round = 0; round < 3; round++) await visit(cache, keysOf('old', 100 * SCALE), 10);
   pass(11);
-  await visit(cache, keysOf('new', 800));
-  expect(await visit(cache, keysOf('new', 800))).toBe(800);
+  await visit(cache, keysOf('new', 80 * SCALE));
+  expect(await visit(cache, keysOf('new', 80 * SCALE))).toBe(80 * SCALE);
 });
 
 test('in a full cache, a new page that varies is a hit on its second request, even a large one', async () => {

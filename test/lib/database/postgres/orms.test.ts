@@ -65,8 +65,8 @@ describeWith(['postgres', 'test/orms'], 'pages follow the database', () => {
     expect((await both()).map(({ text }) => text)).toEqual(['gone', 'gone']);
   }, 90_000);
 
-  describeStores(['memory', 'Redis'], (store) => {
-    test.each(inMatrix(ORMS, [store.name === 'memory' ? 'knex' : 'plain']))(
+  describeStores(inMatrix(['memory', 'Redis']), (store) => {
+    test.each(inMatrix(ORMS, ['knex']))(
       'through %s, with 50 requests at once on a pool of two',
       async (orm) => {
         await admin.query(ROWS);
