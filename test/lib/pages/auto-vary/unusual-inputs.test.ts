@@ -129,3 +129,13 @@ describe.each(
     expect(replies.at(-1).cache).toBe('hit');
   }); // prettier-ignore
 });
+
+test("an app's own function named hole is an input, though the cache has holes", async () => {
+  const app = express().use(
+    cacheMiddleware({ holes: { name: () => '' }, skip: () => true }),
+    withTenant((req, res, t) => (res.locals.hole = () => t)),
+    cacheMiddleware({ autoVary: true }),
+    (req, res) => res.send(res.locals.hole()),
+  );
+  expect(textsOf(await visits(await serve(app), 'aab'))).toBe('aab');
+});

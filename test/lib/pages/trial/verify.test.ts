@@ -273,6 +273,16 @@ describe('a trial finds what the cache cannot see:', () => {
       ['query:order'],
     ],
     [
+      'a header, and not a dropped parameter that both requests lack',
+      () =>
+        express().use(
+          trial({ query: { only: ['page'] } }),
+          sending((req) => req.query.order ?? req.get('x-order')),
+        ),
+      [['/', { 'x-order': 'oldest' }], PLAIN],
+      ['header:x-order'],
+    ],
+    [
       'X-Forwarded-Host without trust proxy',
       () =>
         express().use(
