@@ -27,11 +27,11 @@ const originals = processWide('original properties', () => new WeakMap<object, P
 
 // All objects share the accessors for one key. V8 keeps accessors in its old space, where a closure over a
 // request would keep that alive until the next full collection.
-const accessorsFor = memoize((key: Key) => ({
-  get: function (this: Holder): unknown {
+const accessorsFor = memoize((key: Key): Pick<Interception, 'get' | 'set'> => ({
+  get(this: Holder): unknown {
     return this[INTERCEPTIONS]?.get(key)?.get();
   },
-  set: function (this: Holder, value: unknown): void {
+  set(this: Holder, value: unknown): void {
     this[INTERCEPTIONS]?.get(key)?.set(value);
   },
 }));
@@ -73,7 +73,7 @@ export function interceptProperty(target: object, key: Key, hooks: PropertyHooks
   if (!property || own?.configurable === false) return false;
   // An outer layer of the cache may have been here first.
   const earlier = interceptionOf(target, key, own);
-  const inner = earlier ?? property;
+  const inner: Partial<Interception> = earlier ?? property;
   const read = (): unknown => (inner.get ? inner.get.call(target) : property.value);
   const shared = accessorsFor(key);
   ((target as Holder)[INTERCEPTIONS] ??= new Map()).set(key, {
