@@ -141,11 +141,10 @@ export class CacheRequest {
     if (old && use === 'accepted') return this.#hit(old, now, 'max-stale');
     if (old && use === 'refreshable' && canRefresh(this.#request, old.route))
       return this.#hitAndRefresh(lookup, old, now);
-    if (forward !== 'request')
-      return this.#waitOrRender(lookup, { forward, lookup, old, mayConfirm: true, mayRescue: true });
     // A forced render is unconditional, but a background refresh may revalidate.
-    const isRefresh = isInternalRequest(this.req) && now >= (old?.policy.freshUntil ?? 0);
-    return this.#render({ forward, lookup, old, mayConfirm: !this.#forced || isRefresh });
+    const mayUseOld = !this.#forced || (isInternalRequest(this.req) && now >= (old?.policy.freshUntil ?? 0));
+    const miss: Miss = { forward, lookup, old, mayUseOld };
+    return forward === 'request' ? this.#render(miss) : this.#waitOrRender(lookup, miss);
   }
 
   #fresh(page: Page, now: number): unknown {

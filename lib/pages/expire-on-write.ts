@@ -1,6 +1,5 @@
 // Expires the pages that a successful write request has changed.
 import type { ServerResponse } from 'node:http';
-import type { CacheCore } from '../cache/core/core';
 import { expirePaths, pathsIn } from '../cache/expire';
 import { isThenable } from '../common/checks';
 import { CacheError, messageOf } from '../common/errors';
@@ -55,28 +54,21 @@ function furtherPaths(req: AppRequest, res: ServerResponse, settings: PageSettin
   return given.flatMap((path) => attempt(() => pathsIn(path, `${caller}: expireOnWrite()`)));
 }
 
-/** Returns a promise if the response has to wait for the expiry. */
-function expireChanged(
-  req: AppRequest,
-  res: ServerResponse,
-  settings: PageSettings,
-  core: CacheCore,
-): Promise<void> | undefined {
-  if (res.statusCode >= 400) return undefined;
-  const paths = [...changedPaths(req, res), ...furtherPaths(req, res, settings)];
-  const expiry = expirePaths([core], paths, { waitForCdn: false }).catch((cause: unknown) => {
-    const message = `cachepage: a ${req.method} could not expire ${JSON.stringify(paths)}: ${messageOf(cause)}`;
-    core.report(new CacheError('CACHEPAGE_STORE_FAILED', message, { cause }));
-  });
-  // In a memory store, the expiry has already happened.
-  return core.isLocal ? undefined : expiry;
-}
-
 /** Expires what a successful write has changed, before the client receives the response. */
 export function expireOnSuccess(req: AppRequest, res: ServerResponse, settings: PageSettings): void {
   if (!settings.expireOnWrite || !isWrite(req)) return;
   const core = settings.core();
-  const expire = (): Promise<void> | undefined => expireChanged(req, res, settings, core);
+  /** Returns a promise if the response has to wait for the expiry. */
+  const expire = (): Promise<void> | undefined => {
+    if (res.statusCode >= 400) return undefined;
+    const paths = [...changedPaths(req, res), ...furtherPaths(req, res, settings)];
+    const expiry = expirePaths([core], paths, { waitForCdn: false }).catch((cause: unknown) => {
+      const message = `cachepage: a ${req.method} could not expire ${JSON.stringify(paths)}: ${messageOf(cause)}`;
+      core.report(new CacheError('CACHEPAGE_STORE_FAILED', message, { cause }));
+    });
+    // In a memory store, the expiry has already happened.
+    return core.isLocal ? undefined : expiry;
+  };
   let answer: 'none' | 'begun' | 'ended' = 'none';
   let beforeFailure: Promise<void> | undefined;
 

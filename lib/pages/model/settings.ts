@@ -128,25 +128,11 @@ function timeoutOf(timeout: PageOptions['timeout'], what: string): Timeout {
   return (_req, _res, now) => fixed(now);
 }
 
-function compressOf(value: PageOptions['compress'], what: string): boolean | 'auto' {
-  if (typeof value === 'boolean' || value === 'auto') return value;
-  throw invalid(what, 'true, false or "auto"', value);
-}
-
-function expireOnWriteOf(value: PageOptions['expireOnWrite'], what: string): NonNullable<typeof value> {
-  if (typeof value === 'boolean' || typeof value === 'function') return value;
-  throw invalid(what, 'true, false or a function that gives paths', value);
-}
-
 const INPUT_NAME = /^(header|cookie|session|locals|res|req|query|context):\S(.*\S)?$/;
 const HOLE_NAME = /^[\w$.-]+$/;
 
-export interface AutoVarySettings {
-  /** Absent if nothing is ignored. */
-  isIgnored: ((input: string) => boolean) | undefined;
-}
-
-export function autoVaryOf(value: unknown, what: string): AutoVarySettings | undefined {
+/** `isIgnored` is absent if nothing is ignored. */
+function autoVaryOf(value: unknown, what: string): { isIgnored?: (input: string) => boolean } | undefined {
   if (value === undefined || value === false) return undefined;
   if (value !== true && !isObject(value)) throw invalid(what, 'true, false or { ignore: [inputs] }', value);
   const options = value === true ? {} : value;
@@ -167,7 +153,7 @@ export interface HoleDefinition {
   isHtml: boolean;
 }
 
-export function holesOf(value: unknown, what: string): Map<string, HoleDefinition> | undefined {
+function holesOf(value: unknown, what: string): Map<string, HoleDefinition> | undefined {
   if (value === undefined) return undefined;
   if (!isObject(value)) throw invalid(what, 'an object of functions by name', value);
   const holes = Object.entries(value).map(([name, given]): [string, HoleDefinition] => {
@@ -182,10 +168,19 @@ export function holesOf(value: unknown, what: string): Map<string, HoleDefinitio
   return new Map(holes);
 }
 
-export function shareOf(value: unknown = 0, what: string): number {
-  if (typeof value !== 'number' || !(value >= 0 && value <= 1))
-    throw invalid(what, 'a number from 0 to 1', value);
-  return value;
+function shareOf(value: unknown, what: string): number {
+  if (typeof value === 'number' && value >= 0 && value <= 1) return value;
+  throw invalid(what, 'a number from 0 to 1', value);
+}
+
+function compressOf(value: PageOptions['compress'], what: string): boolean | 'auto' {
+  if (typeof value === 'boolean' || value === 'auto') return value;
+  throw invalid(what, 'true, false or "auto"', value);
+}
+
+function expireOnWriteOf(value: PageOptions['expireOnWrite'], what: string): NonNullable<typeof value> {
+  if (typeof value === 'boolean' || typeof value === 'function') return value;
+  throw invalid(what, 'true, false or a function that gives paths', value);
 }
 
 export type PageSettings = ReturnType<typeof resolveOptions>;
@@ -198,7 +193,7 @@ export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: 
   const read = <T>(name: keyof PageOptions, check: (value: never, what: string) => T, usual?: unknown): T =>
     check((options[name] === undefined ? usual : options[name]) as never, `${caller}: ${name}`);
   const autoVary = read('autoVary', autoVaryOf);
-  const verify = read('verify', shareOf);
+  const verify = read('verify', shareOf, 0);
   const maxBodySize = read('maxBodySize', toBytes, '8mb');
   const needsApp = [options.key, options.skip, options.user, options.refresh].some(Boolean);
 

@@ -35,9 +35,8 @@ export interface Miss {
   lookup?: Lookup;
   /** The page that is to be replaced. */
   old?: Page | undefined;
-  /** What that page may be used for meanwhile: to be confirmed by a 304, or to be sent if the handler fails. */
-  mayConfirm?: boolean;
-  mayRescue?: boolean;
+  /** Whether that page may be confirmed by a 304 or, if it is merely stale, be sent when the handler fails. */
+  mayUseOld?: boolean;
   /** The visitor would have been sent the stale page, if pages were being reused. */
   wouldBeStale?: boolean;
 }
@@ -60,7 +59,7 @@ export class Render extends Capture implements Responder {
     const { req, visitor, settings } = request;
     const { lookup, old } = miss;
     const isWhole = asksForWholePage(req);
-    const revalidates = old && isWhole && miss.mayConfirm && isCheckable(old) ? old : undefined;
+    const revalidates = old && isWhole && miss.mayUseOld && isCheckable(old) ? old : undefined;
     // Where the page is unlikely to be kept, the handler's own 304 is the cheaper answer.
     const isLikelyKept = (): boolean =>
       Boolean(old ?? (lookup && !hasUnkeyedIdentity(visitor) && !coalescer.isUncacheable(lookup)));
@@ -118,9 +117,15 @@ export class Render extends Capture implements Responder {
 
   protected override takeHead(): void {
     const { res, requestState } = this.request;
-    const { old, mayRescue } = this.miss;
+    const { old, forward, mayUseOld } = this.miss;
     requestState.displaceOtherCopies();
-    if (res.statusCode >= 500 && old && mayRescue && Date.now() < old.policy.rescueUntil)
+    if (
+      res.statusCode >= 500 &&
+      old &&
+      mayUseOld &&
+      forward === 'stale' &&
+      Date.now() < old.policy.rescueUntil
+    )
       return this.#sendStale(old);
     super.takeHead();
     if (!this.validated) return;

@@ -37,8 +37,7 @@ export function isSharedByAuthorization({ credentials }: Visitor, policy: Sharin
 
 /** Why a visitor may neither read nor store a page with this cache policy. */
 export function sharingRefusal(visitor: Visitor, isSomeone: boolean, policy: Sharing): Reason | undefined {
-  if (policy.isPublic || visitor.id !== undefined || isSharedByAuthorization(visitor, policy))
-    return undefined;
+  if (policy.isPublic || visitor.id !== undefined) return undefined;
   const isAllowed = (header: string): boolean =>
     Boolean(policy.allowsAuthorization) && isAuthorization(header);
   const exposed = visitor.uncovered.find((header) => !policy.vary.includes(header) && !isAllowed(header));

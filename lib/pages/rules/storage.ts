@@ -194,15 +194,9 @@ export function decideStorage(facts: ResponseFacts): CachePolicy | Reason {
     vary,
     addedVary: varyToAdd(facts, isPublic, compress || (isVaried && !isNamed)),
     compress,
-    born: times.born,
-    freshUntil: times.freshUntil,
-    refreshUntil: times.refreshUntil,
-    rescueUntil: times.rescueUntil,
-    mustValidate: times.mustValidate,
-    allowsStale: times.allowsStale,
-    browser: times.browser,
     isPrivate: undefined,
     properties: undefined,
     sharedByInputs: undefined,
+    ...times,
   });
 }

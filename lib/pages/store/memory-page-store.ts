@@ -5,7 +5,7 @@ import type { Fields } from '../../http/fields';
 import { namesOf, type PageKey } from '../model/key';
 import { keepUntil, sizeOf, type Page } from '../model/page';
 import type { Lookup, PageStore, SaveResult } from './page-store';
-import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
+import { placeVariant, slotIn, slotKey, type VariantIndex } from './variants';
 
 class KeptPage {
   variant = '';
@@ -31,13 +31,10 @@ export class MemoryPageStore implements PageStore {
   ) {}
 
   find(key: PageKey, request: Fields, now: number): Lookup {
-    let entry = this.memory.getObject(key.id, now);
-    let variant = '';
-    if (isIndex(entry)) {
-      variant = variantOf(entry.names, request);
-      entry = this.memory.getObject(slotKey(key.id, entry.slots.indexOf(variant)), now);
-    }
-    const kept = entry as KeptPage | undefined;
+    const first = this.memory.getObject(key.id, now);
+    const index = isIndex(first) ? first : undefined;
+    const { variant, slot } = slotIn(index, request);
+    const kept = (index ? this.memory.getObject(slotKey(key.id, slot), now) : first) as KeptPage | undefined;
     const page = kept?.variant === variant && this.#survives(kept, key) ? kept.page : undefined;
     return { page, variant, snapshot: { tick: currentTick() } };
   }
@@ -65,8 +62,7 @@ export class MemoryPageStore implements PageStore {
 
   drop(key: PageKey, request: Fields): void {
     const entry = this.memory.getObject(key.id, Date.now());
-    const slot = isIndex(entry) ? entry.slots.indexOf(variantOf(entry.names, request)) : undefined;
-    this.memory.deleteObject(slot === undefined ? key.id : slotKey(key.id, slot));
+    this.memory.deleteObject(isIndex(entry) ? slotKey(key.id, slotIn(entry, request).slot) : key.id);
   }
 
   generation(key: PageKey, tags: readonly string[]): number {

@@ -7,7 +7,7 @@ import { ownCopy } from '../../common/bytes';
 import type { CachePolicy, Page } from '../model/page';
 
 /** A smaller body fits in the socket's buffer at once, so a slow client does not keep it in memory. */
-export const MIN_SHARED_SIZE = 64 * 1024;
+const MIN_SHARED_SIZE = 64 * 1024;
 
 interface Shared {
   /** Weak, so that it lasts only while a response has a view of it. */
@@ -29,6 +29,15 @@ function sharedPayload(pageId: string, payload: Buffer): Buffer {
   const own = payload.buffer.byteLength > payload.length * 1.1 ? ownCopy([payload]) : payload;
   byPage.set(pageId, { memory: new WeakRef(own.buffer), offset: own.byteOffset, length: own.length });
   return own;
+}
+
+/** Copies a page's bodies, which are views that would keep the store's whole reply in memory. */
+export function detached(page: Page): Page {
+  // A large body already has its own memory, and a copy would not be shared with earlier readers.
+  if (page.body.length >= MIN_SHARED_SIZE) return page;
+  const own = (bytes: Buffer | undefined): Buffer | undefined => bytes && ownCopy([bytes]);
+  const copies = page.copies && { br: own(page.copies.br), gzip: own(page.copies.gzip) };
+  return { ...page, body: ownCopy([page.body]), copies };
 }
 
 /** A page in a shared store. */

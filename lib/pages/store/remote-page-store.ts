@@ -1,5 +1,6 @@
 // Finds and saves pages in a store that other processes share.
 import { LRUCache } from 'lru-cache';
+import { MemoryBackend } from '../../backends/memory/memory';
 import { lockKey } from '../../cache/config/keys';
 import type { CacheCore } from '../../cache/core/core';
 import { currentTick } from '../../cache/expiry/expiry-clock';
@@ -17,9 +18,10 @@ import { digest, quickHash } from '../../common/hash';
 import type { Fields } from '../../http/fields';
 import { namesOf, type PageKey } from '../model/key';
 import { keepUntil, type Page } from '../model/page';
-import { encodePage, pageIn } from './page-record';
+import { MemoryPageStore } from './memory-page-store';
+import { detached, encodePage, pageIn } from './page-record';
 import type { Lookup, PageStore, SaveResult } from './page-store';
-import { placeVariant, slotKey, variantOf, type VariantIndex } from './variants';
+import { placeVariant, slotIn, slotKey, variantOf, type VariantIndex } from './variants';
 
 /** Where a URL's records are. All of them are on one server. */
 interface PageLocation {
@@ -51,11 +53,6 @@ const indexIn = (stored: Stored | undefined): (VariantIndex & { tags: string[] }
 
 /** Hashed, because the values may be credentials. */
 const labelOf = (names: readonly string[], request: Fields): string => digest(variantOf(names, request));
-
-function slotIn(index: VariantIndex | undefined, request: Fields): { variant: string; slot: number } {
-  const variant = index ? labelOf(index.names, request) : '';
-  return { variant, slot: index?.slots.indexOf(variant) ?? -1 };
-}
 
 const isSameList = (a: readonly string[], b: readonly string[]): boolean =>
   a.length === b.length && a.every((item, index) => item === b[index]);
@@ -92,11 +89,17 @@ export class RemotePageStore implements PageStore {
   readonly #buckets = new Map<number, PageLocation['saves']>();
   #savingInAll = 0;
   readonly #indexing = new KeyedQueue();
+  /** The near tier, in which a fresh page stays for a moment after each read. */
+  readonly #near: MemoryPageStore | undefined;
 
-  constructor(private readonly core: CacheCore) {}
+  constructor(private readonly core: CacheCore) {
+    const { near } = core.settings;
+    if (near) this.#near = new MemoryPageStore(new MemoryBackend({ maxSize: near.maxSize }), core.clock);
+  }
 
-  find(key: PageKey, request: Fields, now: number): MaybePromise<Lookup> {
-    return this.#find(key, request, now);
+  find(key: PageKey, request: Fields, now: number, exactly = false): MaybePromise<Lookup> {
+    const copy = exactly ? undefined : this.#near?.find(key, request, now);
+    return copy?.page ? Object.assign(copy, { isCopy: true }) : this.#fetch(key, request, now);
   }
 
   async save(
@@ -121,6 +124,7 @@ export class RemotePageStore implements PageStore {
     const result = await orIfDown(this.#write(place, request, page, lookup), undefined).finally(() =>
       count(-1),
     );
+    this.#near?.drop(key, request);
     return result ?? (store.isWriteQueueFull ? 'busy' : 'store-error');
   }
 
@@ -128,9 +132,10 @@ export class RemotePageStore implements PageStore {
     const place = this.#placeOf(key);
     const remove = async (): Promise<boolean> => {
       const index = indexIn((await place.store.read([place.key]))[0]);
-      return place.store.remove(index ? slotKey(place.key, slotIn(index, request).slot) : place.key);
+      return place.store.remove(index ? slotKey(place.key, slotIn(index, request, labelOf).slot) : place.key);
     };
     await orIfDown(tracked(remove()), false);
+    this.#near?.drop(key, request);
   }
 
   generation(key: PageKey, tags: readonly string[], { snapshot }: Lookup): number {
@@ -161,14 +166,21 @@ export class RemotePageStore implements PageStore {
     return place;
   }
 
-  async #find(key: PageKey, request: Fields, now: number): Promise<Lookup> {
+  async #fetch(key: PageKey, request: Fields, now: number): Promise<Lookup> {
     const place = this.#placeOf(key);
     if (place.store.isOverloaded) throw place.store.overload();
     const { done } = place.saves;
-    const lookup = await this.#read(key, place, request);
+    let lookup = await this.#read(key, place, request);
     // Read again if this process saved the page during the read, as there is then no render left to wait for.
     const isFresh = lookup.page && now < lookup.page.policy.freshUntil;
-    return isFresh || place.saves.done === done ? lookup : this.#read(key, place, request);
+    if (!isFresh && place.saves.done !== done) lookup = await this.#read(key, place, request);
+
+    const { page, snapshot } = lookup;
+    // Count from before the read, so that another process's expiry takes effect here within the timeout.
+    const until = Math.min(now + (this.core.settings.near?.timeout ?? 0), page?.policy.freshUntil ?? 0);
+    if (page && until > now && !this.#near?.find(key, request, now).page)
+      this.#near?.keep(key, request, detached(page), snapshot.tick, until);
+    return lookup;
   }
 
   /** One round trip, or two if the page's variants or tags are not those of the last look-up. */
@@ -177,7 +189,7 @@ export class RemotePageStore implements PageStore {
     const tick = currentTick();
     const expired = tracker.isPending(place.names);
     const hidden = tracker.hiddenAmong(allNames);
-    let { variant, slot } = slotIn(place.index, request);
+    let { variant, slot } = slotIn(place.index, request, labelOf);
     const [[first, expected], records] = await Promise.all([
       store.readLoosely(slot === -1 ? [key] : [key, slotKey(key, slot)]),
       store.read(place.expiryKeys),
@@ -188,7 +200,7 @@ export class RemotePageStore implements PageStore {
 
     const tags = index?.tags ?? record?.page.tags ?? [];
     if (!isSameList(tags, place.tags) || !isSameIndex(index, place.index)) {
-      ({ variant, slot } = slotIn(index, request));
+      ({ variant, slot } = slotIn(index, request, labelOf));
       const [inSlot, more] = await Promise.all([
         slot === -1 ? [] : store.readLoosely([slotKey(key, slot)]),
         tracker.tokens(tags.map(tagName)),

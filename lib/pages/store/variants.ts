@@ -23,6 +23,12 @@ export function variantOf(names: readonly string[], request: Fields): string {
   return `${names.join()} ${varyValues(names, request)}`;
 }
 
+/** The variant that a request asks for, and its slot, or -1 if it has none. */
+export function slotIn(index: VariantIndex | undefined, request: Fields, label = variantOf) {
+  const variant = index ? label(index.names, request) : '';
+  return { variant, slot: index?.slots.indexOf(variant) ?? -1 };
+}
+
 /**
  * Returns the index with a slot for one more page. `label` names its variant.
  * Responses at one URL may differ in their Vary, so the index uses the union, or they would evict each other.
@@ -37,8 +43,7 @@ export function placeVariant(
   const names = old ? [...new Set([...old.names, ...vary])].sort() : vary;
   const kept: VariantIndex =
     old?.names.length === names.length ? old : { names, slots: [], next: 0, expiresAt: 0 };
-  const variant = label(names, request);
-  const found = kept.slots.indexOf(variant);
+  const { variant, slot: found } = slotIn(kept, request, label);
   const slot = found === -1 ? kept.next : found;
   const slots = [...kept.slots];
   slots[slot] = variant;

@@ -1,2 +1,0 @@
-// The former home of this type.
-export type { HoleDefinition } from './settings';
