@@ -13,7 +13,7 @@ export interface Refused extends Refusal {
   /** Set if the rules of HTTP refuse it for who is asking. It tells whether they would let a guest store it. */
   isFitForGuests: (() => boolean) | undefined;
   /** Lists one more thing that is in the way, and the names behind it. */
-  add(obstacle: Obstacle, names?: readonly string[]): void;
+  add: (obstacle: Obstacle, names?: readonly string[]) => void;
 }
 
 /** A feature is made just before the handler runs. Its methods are in the order in which a render calls them. */
