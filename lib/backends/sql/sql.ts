@@ -137,14 +137,18 @@ export class SqlBackend extends CulledStore implements Backend {
   protected async survey(visit: Visit): Promise<void> {
     await this.#deleteAll(`NOT ${this.#live}`, []);
     const head = this.#driver.selectBytes('substr(value, 1, CAST(? AS INTEGER))');
-    const sql = `SELECT cache_key, CAST(written_at AS TEXT) AS written, ${head} AS head FROM ${this.#table}
-      WHERE cache_key > ? AND ${NOT_A_LOCK} ORDER BY cache_key LIMIT ${ROWS_AT_ONCE}`;
+    const select = `SELECT cache_key, CAST(written_at AS TEXT) AS written, ${head} AS head FROM ${this.#table}`;
+    const page = `${select} WHERE cache_key > ? AND ${NOT_A_LOCK} ORDER BY cache_key LIMIT ${ROWS_AT_ONCE}`;
+    const lengthOf = (row: SqlRow): number => headLength(readBytes(row.head));
     // SQLite is synchronous, so yield, or scanning the table would block the event loop.
     for (let after = ''; ; await nextTurn()) {
-      let { rows } = await this.#query(sql, [FIRST_READ, after], true);
-      const longest = Math.max(...rows.map((row) => headLength(readBytes(row.head))));
-      if (longest > FIRST_READ) ({ rows } = await this.#query(sql, [longest, after], true));
-      for (const row of rows) visit(row.cache_key as string, Number(row.written), readBytes(row.head));
+      const { rows } = await this.#query(page, [FIRST_READ, after], true);
+      const long = rows.filter((row) => lengthOf(row) > FIRST_READ).map((row) => row.cache_key as string);
+      const again = `${select} WHERE cache_key IN (${marks(long)})`;
+      const longest = Math.max(...rows.map(lengthOf));
+      const reread = long.length > 0 ? (await this.#query(again, [longest, ...long], true)).rows : [];
+      for (const row of [...rows.filter((row) => lengthOf(row) <= FIRST_READ), ...reread])
+        visit(row.cache_key as string, Number(row.written), readBytes(row.head));
       if (rows.length < ROWS_AT_ONCE) return;
       after = rows.at(-1)?.cache_key as string;
     }
@@ -191,8 +195,9 @@ export class SqlBackend extends CulledStore implements Backend {
     for (let limit = Infinity; ; await nextTurn()) {
       const part = `cache_key IN (SELECT cache_key FROM ${this.#table} AS entry WHERE ${condition} LIMIT ${limit})`;
       try {
-        const found = await this.#delete(limit === Infinity ? condition : part, values, true);
-        if (!found || limit === Infinity) return;
+        if (limit === Infinity) return void (await this.#delete(condition, values, true));
+        // PostgreSQL tests only the outer condition again on a row that is renewed meanwhile.
+        if (!(await this.#delete(`${condition} AND ${part}`, [...values, ...values], true))) return;
       } catch (error) {
         if (limit === 1 || !isFull(error)) throw error;
         limit = Math.min(ROWS_AT_ONCE, Math.ceil(limit / 2));

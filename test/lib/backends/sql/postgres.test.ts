@@ -119,4 +119,38 @@ describeStores(['PostgreSQL'], (store) => {
       .set('k', 1);
     expect((await admin.query('SELECT FROM other.cachepage')).rowCount).toBe(1);
   });
+
+  test('a cull on a full disk leaves alone a lock that is renewed at that moment', async () => {
+    const [client, renewer, watcher] = [await connect(), await connect(), await connect()];
+    const full = Object.assign(new Error('could not write to the log'), { code: '53100' });
+    const isTooLarge = ({ text }) => text.startsWith('DELETE') && !text.includes('LIMIT');
+    const query = (config) => (isTooLarge(config) ? Promise.reject(full) : client.query(config));
+    await renewer.query("INSERT INTO cachepage VALUES ('cp-lock:renewed', 0, 1, '')");
+    await renewer.query("BEGIN; UPDATE cachepage SET expires_at = NULL WHERE cache_key = 'cp-lock:renewed'");
+    const write = store.open({ backend: { query }, maxEntries: 500, deadline: 20 }).set('k', 1);
+    await until(async () => (await watcher.query('SELECT FROM pg_locks WHERE NOT granted')).rowCount);
+    await renewer.query('COMMIT');
+    await write;
+    const { rowCount } = await watcher.query("DELETE FROM cachepage WHERE cache_key = 'cp-lock:renewed'");
+    expect(rowCount).toBe(1);
+  });
+
+  test('one entry with many tags does not make a cull read more of the others', async () => {
+    const client = await connect();
+    await client.query('DELETE FROM cachepage');
+    const cache = store.open();
+    await cache.set('tagged', 1, { tags: ['a', 'b', 'c'].map((letter) => letter.repeat(5000)) });
+    await cache.set('large', Buffer.alloc(100_000));
+    const rows = [];
+    async function query(config) {
+      const result = await client.query(config);
+      rows.push(...result.rows.filter((row) => row.head));
+      return result;
+    }
+    await store.open({ backend: { query }, maxEntries: 2 }).set('k', 1);
+    const bytesRead = (name) =>
+      Math.max(...rows.filter((row) => row.cache_key.endsWith(name)).map((row) => row.head.length / 2));
+    expect(bytesRead(':tagged')).toBeGreaterThan(15_000);
+    expect(bytesRead(':large')).toBe(1024);
+  });
 });
