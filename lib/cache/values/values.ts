@@ -1,5 +1,6 @@
 // One value in a store: how it is encoded, read, written and removed.
 import type { Semaphore } from '../../common/async';
+import { sameBytes } from '../../common/bytes';
 import type { Shard } from '../core/core';
 import type { ExpirySnapshot, Place, TokenSet } from '../expiry/expiry-tracker';
 import { backOff } from '../store/lock';
@@ -39,6 +40,8 @@ interface ValueMeta {
 
 // How long an update keeps retrying against other writers before it gives up.
 const MAX_CONTENTION = 10_000;
+// When this many swaps in a row fail on the same bytes, the cause is no other writer: the store declines them.
+const MAX_DECLINED = 20;
 
 /** The value under one key, as one call sees it. Its methods reject when the store fails. */
 export class ValueSlot {
@@ -158,8 +161,11 @@ export class ValueSlot {
   /** Updates the entry atomically across processes, unless `change` gives none. Returns whether it did. */
   async update(change: (live: Live | undefined) => Promise<Entry | undefined>): Promise<boolean> {
     const giveUp = performance.now() + MAX_CONTENTION;
-    for (let attempt = 0; performance.now() < giveUp; attempt++) {
+    let previous: Buffer | undefined;
+    for (let attempt = 0, declined = 0; performance.now() < giveUp && declined < MAX_DECLINED; attempt++) {
       const reading = await this.read();
+      declined = sameBytes(reading.raw, previous) ? declined + 1 : 0;
+      previous = reading.raw;
       const entry = await change(reading.live);
       if (!entry) return false;
       if (await this.replace(reading.raw, entry)) return true;

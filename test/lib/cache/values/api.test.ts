@@ -1,5 +1,5 @@
 import { types } from 'node:util';
-import { expireTags } from 'cachepage';
+import { createCache, expireTags } from 'cachepage';
 import { gate, sleep, stopClock, times } from '../../../support/http';
 import { ALL, describeStores } from '../../../support/stores';
 
@@ -179,4 +179,12 @@ describeStores(ALL, (store) => {
     await cache.deleteMany(keys.slice(0, 50));
     expect([...(await cache.getMany(keys))]).toEqual(keys.slice(50).map((key) => [key, key]));
   });
+});
+
+test('a count that the store keeps declining fails after a few tries', async () => {
+  const swap = jest.fn(async () => false);
+  const backend = { getMany: async (keys) => keys.map(() => undefined), set: swap, swap, delete: swap };
+  const cache = createCache({ backend: { ...backend, clear: async () => {} }, onError() {} });
+  await expect(cache.incr('n', 1, { initial: 0 })).rejects.toMatchObject({ code: 'CACHEPAGE_STORE_FAILED' });
+  expect(swap.mock.calls.length).toBeLessThan(30);
 });
