@@ -155,10 +155,10 @@ export class ValueCache implements Cache {
     return new ValueSlot(new Call(ValueCache.coreOf(this), method, options, known), key);
   }
 
-  /** For a call on many keys, which works on `atOnce` of them at a time. */
+  /** For a call on many keys, which sends `atOnce` of them to a shared store at a time. */
   #slots(keys: unknown, method: string, options: VersionOptions | undefined, atOnce: number): ValueSlot[] {
     const call = new Call(ValueCache.coreOf(this), method, options);
-    const limit = new Semaphore(atOnce);
+    const limit = call.core.isLocal ? undefined : new Semaphore(atOnce);
     return call.keys(keys).map((key) => new ValueSlot(call, key, limit));
   }
 
