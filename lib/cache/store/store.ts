@@ -163,7 +163,7 @@ export class Store {
   async #withdrawAll(): Promise<void> {
     for (const record of this.#withdrawals) {
       if (performance.now() <= record.lapsesAt) {
-        if (this.breaker.isOpen) return;
+        if (this.breaker.isOpen) continue;
         // It goes to the back in case it fails, as the others may be on a node of the cluster that is up.
         this.#withdrawals.delete(record);
         this.#withdrawals.add(record);
