@@ -1,3 +1,6 @@
+// Tests stay on loopback. With this set, each Node process that they start would first parse every root certificate.
+delete process.env.NODE_EXTRA_CA_CERTS;
+
 module.exports = {
   roots: ['<rootDir>/test'],
   testMatch: ['**/*.test.ts'],

@@ -12,8 +12,8 @@ if (!isMatrix && process.version.startsWith('v20.')) v8.setFlagsFromString('--in
 // The compiled scripts below serve every file, so V8 should keep their bytecode, and collect less often.
 v8.setFlagsFromString('--no-flush-bytecode --heap-growing-percent=200');
 
-// These are slow to load and keep no state of a test's, so a worker loads them once, outside the sandboxes.
-const LOADED_ONCE = /node_modules.(mime-types.index|typescript.lib.typescript)\.js$/;
+// These are slow to load, and no test changes them, so a worker loads them once, outside the sandboxes.
+const LOADED_ONCE = /node_modules.(mime-types.index|playwright-core.index|typescript.lib.typescript)\.js$/;
 
 // Jest compiles each module anew for each file. A script is compiled once, and then runs in any sandbox.
 const { compileFunction } = vm;

@@ -17,9 +17,6 @@ if (memory && memory.bavail * memory.bsize > 2 ** 32) process.env.TEST_DATA_DIR 
 beforeEach(() => require('cachepage').configureCaches({}));
 afterEach(() => jest.restoreAllMocks());
 
-// Tests stay on loopback. With this set, each Node process that they start would first parse every root certificate.
-delete process.env.NODE_EXTRA_CA_CERTS;
-
 // Guards against a lost wake-up of Node's thread pool, which would stall an idle worker until its test times out.
 const heartbeat = setInterval(() => access(__filename, () => {}), 1000).unref();
 afterAll(() => clearInterval(heartbeat));

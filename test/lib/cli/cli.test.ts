@@ -6,12 +6,10 @@ import { cacheControl, cacheMiddleware, etag, warmPages } from 'cachepage';
 import { CookieJar } from '../../../lib/cli/cookie-jar';
 import { readUrlList } from '../../../lib/cli/url-list';
 import { describeInBrowser } from '../../support/browser';
+import { cli, quickCli } from '../../support/cli';
 import { serve, site, until } from '../../support/http';
-import { runNode } from '../../support/processes';
-import { BIN, freePort, tempDir } from '../../support/servers';
+import { freePort, tempDir } from '../../support/servers';
 import { describeStores, describeWith } from '../../support/stores';
-
-const cli = (args, options = {}) => runNode([BIN, ...args], { env: { CACHE_URL: '' }, ...options });
 
 test('--help lists the commands, each of which has its own', async () => {
   const [all, one, version] = await Promise.all([cli(['--help']), cli(['warm', '-h']), cli(['--version'])]);
@@ -35,7 +33,9 @@ test.each([
   [['inspect', 'localhost'], 'must be a full http or https URL'],
   [['warm', '-', '--concurrency', '0'], '--concurrency must be'],
 ])('%j is wrong usage', async (args, message) => {
-  expect(await cli(args)).toEqual({ code: 2, stdout: '', stderr: expect.stringContaining(message) });
+  // Inside Jest's sandbox, the error of Node's parser is no instance of TypeError.
+  const run = args.includes('--force') ? cli : quickCli;
+  expect(await run(args)).toEqual({ code: 2, stdout: '', stderr: expect.stringContaining(message) });
 });
 
 describeStores(['memcached'], (store) => {
@@ -162,7 +162,7 @@ describe('warm', () => {
     ['URL\n/a', 'line 1: "URL" is not one http or https URL'],
     ['\n# nothing\n', 'the sources name no URL'],
   ])('the list %j is an error', async (input, message) => {
-    expect(await cli(['warm', '-'], { input })).toMatchObject({
+    expect(await quickCli(['warm', '-'], { input })).toMatchObject({
       code: 1,
       stderr: expect.stringContaining(message),
     });
@@ -172,8 +172,8 @@ describe('warm', () => {
     const large = Buffer.alloc(51 * 2 ** 20, '\n');
     const { url } = await serve((req, res) => (req.url === '/large' ? res.end(large) : res.write('half')));
     const tooLarge = { code: 1, stderr: expect.stringContaining('it is larger than 50 MiB') };
-    expect(await cli(['warm', `${url}/large`])).toMatchObject(tooLarge);
-    expect(await cli(['warm', '-'], { input: large })).toMatchObject(tooLarge);
+    expect(await quickCli(['warm', `${url}/large`])).toMatchObject(tooLarge);
+    expect(await quickCli(['warm', '-'], { input: large })).toMatchObject(tooLarge);
     expect(await cli(['warm', '-', '--timeout', '0.5'], { input: `${url}/stalls` })).toMatchObject({
       code: 1,
       stdout: expect.stringContaining('no answer in 500 ms'),
@@ -182,7 +182,7 @@ describe('warm', () => {
 
   test('a fetched sitemap may not send it to another site', async () => {
     const app = await siteToWarm();
-    expect(await cli(['warm', `${app.url}/foreign.xml`])).toMatchObject({
+    expect(await quickCli(['warm', `${app.url}/foreign.xml`])).toMatchObject({
       code: 1,
       stderr: expect.stringContaining('--any-host'),
     });
@@ -195,7 +195,7 @@ describeInBrowser('warming for browsers', (newPage) => {
   const page = (req, res) => res.send(/^text\/html/.test(req.headers.accept) ? 'page '.repeat(500) : 'data');
 
   test.each([
-    ['the command', (app) => cli(['warm', '-'], { input: app.url })],
+    ['the command', (app) => quickCli(['warm', '-'], { input: app.url })],
     ['warmPages', (app) => warmPages(app.app, [app.url])],
   ])('%s fills the variant that Chromium asks for', async (_, warm) => {
     const app = await site([cacheMiddleware(), compression()], page);
@@ -221,14 +221,16 @@ test.each([
     const app = await site(stack(cacheMiddleware()), (req, res) =>
       (vary.length ? res.vary(vary) : res).send('page '.repeat(500)),
     );
-    const { stdout } = await cli(['warm', '-', '-H', 'X-Given: 1'], { input: app.url });
+    const { stdout } = await quickCli(['warm', '-', '-H', 'X-Given: 1'], { input: app.url });
     expect([...stdout.matchAll(/varies on ([\w-]+): 1 URL/g)].map(([, name]) => name)).toEqual(named);
   },
 );
 
 test('warm drops comments and empty cells, and names a line that may have a second column', async () => {
   const input = '/a # main page\n/b,,\n/c; \n"/d;" # quoted\n/e#top\n/f,Remarks\n';
-  const { stdout, stderr } = await cli(['warm', '-', '--dry-run', '--base', 'http://127.0.0.1'], { input });
+  const { stdout, stderr } = await quickCli(['warm', '-', '--dry-run', '--base', 'http://127.0.0.1'], {
+    input,
+  });
   expect(stdout.replaceAll('http://127.0.0.1', '')).toBe('/a\n/b\n/c\n/d;\n/e\n/f,Remarks\n');
   expect(stderr).toContain('line 6: "/f,Remarks" is taken as one URL');
 });
@@ -295,7 +297,7 @@ describe('inspect', () => {
     ],
   ])('%s with %j', async (path, flags, words) => {
     const app = await siteToWarm();
-    expect(await cli(['inspect', app.url + path, ...flags])).toMatchObject({
+    expect(await quickCli(['inspect', app.url + path, ...flags])).toMatchObject({
       code: 0,
       stdout: expect.stringMatching(words),
     });
@@ -309,7 +311,10 @@ describe('inspect', () => {
       'confirmed the stored page with a 304',
     ],
   ])('does not call a page cached whose handler runs %s', async (_, middleware, words) => {
-    const { stdout } = await cli(['inspect', (await site(middleware, (req, res) => res.send('page'))).url]);
+    const { stdout } = await quickCli([
+      'inspect',
+      (await site(middleware, (req, res) => res.send('page'))).url,
+    ]);
     expect(stdout).toContain(words);
     expect(stdout).not.toContain('Cached');
   });

@@ -1,7 +1,9 @@
 // A PostgreSQL server for one test file, with the tables of the contract.
+import { realpathSync } from 'node:fs';
+import { join } from 'node:path';
 import pg from 'pg';
-import { runNode } from '../../../support/processes';
-import { startPostgres } from '../../../support/servers';
+import { run } from '../../../support/processes';
+import { findProgram, startPostgres } from '../../../support/servers';
 import { sqlOperations, sqlTransaction, TABLES } from '../contract';
 
 const tableSql = (table) => `create table ${table} (id int primary key, title text, views int default 0);
@@ -42,7 +44,7 @@ export function usePostgres() {
 
 /** Runs a statement in another program. */
 export async function elsewhere(url, sql) {
-  const script = `const client = new (require('pg').Client)(process.argv[1]);
-    client.connect().then(() => client.query(process.argv[2])).then(() => client.end())`;
-  expect(await runNode(['-e', script, url, sql])).toMatchObject({ code: 0, stderr: '' });
+  const psql = join(realpathSync(findProgram('postgres')), '../psql');
+  const args = ['--no-psqlrc', '--command', sql, url];
+  expect(await run(psql, args)).toMatchObject({ code: 0, stderr: '' });
 }
