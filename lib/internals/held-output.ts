@@ -137,8 +137,12 @@ export abstract class HeldOutput extends Interceptor {
 
   /** Passes on a call whose turn has come. */
   protected send(name: MethodName, args?: unknown[]): unknown {
-    if (name === 'end') this.#stopLookingEnded?.();
+    // Outer middleware may drop what is written to a response that looks ended.
+    const endWaits = this.#stopLookingEnded !== undefined && name !== 'end';
+    this.#stopLookingEnded?.();
+    this.#stopLookingEnded = undefined;
     const result = this.pass(name, args);
+    if (endWaits) this.lookEnded();
     if (name === 'write' || name === 'end') this.isFlowing = name === 'write' && result !== false;
     return result;
   }
@@ -148,7 +152,7 @@ export abstract class HeldOutput extends Interceptor {
     const drains = this.#bytes > HIGH_WATER && this.isFlowing;
     this.#stopLookingEnded?.();
     this.#allowClosing?.();
-    this.queue = this.#allowClosing = undefined;
+    this.queue = this.#allowClosing = this.#stopLookingEnded = undefined;
     this.#bytes = 0;
     if (drains) this.#drain();
   }

@@ -32,7 +32,9 @@ class GatedOutput extends HeldOutput {
   protected onChunk(name: 'write' | 'end', args: unknown[]): unknown {
     if (hasBadChunk(args, name === 'end')) return this.pass(name, args);
     // Throws at an unknown encoding, as Node would, while the app can still catch the error.
-    if (typeof args[0] === 'string') Buffer.from('', chunkIn(args)[1]);
+    // A stream that forwards bytes gives their encoding as `buffer`.
+    const [chunk, encoding] = chunkIn(args);
+    if (typeof chunk === 'string' || (chunk && args[1] !== 'buffer')) Buffer.from('', encoding);
     return this.#onCall(name, args);
   }
 

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { cacheMiddleware, hole } from 'cachepage';
 import { override } from '../../../lib/internals/held-output';
-import { site } from '../../support/http';
+import { doing, site } from '../../support/http';
 import { describeStores } from '../../support/stores';
 
 describeStores(['file'], (store) => {
@@ -17,17 +17,43 @@ describeStores(['file'], (store) => {
     expect(['end', 'destroy'].filter((name) => Object.hasOwn(socket, name))).toEqual([]);
   });
 
-  test.each(['write', 'end'])(
-    '%s throws at an unknown encoding while a write waits for its expiry',
+  test.each([
+    ['write', 'a'],
+    ['end', 'a'],
+    ['write', Buffer.from('a')],
+    ['end', Buffer.from('a')],
+  ])('%s(%p) throws at an unknown encoding while a write waits for its expiry', async (method, chunk) => {
+    const app = await site(cacheMiddleware({ cache: store.open() }), (req, res) => {
+      try {
+        res[method](chunk, 'bad-encoding');
+      } catch (error) {
+        res.end(error.code);
+      }
+    });
+    expect((await app.send('POST')).text).toBe('ERR_UNKNOWN_ENCODING');
+  });
+
+  test('a write that waits for its expiry takes bytes as a stream forwards them', async () => {
+    const layer = cacheMiddleware({ cache: store.open() });
+    const app = await site(layer, (req, res) => res.end(Buffer.from('a'), 'buffer'));
+    expect((await app.send('POST')).text).toBe('a');
+  });
+
+  test.each(['GET', 'POST'])(
+    'the waiting chunks of a %s pass a guard against late writes',
     async (method) => {
-      const app = await site(cacheMiddleware({ cache: store.open() }), (req, res) => {
-        try {
-          res[method]('a', 'bad-encoding');
-        } catch (error) {
-          res.end(error.code);
-        }
+      const guard = doing((req, res) => {
+        const write = res.write.bind(res);
+        res.write = (...args) => !res.writableEnded && write(...args);
       });
-      expect((await app.send('POST')).text).toBe('ERR_UNKNOWN_ENCODING');
+      let looksEnded;
+      const layer = cacheMiddleware({ cache: store.open(), holes: { who: async () => 'ann' } });
+      const app = await site([guard, layer], (req, res) => {
+        res.write(hole(res, 'who'));
+        res.write('|');
+        looksEnded = res.end('end').writableEnded;
+      });
+      expect([(await app.send(method)).text, looksEnded]).toEqual(['ann|end', true]);
     },
   );
 });
