@@ -1,6 +1,7 @@
 // Content codings: choosing one from Accept-Encoding, and undoing one.
 import { once } from 'node:events';
-import { brotliDecompressSync, createBrotliDecompress, createUnzip, unzipSync } from 'node:zlib';
+import { promisify } from 'node:util';
+import zlib from 'node:zlib';
 import Negotiator from 'negotiator';
 import { noop } from '../common/async';
 import { memoize } from '../common/memoize';
@@ -31,7 +32,7 @@ const isBrotli = (coding: string): boolean => coding.toLowerCase() === 'br';
 /** A body without its Content-Encoding. Absent if that cannot be undone within `limit` bytes. */
 export function decodeBody(body: Buffer, coding: string | undefined, limit: number): Buffer | undefined {
   if (coding === undefined || coding === 'identity') return body;
-  const decode = isBrotli(coding) ? brotliDecompressSync : unzipSync;
+  const decode = isBrotli(coding) ? zlib.brotliDecompressSync : zlib.unzipSync;
   try {
     return canDecode(coding) ? decode(body, { maxOutputLength: limit }) : undefined;
   } catch {
@@ -39,10 +40,16 @@ export function decodeBody(body: Buffer, coding: string | undefined, limit: numb
   }
 }
 
+/** The same in the thread pool, for a caller that can wait. A large body would stall the event loop. */
+export async function decodeInPool(body: Buffer, coding: string, limit: number): Promise<Buffer | undefined> {
+  const decode = isBrotli(coding) ? promisify(zlib.brotliDecompress) : promisify(zlib.unzip);
+  return canDecode(coding) ? decode(body, { maxOutputLength: limit }).catch(noop) : undefined;
+}
+
 /** Gives a function that decompresses a stream's next chunk, and returns the bytes that are available so far. */
 export function streamDecoder(coding: string): (chunk: Buffer, last: boolean) => Promise<Buffer> {
   const output: Buffer[] = [];
-  const stream = isBrotli(coding) ? createBrotliDecompress() : createUnzip();
+  const stream = isBrotli(coding) ? zlib.createBrotliDecompress() : zlib.createUnzip();
   const ended = once(stream, 'end');
   ended.catch(noop);
   stream.on('data', (bytes: Buffer) => output.push(bytes));

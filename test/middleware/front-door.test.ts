@@ -1,4 +1,5 @@
 import { createServer } from 'node:http';
+import zlib from 'node:zlib';
 import compression from 'compression';
 import cors from 'cors';
 import express from 'express';
@@ -218,4 +219,11 @@ test('bad arguments throw at once', () => {
   expect(() => withFrontDoor(() => {}, { perRequestHeaders: 'a' })).toThrow(
     'perRequestHeaders must be a list',
   );
+});
+
+test('learns a page that outer middleware has compressed, without decompressing it in the event loop', async () => {
+  const blocking = jest.spyOn(zlib, 'unzipSync');
+  const site = await doorTo({ outer: [compression()], options: { compress: false } });
+  await site.learn('/', { 'accept-encoding': 'gzip' });
+  expect(blocking).not.toHaveBeenCalled();
 });

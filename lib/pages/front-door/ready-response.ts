@@ -2,7 +2,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { formatCacheControl, parseCacheControl } from '../../http/cache-control';
 import { setsCookie, splitCookies } from '../../http/cookies';
-import { decodeBody } from '../../http/encoding';
+import { decodeInPool } from '../../http/encoding';
 import { BODY_FIELDS, fieldText, hopByHop, type Fields } from '../../http/fields';
 import { varyValues } from '../../http/vary';
 import { RequestState, type ServedPage } from '../response/request-state';
@@ -38,10 +38,10 @@ const isEncoded = (page: Page): boolean =>
   page.edits.some(([, name]) => name.toLowerCase() === 'content-encoding');
 
 /** Whether the bytes that left are the page's. Outer middleware may have rewritten them. */
-function isSameBody(sent: Buffer, coding: string | undefined, page: Page): boolean {
+async function isSameBody(sent: Buffer, coding: string | undefined, page: Page): Promise<boolean> {
   if (coding === undefined || isEncoded(page)) return sent.equals(page.body);
   if (page.copies?.br?.equals(sent) || page.copies?.gzip?.equals(sent)) return true;
-  return decodeBody(sent, coding, page.body.length + 1)?.equals(page.body) ?? false;
+  return (await decodeInPool(sent, coding, page.body.length + 1))?.equals(page.body) ?? false;
 }
 
 /** Whether the front door, which sees a request before any middleware, would have picked the same page. */
@@ -141,7 +141,7 @@ export function watchResponse(
     const outcome = RequestState.find(res)?.responder?.outcome;
     const served = outcome instanceof Promise ? await outcome : outcome;
     if (typeof served !== 'object' || !isRepeatable(req, res, served)) return;
-    if (isSameBody(sent, fieldText(res.getHeader('content-encoding')), served.page)) learn(served);
+    if (await isSameBody(sent, fieldText(res.getHeader('content-encoding')), served.page)) learn(served);
   };
   const record = (args: unknown[], last: boolean): void => {
     const limit = RequestState.find(res)?.responder?.frontDoorLimit;
