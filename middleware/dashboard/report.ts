@@ -71,8 +71,9 @@ export async function report(readOthers: () => Promise<Others>): Promise<string>
     change: bestChange(each, each.blockages),
     difference: differences.get(each.route),
   }));
+  const total = sum([emptyStats(), ...routes]);
   return JSON.stringify({
-    ...sum([emptyStats(), ...routes]),
+    ...Object.fromEntries(Object.entries(total).filter(([field]) => field in emptyStats())),
     ...others,
     routes: Object.fromEntries(described.map((each) => [each.route, each])),
     reasons: obstaclesOf(routes),

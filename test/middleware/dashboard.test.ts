@@ -215,3 +215,11 @@ describeInBrowser('the dashboard in Chromium', (openPage) => {
     expect(await page.content()).not.toContain('secret');
   });
 });
+
+test("the totals hold none of a route's name and lists", async () => {
+  const site = await siteWith();
+  await site.get('/posts/1');
+  const stats = JSON.parse((await site.get('/cache?part=stats')).text);
+  expect(stats.misses).toBeGreaterThan(0);
+  expect(['route', 'causes', 'variesOn', 'blockages'].filter((field) => field in stats)).toEqual([]);
+});
