@@ -5,7 +5,7 @@ import { etagOf, evaluatePreconditions, validatorsOf } from '../lib/http/conditi
 import type { Middleware } from '../lib/http/types/handler';
 import { dropBodyFields } from '../lib/http/response-headers';
 import { RequestState } from '../lib/pages/response/request-state';
-import type { Chunk } from '../lib/internals/hooks';
+import { absorbHeaders, type Chunk } from '../lib/internals/hooks';
 import { ResponseTap, type TapListener } from '../lib/internals/response-tap';
 import { shortLived } from '../lib/internals/short-lived';
 
@@ -45,7 +45,7 @@ class ConditionalResponse implements TapListener {
     if (status === undefined) return;
     dropBodyFields(res);
     for (const name of ['content-range', 'transfer-encoding']) res.removeHeader(name);
-    if (status === 412) res.setHeader('Content-Length', 0).setHeader('Cache-Control', 'no-store');
+    if (status === 412) absorbHeaders(res, { 'Content-Length': 0, 'Cache-Control': 'no-store' });
     res.statusCode = status;
     res.statusMessage = '';
     this.#tap.end();

@@ -25,6 +25,23 @@ export function silenceStatusMessage(res: ServerResponse): void {
     Object.defineProperty(res, 'statusMessage', { get: () => '', set: () => undefined, configurable: true });
 }
 
+/** Ends a response with a body of our own, through `call`. */
+export function endWith(
+  res: ServerResponse,
+  body: Buffer | undefined,
+  call: (name: 'write' | 'end', args: unknown[]) => unknown,
+): void {
+  // HTTP/2's `end` gives its chunk to `res.write`, where inner middleware would take it for the app's.
+  const writesFirst = body && isHttp2(res);
+  if (writesFirst) call('write', [body]);
+  call('end', body && !writesFirst ? [body] : []);
+}
+
+/** Closes a response whose body is incomplete. With no error, HTTP/2 would tell the client that all went well. */
+export function cutShort(res: ServerResponse): void {
+  res.destroy(isHttp2(res) ? new Error('The response is incomplete') : undefined);
+}
+
 /** Calls `listener` just before the head is handed to the stream. */
 export function beforeRespond(res: ServerResponse, listener: () => void): void {
   const stream = streamOf(res) as ServerHttp2Stream;

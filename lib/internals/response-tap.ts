@@ -1,7 +1,7 @@
 // Watches the app's output at one point in a response's chain of middleware, and can replace it.
 import type { ServerResponse } from 'node:http';
 import { absorbHead, chunkIn, patch, patchable, type Chunk, type Method } from './hooks';
-import { isHttp2 } from './http2';
+import { endWith } from './http2';
 import { checkStatusLine, hasBadChunk, Interceptor, type Unobserved } from './interceptor';
 
 /** Where a response is sent: the response itself, or the part of its chain that lies outside a tap. */
@@ -48,10 +48,7 @@ export class ResponseTap extends Interceptor implements Outlet {
   end(body?: Buffer): void {
     this.mode = 'muted';
     patchable(this.res).writeHead = this.#writeHead;
-    // HTTP/2's `end` gives its chunk to `res.write`, where inner middleware would take it for the app's.
-    const writesFirst = body && isHttp2(this.res);
-    if (writesFirst) this.pass('write', [body]);
-    this.pass('end', body && !writesFirst ? [body] : []);
+    endWith(this.res, body, (name, args) => this.pass(name, args));
   }
 
   #onWriteHead(args: unknown[], holdsHead = false): unknown {

@@ -50,8 +50,10 @@ export function cacheDashboard<Req extends IncomingMessage = IncomingMessage>(
   const serve = async (req: Req, res: ServerResponse, query: string | undefined): Promise<void> => {
     if (!(await authorize(req))) return send(res, 403, 'You may not use this dashboard.');
     if (req.method === 'POST') return send(res, ...(await expireFromForm(req, cache)));
-    if (req.method !== 'GET' && req.method !== 'HEAD')
-      return send(res.setHeader('Allow', 'GET, HEAD, POST'), 405, 'Use GET or POST.');
+    if (req.method !== 'GET' && req.method !== 'HEAD') {
+      res.setHeader('Allow', 'GET, HEAD, POST');
+      return send(res, 405, 'Use GET or POST.');
+    }
     // The query string selects the part, so that links work at any mount path, with or without a trailing slash.
     const part = new URLSearchParams(query).get('part');
     if (!part) send(res, 200, PAGE, 'text/html');

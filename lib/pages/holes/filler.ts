@@ -3,6 +3,7 @@
 //   undecided ──first chunk──▶ streaming ──end──▶ ended
 //       └── no hole can come, or a stored page is sent ──▶ through
 import compressible from 'compressible';
+import { createReporter } from '../../cache/store/reporter';
 import { andThen, type MaybePromise } from '../../common/async';
 import { isSentFile } from '../../http/consent';
 import { cookieLines } from '../../http/cookies';
@@ -11,7 +12,7 @@ import { fieldText, hasBody } from '../../http/fields';
 import { hasFinalHead } from '../../internals/final-head';
 import { FILL_FAILED, HeldOutput } from '../../internals/held-output';
 import { absorbHead, chunkIn, patch, type MethodName } from '../../internals/hooks';
-import { isHttp2 } from '../../internals/http2';
+import { endWith, isHttp2 } from '../../internals/http2';
 import { checkStatusLine, hasBadChunk } from '../../internals/interceptor';
 import type { HoleCall } from '../model/page';
 import { escapeAll, escapeForHeader, isHtmlType } from './escape';
@@ -96,12 +97,12 @@ export class Filler extends HeldOutput {
     const bytes = typeof chunk === 'string' ? Buffer.from(chunk, encoding) : Buffer.from(chunk);
     if (this.#state === 'undecided' && !this.#start(last ? bytes : undefined)) return this.send(name, args);
 
-    const onPassed = this.#takeCallback(args);
+    const passOn = this.#takeCallback(args);
     if (this.#state === 'ended') return res;
     if (last) this.#state = 'ended';
     const flows = this.enqueue(bytes.length, () => {
       const filled = andThen(this.#decode?.(bytes, last) ?? bytes, (plain) => this.#fill(plain, last));
-      return andThen(filled, (output) => onPassed(this.#sendChunk(output, last)));
+      return andThen(filled, (output) => passOn(() => this.#sendChunk(output, last)));
     });
     if (last && this.queue) {
       this.#holdHead();
@@ -184,10 +185,15 @@ export class Filler extends HeldOutput {
     // Node adds no length by itself once the header has been removed.
     const isChunked = res.hasHeader('transfer-encoding') || res.hasHeader('trailer');
     if (last && sendsBody && !isChunked && !res.headersSent) res.setHeader('Content-Length', bytes.length);
-    // HTTP/2's `end` gives its chunk to `res.write`, perhaps after outer middleware has held it back.
-    if (last && isHttp2(res)) this.#state = 'through';
-    this.send(last ? 'end' : 'write', last && !sendsBody ? [] : [bytes]);
+    if (last) this.#end(sendsBody ? bytes : undefined);
+    else this.send('write', [bytes]);
     return this.isFlowing;
+  }
+
+  #end(body: Buffer | undefined): void {
+    // HTTP/2's `end` gives its chunk to `res.write`, and outer middleware may end with one that it has held back.
+    if (isHttp2(this.res)) this.#state = 'through';
+    endWith(this.res, body, (name, args) => this.send(name, args));
   }
 
   protected override send(name: MethodName, args?: unknown[]): unknown {
@@ -205,10 +211,15 @@ export class Filler extends HeldOutput {
   }
 
   protected onFailure(error: unknown): void {
-    this.#holes.settings.core().report(error);
+    try {
+      this.#holes.settings.core().report(error);
+    } catch {
+      // `configureCaches` has removed the alias since, and its `onError` with it.
+      createReporter(undefined)(error);
+    }
     this.#state = 'ended';
     this.#releaseHead();
     this.res.emit(FILL_FAILED);
-    this.#holes.fail((body) => this.send('end', [body]));
+    this.#holes.fail((body) => this.#end(body));
   }
 }

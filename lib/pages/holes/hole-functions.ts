@@ -7,6 +7,7 @@ import { isObject, isThenable } from '../../common/checks';
 import { invalid, show } from '../../common/errors';
 import { parseCacheControl } from '../../http/cache-control';
 import { noncesIn } from '../../http/nonce';
+import { cutShort } from '../../internals/http2';
 import type { Observation } from '../model/observation';
 import type { HoleCall } from '../model/page';
 import { localsOf, type AppRequest } from '../model/request';
@@ -122,17 +123,18 @@ export class HoleFunctions {
   /** Ends a response whose hole has failed, where no error handler can be reached any more. */
   fail(end: (body: Buffer) => unknown): void {
     const { res } = this;
-    if (res.headersSent) return void res.destroy();
+    if (res.headersSent) return cutShort(res);
     for (const name of res.getHeaderNames())
       if (PAGE_HEADERS.test(name) || this.markers.isIn(String(res.getHeader(name)))) res.removeHeader(name);
     res.statusCode = 500;
     res.statusMessage = '';
-    res.setHeader('Content-Type', 'text/plain; charset=utf-8').setHeader('Cache-Control', 'no-store');
+    res.setHeader('Content-Type', 'text/plain; charset=utf-8');
+    res.setHeader('Cache-Control', 'no-store');
     try {
       end(Buffer.from('Internal Server Error'));
     } catch {
       // Outer middleware has thrown, and no caller is left to catch it.
-      res.destroy();
+      cutShort(res);
     }
   }
 

@@ -9,8 +9,11 @@ type Callback = (error?: Error) => void;
 const closedError = (): Error =>
   Object.assign(new Error('The response closed before the write was sent'), { code: 'ERR_STREAM_DESTROYED' });
 
-/** Gives a function that takes each queued call. Call what that returns once the call's chunk has been passed on. */
-export function writeCallbacks(res: ServerResponse): (args: unknown[]) => (isFlowing: boolean) => void {
+/** Passes a call's chunk on with `send`, which returns whether the response can take more. */
+type PassOn = (send: () => boolean) => void;
+
+/** Gives a function that takes each call as it is queued. */
+export function writeCallbacks(res: ServerResponse): (args: unknown[]) => PassOn {
   // As it is before inner middleware replaces it, to hear the `drain` of what lies outside.
   const on = res.on.bind(res);
   const waiting: Callback[] = [];
@@ -25,7 +28,7 @@ export function writeCallbacks(res: ServerResponse): (args: unknown[]) => (isFlo
     waiting.splice(0).forEach((callback) => process.nextTick(callback, closedError()));
   return (args) => {
     const callback = args.at(-1);
-    if (typeof callback !== 'function') return (isFlowing) => isFlowing && release();
+    if (typeof callback !== 'function') return (send) => send() && release();
     // Keep the handler's context, or the tags that it uses from then on would be lost.
     waiting.push(AsyncResource.bind(callback as Callback));
     if (isClosed(res.req, res)) abort();
@@ -35,9 +38,10 @@ export function writeCallbacks(res: ServerResponse): (args: unknown[]) => (isFlo
       for (const event of ['drain', 'finish']) on(event, release);
       onClose(res.req, res, abort);
     }
-    return (isFlowing) => {
+    return (send) => {
+      // Counted first, because an adapter that has no socket may emit `finish` within `end`.
       passed++;
-      if (isFlowing) release();
+      if (send()) release();
     };
   };
 }

@@ -4,7 +4,16 @@ import { IncomingMessage, ServerResponse } from 'node:http';
 import { constants } from 'node:http2';
 import { Socket } from 'node:net';
 import { pathToFileURL } from 'node:url';
-import { cacheMiddleware, configureCaches, expirePage } from 'cachepage';
+import compression from 'compression';
+import {
+  cacheDashboard,
+  cacheMiddleware,
+  conditionalGet,
+  configureCaches,
+  createCache,
+  expirePage,
+  hole,
+} from 'cachepage';
 import { CASES, gives, runCase } from '../../support/protocol-cases';
 import { tempDir } from '../../support/servers';
 
@@ -100,4 +109,44 @@ test('a runtime that has the hooks but never calls them is unsupported at once',
     [[]],
     'cachepage; fwd=bypass; detail=unsupported',
   ]);
+});
+
+describe.each(['HTTP/1', 'HTTP/2'])('on %s', (protocol) => {
+  const holes = { name: async () => 'Ann', broken: () => Promise.reject(new Error('down')) };
+  const layer = () => cacheMiddleware({ holes, cache: createCache({ backend: 'locmem://', onError() {} }) });
+
+  test('a page that inner middleware has compressed is filled to its end', () =>
+    runCase(protocol, async (serve) => {
+      const app = await serve([layer(), compression({ threshold: 0 })], (req, res) => {
+        res.setHeader('Content-Type', 'text/html');
+        res.end(`Hello ${hole(res, 'name')}`);
+      });
+      await gives(app.get({ 'accept-encoding': 'gzip' }), 'Hello Ann', /miss/);
+    }));
+
+  test('a hole that fails before the head has left gives a 500', () =>
+    runCase(protocol, async (serve) => {
+      const app = await serve(layer(), (req, res) => res.end(hole(res, 'broken')));
+      expect(await app.get()).toMatchObject({ status: 500, text: 'Internal Server Error' });
+    }));
+
+  test('a hole that fails later gives the client an error, and not half a page', () =>
+    runCase(protocol, async (serve) => {
+      const app = await serve(layer(), (req, res) => res.write('half', () => res.end(hole(res, 'broken'))));
+      await expect(app.get()).rejects.toMatchObject({ code: expect.stringMatching(/RESET|STREAM_ERROR/) });
+    }));
+
+  test('conditionalGet answers 412', () =>
+    runCase(protocol, async (serve) => {
+      const app = await serve(conditionalGet());
+      const { status, headers } = await app.get({ 'if-match': '"other"' });
+      expect([status, headers['cache-control']]).toEqual([412, 'no-store']);
+    }));
+
+  test('the dashboard refuses another method', () =>
+    runCase(protocol, async (serve) => {
+      const app = await serve(cacheDashboard({ authorize: () => true }));
+      const { status, headers } = await app.send('DELETE');
+      expect([status, headers.allow]).toEqual([405, 'GET, HEAD, POST']);
+    }));
 });

@@ -1,4 +1,6 @@
 import { randomBytes } from 'node:crypto';
+import { IncomingMessage, ServerResponse } from 'node:http';
+import { Socket } from 'node:net';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import compression from 'compression';
 import { cacheMiddleware, configureCaches, hole } from 'cachepage';
@@ -68,4 +70,27 @@ test('the callback of end runs when the response has finished', async () => {
   });
   await app.get('/', { 'accept-encoding': 'gzip' });
   expect(await result).toEqual([undefined, true]);
+});
+
+test('the callback of end runs on a host that finishes the response within end', async () => {
+  const result = gate();
+  const req = Object.assign(new IncomingMessage(new Socket()), { method: 'GET', url: '/' });
+  req.headers.host = 'example.test';
+  const res = new ServerResponse(req);
+  res.end = () => res.emit('finish') && res;
+  cacheMiddleware({ holes, keyPrefix: 'host' })(req, res, () => res.end(hole(res, 'quick'), result.open));
+  expect(await result).toBeUndefined();
+});
+
+test('a hole that fails after its cache has lost its alias still ends the response', async () => {
+  const warn = jest.spyOn(process, 'emitWarning').mockImplementation(() => undefined);
+  configureCaches({ pages: 'locmem://' });
+  const broken = async () => {
+    configureCaches({});
+    throw new Error('down');
+  };
+  const layer = cacheMiddleware({ cache: 'pages', holes: { broken } });
+  const app = await site(layer, (req, res) => res.send(hole(res, 'broken')));
+  expect((await app.get()).status).toBe(500);
+  expect(warn).toHaveBeenCalledWith('down', 'CacheStoreWarning');
 });
