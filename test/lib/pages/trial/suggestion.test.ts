@@ -5,7 +5,6 @@ import session from 'express-session';
 import { cacheDashboard, cacheMiddleware, cacheTags, expireTags, getCacheStats } from 'cachepage';
 import { addEvidence, noEvidence, suggestionOf } from '../../../../lib/observe/evidence';
 import { cookiesOf, doing, serve, site } from '../../../support/http';
-import { inMatrix } from '../../../support/matrix';
 import { forgetTrial, pasted } from '../../../support/trial';
 
 beforeEach(forgetTrial);
@@ -76,7 +75,7 @@ describe('a shop with sessions, a token, a helper, a tracer and a header that ma
       options = { ...options, ...pasted(code.options) };
     }
     expect(Object.keys(options.holes)).toEqual(['_csrf']);
-    expect(await crowd(await openShop(options), inMatrix(30, 20))).toBeGreaterThanOrEqual(0.85);
+    expect(await crowd(await openShop(options), 30)).toBeGreaterThanOrEqual(0.85);
   }, 60_000);
 });
 

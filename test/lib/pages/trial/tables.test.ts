@@ -5,7 +5,6 @@ import { openShop } from '../../../../examples/database/shop';
 import { connect } from '../../../../examples/database/sql';
 import { endAfterEach } from '../../../support/backends';
 import { cookiesOf, serve } from '../../../support/http';
-import { inMatrix } from '../../../support/matrix';
 import { startPostgres } from '../../../support/servers';
 import { describeWith } from '../../../support/stores';
 import { forgetTrial, pasted } from '../../../support/trial';
@@ -69,13 +68,13 @@ describeWith(
         }
       }
 
-      expect((await run({}, 0, inMatrix(15, 10))).saved).toBe(0);
+      expect((await run({}, 0, 15)).saved).toBe(0);
       const { code } = await run({}, 1, 30);
       expect(getCacheStats().suggestion.tables).toEqual(['books.views', 'session']);
       expect(code.tables).toMatch(/"books.views", \/\/ .*HITS WOULD SKIP THAT WRITE/);
       const options = pasted(code.tables);
       expect((await run(options, 1, 30)).code.tables).toBe('');
-      expect((await run(options, 0, inMatrix(90, 60))).saved).toBeGreaterThanOrEqual(0.85);
+      expect((await run(options, 0, 90)).saved).toBeGreaterThanOrEqual(0.85);
     }, 60_000);
   },
 );
