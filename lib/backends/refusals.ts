@@ -1,7 +1,5 @@
 // Distinguishes a store that is up but refuses writes from one that is down.
-import { noop } from '../common/async';
 import { codeOf, messageOf } from '../common/errors';
-import type { Backend } from './backend';
 
 // The codes are those of the file system and of PostgreSQL. Redis, memcached and SQLite are told by message.
 const FULL =
@@ -20,14 +18,4 @@ export const isReadOnly = (error: unknown): boolean => READ_ONLY.test(textOf(err
 /** Whether a write failed for a reason that does not affect reads. */
 export function isRefusal(error: unknown): boolean {
   return FORBIDDEN.test(textOf(error)) || isFull(error) || isReadOnly(error);
-}
-
-/** Deletes the old value if a write failed for want of space. A miss is better than the value that was to go. */
-export async function deleteIfFull(backend: Backend, key: string, write: Promise<boolean>): Promise<boolean> {
-  try {
-    return await write;
-  } catch (error) {
-    if (isFull(error)) await backend.delete(key).catch(noop);
-    throw error;
-  }
 }

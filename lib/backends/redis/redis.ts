@@ -1,7 +1,6 @@
 // The backend for Redis: the commands that it sends, on any client.
 import { messageOf } from '../../common/errors';
 import type { Backend } from '../backend';
-import { deleteIfFull } from '../refusals';
 
 /** The part of an ioredis `Redis` or `Cluster` that we use. */
 export interface RedisClient {
@@ -53,7 +52,7 @@ export class RedisBackend implements Backend {
   }
 
   set(key: string, value: Buffer, ttl: number): Promise<boolean> {
-    return deleteIfFull(this, key, this.#change('set', key, value, ...expiry(ttl)));
+    return this.#change('set', key, value, ...expiry(ttl));
   }
 
   swap(key: string, expected: Buffer | undefined, value: Buffer | undefined, ttl: number): Promise<boolean> {

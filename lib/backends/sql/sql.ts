@@ -4,7 +4,7 @@ import { types } from 'node:util';
 import { codeOf, invalid, messageOf } from '../../common/errors';
 import { LOCK_PREFIX, type Backend } from '../backend';
 import { CulledStore, FIRST_READ, headLength, type CullLimits, type Visit } from '../culling';
-import { deleteIfFull, isFull } from '../refusals';
+import { isFull } from '../refusals';
 import { addStoreTable } from './own-tables';
 
 export type SqlValue = string | number | Buffer | null;
@@ -102,7 +102,7 @@ export class SqlBackend extends CulledStore implements Backend {
   }
 
   set(key: string, value: Buffer, ttl: number): Promise<boolean> {
-    return deleteIfFull(this, key, this.#upsert(key, value, ttl, ''));
+    return this.#upsert(key, value, ttl, '');
   }
 
   swap(key: string, expected: Buffer | undefined, value: Buffer | undefined, ttl: number): Promise<boolean> {

@@ -2,6 +2,7 @@
 import { BULK_DEADLINE, type Backend } from '../../backends/backend';
 import { DummyBackend } from '../../backends/dummy';
 import { MemoryBackend } from '../../backends/memory/memory';
+import { isFull } from '../../backends/refusals';
 import { mapLimit, noop, Semaphore } from '../../common/async';
 import { CacheError, isStoreFailure } from '../../common/errors';
 import { uniqueId } from '../../common/hash';
@@ -174,7 +175,13 @@ export class Store {
   }
 
   #set(key: string, bytes: Buffer, ttl: number): Promise<boolean> {
-    return this.#put(key, bytes, ttl, () => this.backend.set(key, bytes, whole(ttl)), true);
+    const deleteIfFull = async (error: unknown): Promise<never> => {
+      // A miss is better than the value that this one was to replace.
+      if (isFull(error)) await this.backend.delete(key).catch(noop);
+      throw error;
+    };
+    const set = (): Promise<boolean> => Promise.resolve(this.backend.set(key, bytes, whole(ttl)));
+    return this.#put(key, bytes, ttl, () => set().catch(deleteIfFull), true);
   }
 
   /**
