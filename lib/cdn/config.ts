@@ -3,8 +3,7 @@ import { toDelay } from '../common/duration';
 import { invalid, messageOf } from '../common/errors';
 import { isToken, splitList } from '../http/fields';
 import { labelList, type CdnPurger, type Dialect, type Provider } from './provider';
-import { requestPurge } from './request';
-import { SERVICES } from './services';
+import { requestPurge, SERVICES } from './services';
 
 const DEFAULT_DEADLINE = 5000;
 // RFC 9875 §2: a cache is not required to support more groups than this.
