@@ -6,6 +6,7 @@ import { getOrInsert } from '../common/collections';
 import { processWide } from '../common/process-wide';
 import { setImmediate } from '../common/real-timers';
 import type { MethodName } from './hooks';
+import { streamOf } from './http2';
 import { Interceptor } from './interceptor';
 import { shortLived } from './short-lived';
 
@@ -40,7 +41,8 @@ export function override(target: object, values: Record<string, unknown>): () =>
 }
 
 /** Express destroys the socket when a handler fails after its answer, which by then would have left. */
-function delayClosing(socket: Socket | null): () => void {
+function delayClosing(res: ServerResponse): () => void {
+  const { socket } = res;
   if (!socket) return noop;
   const calls: (() => unknown)[] = [];
   const delayed =
@@ -50,6 +52,8 @@ function delayClosing(socket: Socket | null): () => void {
       return socket;
     };
   const restore = override(socket, { destroy: delayed('destroy'), end: delayed('end') });
+  // On HTTP/2 these are the stream's methods. Node must close one that was reset, or a write to it would throw.
+  streamOf(res)?.once('aborted', restore);
   return () => {
     restore();
     // Outer middleware, such as compression, may need a moment to pass the bytes on.
@@ -127,7 +131,7 @@ export abstract class HeldOutput extends Interceptor {
 
   /** Keeps the socket open until the queue is empty. */
   protected keepOpen(): void {
-    this.#allowClosing ??= delayClosing(this.res.socket);
+    this.#allowClosing ??= delayClosing(this.res);
   }
 
   /** Makes the response look ended while its end waits, or an error handler would answer a second time. */

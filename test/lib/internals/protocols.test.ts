@@ -15,6 +15,7 @@ import {
   hole,
 } from 'cachepage';
 import { CASES, gives, runCase } from '../../support/protocol-cases';
+import { gate } from '../../support/http';
 import { tempDir } from '../../support/servers';
 
 describe.each([
@@ -150,3 +151,19 @@ describe.each(['HTTP/1', 'HTTP/2'])('on %s', (protocol) => {
       expect([status, headers.allow]).toEqual([405, 'GET, HEAD, POST']);
     }));
 });
+
+test('on HTTP/2, a stream that the client resets closes though its end waits for a hole', () =>
+  runCase('HTTP/2', async (serve) => {
+    const [ended, aborted, filled] = [gate(), gate(), gate()];
+    const app = await serve(cacheMiddleware({ holes: { slow: () => filled } }), (req, res) => {
+      res.stream.once('aborted', () => setImmediate(() => aborted.open(res.stream.destroyed)));
+      res.end(hole(res, 'slow'));
+      ended.open();
+    });
+    const [stream, reply] = app.open('GET', '/', {});
+    reply.catch(() => {});
+    await ended;
+    stream.on('error', () => {}).close(constants.NGHTTP2_CANCEL);
+    expect(await aborted).toBe(true);
+    filled.open('late');
+  }));
