@@ -7,7 +7,7 @@ import { parseVary } from '../http/vary';
 import { explain } from '../observe/reasons';
 import { asUsage, print, type Invocation } from './command';
 import { Client, pageHeaders, shown } from './http-client';
-import { collectUrls } from './url-sources';
+import { collectUrls } from './url-list';
 
 const OUTCOMES = ['warmed', 'already cached', 'not cacheable', 'failed'] as const;
 

@@ -1,12 +1,21 @@
 // Decides which connections get the fast path: those on which no other code would miss the requests that it takes.
+// It is tried on this version of Node first, over a connection in memory, before any visitor meets it.
 import { channel, type Channel } from 'node:diagnostics_channel';
 import { EventEmitter } from 'node:events';
-import { ServerResponse, type IncomingMessage, type RequestListener, type Server } from 'node:http';
+import {
+  createServer,
+  ServerResponse,
+  type IncomingMessage,
+  type RequestListener,
+  type Server,
+} from 'node:http';
 import { Socket } from 'node:net';
+import { Duplex } from 'node:stream';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { noop } from '../common/async';
 import { OWN_SUBSCRIBER } from '../observe/events';
 import { FastPath, finishesAnswer, flushAnswers, isUnclaimed, type Connection } from './fast-path';
-import { isProven } from './fast-path-check';
-import { isUntouched, type ReadyAnswer } from './ready-head';
+import { isUntouched, ReadyHead, type ReadyAnswer } from './ready-head';
 
 const started = channel('http.server.request.start') as Channel & { _subscribers?: object[] };
 const created = channel('http.server.response.created');
@@ -20,6 +29,80 @@ const isTraced = (server: Server): boolean =>
   finished.hasSubscribers ||
   created.hasSubscribers ||
   (started.hasSubscribers && (started._subscribers?.some(isForeign) ?? true));
+
+/** What a client sees after each step of a conversation, and how many requests reached the server's listener. */
+async function converse(isFast: boolean): Promise<{ seen: string; heard: number }> {
+  const body = Buffer.from('page');
+  const head = new ReadyHead(200, '', 'Name: é\r\n', new Date(0).toUTCString(), body.length);
+  const answer = (req: IncomingMessage) => (req.url === '/hit' ? { head, age: 1, body } : undefined);
+  const client = { output: '', timeout: 0, isStalled: false, resume: noop as () => void };
+  const socket = new Duplex({
+    read: noop,
+    writev(chunks: { chunk: Buffer }[], done) {
+      for (const { chunk } of chunks) client.output += chunk.toString('latin1');
+      if (client.isStalled) client.resume = done;
+      else done();
+    },
+  });
+  Object.assign(socket.on('error', noop), { setTimeout: (timeout: number) => (client.timeout = timeout) });
+  let [seen, heard] = ['', 0];
+  const server = createServer((req, res) => {
+    heard++;
+    if (finishesAnswer(req, res)) return;
+    if (isFast && isUnclaimed(socket)) new FastPath(socket, server, answer, () => true);
+    head.writeTo(res, req.url === '/hit' ? 1 : 0);
+    res.end(body);
+  });
+  const step = async (...urls: string[]): Promise<void> => {
+    for (const url of urls) socket.push(`GET ${url} HTTP/1.1\r\nHost: check\r\n\r\n`);
+    // The answer is written at the end of the turn in which its request is parsed.
+    await nextTurn();
+    await nextTurn();
+    seen += `${client.output} ${client.timeout} ${socket.destroyed}\n`;
+  };
+  try {
+    server.emit('connection', socket);
+    await step('/miss');
+    await step('/hit');
+    await step('/hit', '/miss', '/hit');
+    client.isStalled = true;
+    await step('/hit');
+    await step('/hit');
+    client.isStalled = false;
+    client.resume();
+    await step();
+    await step('/hit');
+    return { seen, heard };
+  } finally {
+    socket.destroy();
+  }
+}
+
+/** Whether the fast path skips the listener here, and gives the bytes and the timers of the ordinary path. */
+async function works(): Promise<boolean> {
+  // Out of the async context of the request that asked.
+  await nextTurn();
+  const [ordinary, fast] = [await converse(false), await converse(true)];
+  return fast.seen === ordinary.seen && fast.heard < ordinary.heard;
+}
+
+let hasPassed: boolean | undefined;
+
+async function check(): Promise<void> {
+  hasPassed = false;
+  hasPassed = await works().catch(() => false);
+  if (hasPassed) return;
+  process.emitWarning(
+    `cachepage: the front door's fast path failed its check on Node ${process.version}, so hits take the ` +
+      'ordinary path. Pass { fastPath: false } to withFrontDoor to skip the check.',
+  );
+}
+
+/** Starts the check on first use, so that a traced process never sees its requests. */
+function isProven(): boolean {
+  if (hasPassed === undefined) void check();
+  return hasPassed === true;
+}
 
 /** A listener that is `handle`, except that `answer` may take a connection's later requests ahead of it. */
 export function withFastPath(
