@@ -55,22 +55,6 @@ function announce(res: ServerResponse, { etag, lastModified }: Validators, wrapp
   beforeHead(res, () => res.statusCode >= 400 && retract());
 }
 
-function decide(
-  req: IncomingMessage,
-  res: ServerResponse,
-  validators: Validators,
-  wrapperCall: WrapperCall,
-): unknown {
-  const exists = (validators.etag ?? validators.lastModified) !== undefined;
-  const status = evaluatePreconditions(req.method, req.headers, validators, exists);
-  // After a write, the validators would describe a version that no longer exists.
-  if (req.method === 'GET' || req.method === 'HEAD') announce(res, validators, wrapperCall);
-  if (status === undefined) return wrapperCall.proceed();
-  res.statusCode = status;
-  res.end();
-  return undefined;
-}
-
 /**
  * Answers 304 or 412 without running the handler, by the preconditions of RFC 9110. It guards writes too:
  * a PUT whose `If-Match` is out of date gets a 412.
@@ -91,15 +75,24 @@ export function condition<
   return createWrapper('condition', (req, res, wrapperCall) => {
     // RFC 9110 §13.2.1: preconditions do not apply to a request that has failed.
     if (wrapperCall.handlesError) return wrapperCall.proceed();
+    const decide = (validators: Validators): unknown => {
+      const exists = (validators.etag ?? validators.lastModified) !== undefined;
+      const status = evaluatePreconditions(req.method, req.headers, validators, exists);
+      // After a write, the validators would describe a version that no longer exists.
+      if (req.method === 'GET' || req.method === 'HEAD') announce(res, validators, wrapperCall);
+      if (status === undefined) return wrapperCall.proceed();
+      res.statusCode = status;
+      return void res.end();
+    };
     const tag = tagOf?.(req as AppReq<Req>, res as AppRes<Res>);
     const ask = (): unknown => dateOf?.(req as AppReq<Req>, res as AppRes<Res>);
     // If the second throws while the first is pending, neither failure may become an unhandled rejection.
     const answers = [tag, isThenable(tag) ? Promise.resolve().then(ask) : ask()];
-    if (!answers.some(isThenable)) return decide(req, res, read(answers), wrapperCall);
+    if (!answers.some(isThenable)) return decide(read(answers));
     return Promise.all(answers)
       .then(read)
       .then(
-        (validators) => (res.headersSent ? undefined : decide(req, res, validators, wrapperCall)),
+        (validators) => (res.headersSent ? undefined : decide(validators)),
         (error: unknown) => wrapperCall.fail(error),
       );
   });

@@ -4,12 +4,6 @@ import type { Validators } from './conditional';
 import { parseHttpDate } from './date';
 import { fieldText, splitList, type Fields } from './fields';
 
-export interface ByteRange {
-  start: number;
-  /** Inclusive. */
-  end: number;
-}
-
 /** RFC 9110 §13.1.5: a strong tag, or the exact date. */
 function ifRangeHolds(condition: string | undefined, { etag, lastModified }: Validators): boolean {
   if (condition === undefined) return true;
@@ -23,12 +17,12 @@ function isWellFormed(range: string): boolean {
   return first && last ? Number(first) <= Number(last) : Boolean(first || last);
 }
 
-/** The one range to send (RFC 9110 §14.2). `undefined` means the whole body, which is always allowed. */
+/** The one range to send (RFC 9110 §14.2), with its last byte. `undefined` means the whole body, which is always allowed. */
 export function selectRange(
   request: Fields,
   size: number,
   validators: Validators,
-): ByteRange | 'unsatisfiable' | undefined {
+): parseRange.Range | 'unsatisfiable' | undefined {
   const header = fieldText(request.range) ?? '';
   if (size === 0 || !/^bytes=/i.test(header)) return undefined;
   if (!ifRangeHolds(fieldText(request['if-range']), validators)) return undefined;

@@ -78,19 +78,15 @@ async function converse(isFast: boolean): Promise<{ seen: string; heard: number 
   }
 }
 
-/** Whether the fast path skips the listener here, and gives the bytes and the timers of the ordinary path. */
-async function works(): Promise<boolean> {
-  // Out of the async context of the request that asked.
-  await nextTurn();
-  const [ordinary, fast] = [await converse(false), await converse(true)];
-  return fast.seen === ordinary.seen && fast.heard < ordinary.heard;
-}
-
 let hasPassed: boolean | undefined;
 
+/** The fast path must skip the listener here, and give the bytes and the timers of the ordinary path. */
 async function check(): Promise<void> {
   hasPassed = false;
-  hasPassed = await works().catch(() => false);
+  // Out of the async context of the request that asked.
+  await nextTurn();
+  const [ordinary, fast] = [await converse(false).catch(noop), await converse(true).catch(noop)];
+  hasPassed = ordinary !== undefined && fast?.seen === ordinary.seen && fast.heard < ordinary.heard;
   if (hasPassed) return;
   process.emitWarning(
     `cachepage: the front door's fast path failed its check on Node ${process.version}, so hits take the ` +

@@ -172,9 +172,7 @@ export const totalStats = (): PageStats => sum([emptyStats(), ...[...routes.all.
 function describeRoute(route: string): RouteStats {
   const { stats, findings } = routes(route);
   return {
-    ...stats,
-    bypasses: { ...stats.bypasses },
-    refusals: { ...stats.refusals },
+    ...sum([stats]),
     causes: findings.causes.list(),
     variesOn: [...findings.variesOn].sort(),
     holes: [...findings.holes].sort(),

@@ -1,4 +1,5 @@
 // Counts names, and adds up figures of any shape. Visitors can choose the names, so every list is bounded.
+import { getOrInsert } from '../common/collections';
 import type { Obstacles } from './reasons';
 
 export const MAX_COUNTED = 20;
@@ -45,11 +46,7 @@ export class TopList<T extends Entry> {
 /** Adds up the entries that are about one thing. Of those with a count, it keeps the most frequent, in order. */
 export function merge<T extends Entry>(entries: T[]): T[] {
   const groups = new Map<string, T[]>();
-  for (const entry of entries) {
-    const group = groups.get(keyOf(entry));
-    if (group) group.push(entry);
-    else groups.set(keyOf(entry), [entry]);
-  }
+  for (const entry of entries) getOrInsert(groups, keyOf(entry), () => []).push(entry);
   // A server's last error is that of a process for which it still fails.
   const sums = [...groups.values()].map((group) =>
     sum(group.sort((a, b) => Number(a.healthy) - Number(b.healthy) || 0)),
