@@ -21,7 +21,7 @@ export type { Middleware } from './lib/http/types/handler';
 
 export { addCacheTags, doNotStore } from './lib/pages/response/request-state';
 export { hole } from './lib/pages/hole';
-export { trackingParameters } from './lib/http/tracking';
+export { trackingParameters } from './lib/http/url';
 export type { HoleFunction, HoleText, PageOptions } from './lib/pages/model/options';
 export { warmPages, type Warming, type WarmOptions, type WarmResult } from './lib/pages/background/warm';
 
@@ -61,5 +61,5 @@ export {
 } from './lib/observe/stats';
 export type { Reason } from './lib/observe/reasons';
 
-export type { Duration } from './lib/common/duration';
+export type { Duration } from './lib/common/checks';
 export { CacheError, type CacheErrorCode } from './lib/common/errors';

@@ -1,16 +1,15 @@
 // The page cache for one route.
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { isObject } from '../lib/common/checks';
-import type { Duration } from '../lib/common/duration';
+import { isObject, type Duration } from '../lib/common/checks';
 import { invalid } from '../lib/common/errors';
 import type { AppReq, AppRes } from '../lib/http/types/express-types';
-import type { PageOptions } from '../lib/pages/model/options';
-import { resolveOptions } from '../lib/pages/model/settings';
+import { shortLived } from '../lib/internals/short-lived';
 import { CacheRequest } from '../lib/pages/engine';
 import { expireOnSuccess } from '../lib/pages/expire-on-write';
+import type { PageOptions } from '../lib/pages/model/options';
+import { resolveOptions } from '../lib/pages/model/settings';
 import { handlerOrTimeout } from './handler-or-timeout';
 import { createWrapper, type AnyHandler, type Handler, type Wrapper } from './wrapper';
-import { shortLived } from '../lib/internals/short-lived';
 
 /** Options whose functions get the handler's own request and response. */
 type OptionsFor<H extends Handler> = PageOptions<Parameters<H>[0], Parameters<H>[1]>;

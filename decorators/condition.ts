@@ -4,10 +4,10 @@ import { types } from 'node:util';
 import { checkFunction, checkOptions, isThenable, optionalFunction } from '../lib/common/checks';
 import { invalid } from '../lib/common/errors';
 import { evaluatePreconditions, type Validators } from '../lib/http/conditional';
-import { formatHttpDate, parseHttpDate } from '../lib/http/date';
+import { formatHttpDate, parseHttpDate } from '../lib/http/fields';
 import type { AppReq, AppRes } from '../lib/http/types/express-types';
 import { beforeHead } from '../lib/internals/hooks';
-import { createWrapper, type WrapperCall, type Wrapper } from './wrapper';
+import { createWrapper, type Wrapper, type WrapperCall } from './wrapper';
 
 /** Returns one of a resource's validators, or nothing if the resource does not exist. */
 export type ValidatorFunction<T, Req = IncomingMessage, Res = ServerResponse> = (

@@ -1,6 +1,6 @@
 // Wrappers that set a route's Cache-Control, Vary and tags.
 import type { ServerResponse } from 'node:http';
-import { toTags } from '../lib/cache/expiry/tags';
+import { toTags } from '../lib/cache/expiry/names';
 import {
   addNeverCacheHeaders,
   addVary,
@@ -10,10 +10,10 @@ import {
   toHeaderNames,
   type CacheControlDirectives,
 } from '../lib/http/response-headers';
-import { addCacheTags, RequestState } from '../lib/pages/response/request-state';
 import { beforeHead } from '../lib/internals/hooks';
-import { createWrapper, type Wrapper } from './wrapper';
 import { shortLived } from '../lib/internals/short-lived';
+import { addCacheTags, RequestState } from '../lib/pages/response/request-state';
+import { createWrapper, type Wrapper } from './wrapper';
 
 /** Applies `patch` just before the headers are written, so that it merges with whatever the handler has set. */
 function headWrapper(name: string, patch: (res: ServerResponse) => void): Wrapper {

@@ -2,18 +2,40 @@
 import { allOrThrow } from '../common/async';
 import { tracked } from '../common/background-work';
 import { checkOptions } from '../common/checks';
-import { invalid } from '../common/errors';
+import { invalid, show } from '../common/errors';
+import { processWide } from '../common/process-wide';
 import { pathOf } from '../http/url';
 import { channels, debug } from '../observe/events';
-import type { Cache } from './values/api';
-import { warnIfUnshared } from './core/cluster-warning';
-import type { CacheCore, Shard } from './core/core';
-import { expireThenPurge } from './core/purge';
-import { slipInPath, slipInTag, warnOfSlip } from './expiry/likely-slips';
-import { pageName, tagName, treeName } from './expiry/names';
-import { allCores, coreResolver } from './registry';
+import { expireThenPurge, warnIfUnshared, type CacheCore, type Shard } from './core/core';
+import { pageName, tagName, toTags, treeName } from './expiry/names';
 import { ownScope } from './expiry/tag-scope';
-import { toTags } from './expiry/tags';
+import { allCores, coreResolver } from './registry';
+import { createWarner } from './store/reporter';
+import type { Cache } from './values/api';
+
+const PATTERN = /\*|\/:[a-z_]/i;
+
+/** A name to expire was probably meant otherwise. It may be a real name, so it is expired all the same. */
+const warnOfSlip = processWide('expiry warnings', () => createWarner('CacheExpiryWarning'));
+
+export function slipInPath(path: string): string | undefined {
+  const at = path.search(PATTERN);
+  if (at === -1) return undefined;
+  const prefix = path.slice(0, path.lastIndexOf('/', at)) || '/';
+  return (
+    `${show(path)} is expired as one path, and not as a pattern. To expire all that lies below ${show(prefix)}, ` +
+    'give that to expirePrefix, or to --prefix.'
+  );
+}
+
+export function slipInTag(tag: string): string | undefined {
+  if (!tag.includes(',')) return undefined;
+  const tags = tag.split(',').map((part) => part.trim());
+  return (
+    `${show(tag)} is expired as one tag. To expire several, give expireTags the list ${JSON.stringify(tags)}, ` +
+    `or write --tag ${tags.join(' ')}.`
+  );
+}
 
 /** Where an expiry applies. */
 export interface ExpireOptions {

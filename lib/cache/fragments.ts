@@ -1,12 +1,11 @@
 // Caches parts of a page.
 import { types } from 'node:util';
-import { checkFunction, checkOptions } from '../common/checks';
-import { toSeconds, type Duration } from '../common/duration';
+import { checkFunction, checkOptions, toSeconds, type Duration } from '../common/checks';
 import { invalid } from '../common/errors';
 import { digest } from '../common/hash';
+import { caches, coreResolver } from './registry';
 import type { Cache } from './values/api';
 import { ValueCache } from './values/cache';
-import { caches, coreResolver } from './registry';
 
 /** How a fragment is cached. */
 export interface FragmentOptions {

@@ -1,5 +1,5 @@
 // Turns the `cdn` setting into providers. No error shows the value, as it may hold a token.
-import { toDelay } from '../common/duration';
+import { toDelay } from '../common/checks';
 import { invalid, messageOf } from '../common/errors';
 import { isToken, splitList } from '../http/fields';
 import { labelList, type CdnPurger, type Dialect, type Provider } from './provider';

@@ -7,8 +7,7 @@ import { tracked } from '../common/background-work';
 import { getOrInsert } from '../common/collections';
 import { processWide } from '../common/process-wide';
 import { cdnStats } from '../observe/stats';
-import { callProvider, purgeFailure } from './call';
-import { RateLimited, type Provider } from './provider';
+import { callProvider, purgeFailure, RateLimited, type Provider } from './provider';
 
 const MAX_LABELS = 2000;
 

@@ -3,8 +3,7 @@
 import { isObject } from '../common/checks';
 import { messageOf } from '../common/errors';
 import { deltaSeconds } from '../http/cache-control';
-import { parseHttpDate } from '../http/date';
-import { isToken } from '../http/fields';
+import { isToken, parseHttpDate } from '../http/fields';
 import { parseVary } from '../http/vary';
 import { labelList, RateLimited, type Dialect, type Provider, type Rate } from './provider';
 

@@ -3,7 +3,7 @@ import http, { type IncomingHttpHeaders } from 'node:http';
 import https from 'node:https';
 import type { Readable } from 'node:stream';
 import { finished } from 'node:stream/promises';
-import { toDelay } from '../common/duration';
+import { toDelay } from '../common/checks';
 import { messageOf, redact, show } from '../common/errors';
 import { browserHeaders } from '../http/browser';
 import { isToken, splitList } from '../http/fields';

@@ -1,5 +1,10 @@
 // Helpers for running asynchronous work in order, or a bounded amount at a time.
+import timers from 'node:timers';
 import { isThenable } from './checks';
+
+// Timers that an app's tests cannot stop, for a step that only yields to the event loop. They are captured at load
+// time, because some fake-timer libraries replace the module's functions as well as the globals.
+export const { setImmediate, setTimeout, clearTimeout } = timers;
 
 export type MaybePromise<T> = T | Promise<T>;
 

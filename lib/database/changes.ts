@@ -1,5 +1,5 @@
 // What some statements have changed, and a transaction that holds such changes until it ends.
-import { tableTag } from '../cache/expiry/tags';
+import { tableTag } from '../cache/expiry/names';
 import { ALL_TABLES, isWrite, type Catalog, type Effects } from './effects';
 
 // Past each of these limits, detail is given up, and more is expired.

@@ -1,7 +1,6 @@
 // One watched database: keeps its catalog current, and turns what was committed into expiries.
-import { noop, type MaybePromise } from '../common/async';
+import { clearTimeout, noop, setTimeout, type MaybePromise } from '../common/async';
 import { tracked } from '../common/background-work';
-import { clearTimeout, setTimeout } from '../common/real-timers';
 import { Changes } from './changes';
 import { ALL_TABLES, type Catalog } from './effects';
 import type { Expiries } from './expiries';

@@ -1,15 +1,12 @@
 // Expires the tags of committed writes: at once in this process, and in merged rounds in shared stores and CDNs.
-import type { CacheCore } from '../cache/core/core';
-import { purgeInBackground } from '../cache/core/purge';
-import { warnIfUnshared } from '../cache/core/cluster-warning';
+import { purgeInBackground, warnIfUnshared, type CacheCore } from '../cache/core/core';
 import { announce, expireTagNames } from '../cache/expire';
 import { heldResponses } from '../cache/expiry/caller';
-import { tagName } from '../cache/expiry/names';
-import { isTableTag, tableOf, tableTag } from '../cache/expiry/tags';
+import { isTableTag, tableOf, tableTag, tagName } from '../cache/expiry/names';
 import { allCores, openCores } from '../cache/registry';
+import { clearTimeout, setTimeout } from '../common/async';
 import { tracked } from '../common/background-work';
 import { CacheError, messageOf } from '../common/errors';
-import { clearTimeout, setTimeout } from '../common/real-timers';
 import { countTableExpiry } from '../observe/stats';
 
 /** The least time from one round to the next, unless a response is waiting. */

@@ -1,7 +1,7 @@
 // Follows the queries of one connection: tells each caller what it read, and expires what is committed.
 import { holdResponse } from '../cache/expiry/caller';
+import { tableTag } from '../cache/expiry/names';
 import { ownScope, type TagScope } from '../cache/expiry/tag-scope';
-import { tableTag } from '../cache/expiry/tags';
 import { Changes, Transaction } from './changes';
 import type { Database } from './database';
 import { ALL_TABLES, isWrite, type Effects } from './effects';

@@ -1,7 +1,6 @@
 // `watchDatabase`: checks its arguments, and hands the driver to its adapter.
 import { followRequests } from '../cache/expiry/caller';
-import { checkOptions, checkStrings } from '../common/checks';
-import { toDelay } from '../common/duration';
+import { checkOptions, checkStrings, toDelay } from '../common/checks';
 import { invalid } from '../common/errors';
 import { followBodies } from './bodies';
 import { lookForCopies } from './copies';

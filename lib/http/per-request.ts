@@ -1,7 +1,7 @@
-// The response headers that describe one request, and so must not be sent again with a stored page.
+// What in a response's headers belongs to one request, and so must not be sent again with a stored page.
 import { checkStrings } from '../common/checks';
-import { memoize } from '../common/memoize';
-import { nameMatcher } from './fields';
+import { memoize } from '../common/collections';
+import { nameMatcher, type FieldValue } from './fields';
 
 const PER_REQUEST_HEADERS = [
   ...['*request-id', '*requestid', '*correlation-id', '*trace-id', '*trace-context', 'x-b3-*', 'b3'],
@@ -14,4 +14,12 @@ export function perRequestMatcher(option: unknown, what: string): (name: string)
   const more = checkStrings(option ?? [], what).map((name) => name.toLowerCase());
   const matches = nameMatcher([...PER_REQUEST_HEADERS, ...more]);
   return memoize((name) => matches(name.toLowerCase()));
+}
+
+const POLICIES = ['content-security-policy', 'content-security-policy-report-only'];
+
+export function noncesIn(header: (name: string) => FieldValue): string[] {
+  if (POLICIES.every((name) => header(name) === undefined)) return [];
+  const policies = POLICIES.map((name) => header(name) ?? '').join();
+  return Array.from(policies.matchAll(/'nonce-([^']*)/gi), ([, nonce = '']) => nonce);
 }

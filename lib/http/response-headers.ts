@@ -1,7 +1,6 @@
 // Helpers that read and change a response's caching headers.
 import type { ServerResponse } from 'node:http';
-import { isObject } from '../common/checks';
-import { toSeconds, type Duration } from '../common/duration';
+import { isObject, toSeconds, type Duration } from '../common/checks';
 import { invalid } from '../common/errors';
 import {
   deltaSeconds,
@@ -14,8 +13,7 @@ import {
   type DirectivePatch,
 } from './cache-control';
 import { notePatch } from './consent';
-import { formatHttpDate } from './date';
-import { BODY_FIELDS, isToken } from './fields';
+import { BODY_FIELDS, formatHttpDate, isToken } from './fields';
 import { mergeVary } from './vary';
 
 /** Cache-Control directives. `maxAge`, `max_age` and `'max-age'` are the same, and `false` removes one. */

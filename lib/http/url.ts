@@ -1,4 +1,4 @@
-// Normalizes the paths and queries of URLs.
+// Normalizes the paths and queries of URLs, and lists the parameters that advertising adds.
 import { unescape } from 'node:querystring';
 
 const ORIGIN = /^[a-z][a-z\d+.-]*:\/\/[^/?#]*/i;
@@ -43,3 +43,22 @@ export function filterQuery(url: string, keep: (names: string[]) => boolean): st
   const kept = pairs.filter((pair) => keep(parameterNames(pair)));
   return kept.length === 0 ? url.slice(0, mark) : `${url.slice(0, mark)}?${kept.join('&')}`;
 }
+
+/** What `query` ignores by default under `autoVary`. It holds no name that an app may own, such as `ref`. */
+export const trackingParameters: readonly string[] = Object.freeze([
+  ...['utm_*', 'gclid', 'gclsrc', 'dclid', 'gbraid', 'wbraid', 'gad_*', 'srsltid', '_ga', '_gl', 'fbclid'],
+  ...[
+    'igshid',
+    'msclkid',
+    'mc_cid',
+    'mc_eid',
+    'mkt_tok',
+    'hsa_*',
+    'mtm_*',
+    'pk_*',
+    'epik',
+    '_ke',
+    '_kx',
+    'dm_i',
+  ],
+]);

@@ -5,7 +5,7 @@ import { fstatSync, writeSync } from 'node:fs';
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import { Socket } from 'node:net';
 import { Duplex } from 'node:stream';
-import { setImmediate } from '../common/real-timers';
+import { setImmediate } from '../common/async';
 import type { ReadyAnswer } from './ready-head';
 import { shortLived } from './short-lived';
 

@@ -1,10 +1,9 @@
 // Holds a response's bytes back in such a way that the app takes them for sent.
 import type { ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import { noop, type MaybePromise } from '../common/async';
+import { noop, setImmediate, type MaybePromise } from '../common/async';
 import { getOrInsert } from '../common/collections';
 import { processWide } from '../common/process-wide';
-import { setImmediate } from '../common/real-timers';
 import type { MethodName } from './hooks';
 import { streamOf } from './http2';
 import { Interceptor } from './interceptor';

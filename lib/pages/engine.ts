@@ -2,7 +2,7 @@
 import type { ServerResponse } from 'node:http';
 import type { ExpirySnapshot } from '../cache/expiry/expiry-tracker';
 import { isStoreFailure } from '../common/errors';
-import { requestDirectivesOf, type RequestDirectives } from '../http/freshness';
+import { requestDirectivesOf, type RequestDirectives } from '../http/cache-control';
 import { hasFinalHead } from '../internals/final-head';
 import { isClosed } from '../internals/hooks';
 import type { Reason } from '../observe/reasons';
@@ -15,7 +15,7 @@ import type { AppRequest } from './model/request';
 import type { PageSettings } from './model/settings';
 import { identifiedBy, identify, identityCauses, warnIfSessionIgnored } from './model/visitor';
 import { Coalescer, type WaitResult } from './render/coalescer';
-import { mayHave, selectorsOf, type PageRequest } from './render/job';
+import { mayHave, selectorsOf, type PageRequest } from './render/page-request';
 import { Render, type Miss } from './render/render';
 import { Replay } from './response/replay';
 import { Bypass, RequestState, type Responder } from './response/request-state';

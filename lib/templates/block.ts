@@ -1,6 +1,6 @@
 // Reads and runs a `{% cache %}` block, for any template engine.
 import { cacheFragment, type FragmentOptions } from '../cache/fragments';
-import { toSeconds } from '../common/duration';
+import { toSeconds } from '../common/checks';
 
 /** One argument of a `{% cache %}` block, as the template wrote it. */
 export interface BlockArgument {

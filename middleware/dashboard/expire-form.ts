@@ -1,11 +1,10 @@
 // Handles the dashboard's form for expiring pages.
 import type { IncomingMessage } from 'node:http';
-import { slipInPath, slipInTag } from '../../lib/cache/expiry/likely-slips';
-import { pathOf } from '../../lib/http/url';
+import { expirePage, expirePrefix, expireTags, slipInPath, slipInTag } from '../../lib/cache/expire';
 import type { Cache } from '../../lib/cache/values/api';
-import { expirePage, expirePrefix, expireTags } from '../../lib/cache/expire';
 import { isObject } from '../../lib/common/checks';
 import { codeOf, isStoreFailure, messageOf } from '../../lib/common/errors';
+import { pathOf } from '../../lib/http/url';
 import { hostOf } from '../../lib/pages/model/request';
 
 const MAX_BODY = 16 * 1024;

@@ -1,14 +1,23 @@
 // A cache's settings: their types, their checks and their defaults.
 import type { Backend } from '../../backends/backend';
 import type { NodeRedisClient } from '../../backends/redis/node-redis';
-import type { PostgresPool } from '../../backends/sql/postgres';
 import type { RedisClient } from '../../backends/redis/redis';
+import type { PostgresPool } from '../../backends/sql/postgres';
 import { checkTableName } from '../../backends/sql/sql';
 import type { SqliteDatabase } from '../../backends/sql/sqlite';
 import { toProviders } from '../../cdn/config';
 import type { CdnPurger } from '../../cdn/provider';
-import { checkFunction, checkOptions, checkString, isObject, toBytes, toInteger } from '../../common/checks';
-import { toDelay, toSeconds, type Duration } from '../../common/duration';
+import {
+  checkFunction,
+  checkOptions,
+  checkString,
+  isObject,
+  toBytes,
+  toDelay,
+  toInteger,
+  toSeconds,
+  type Duration,
+} from '../../common/checks';
 import { invalid } from '../../common/errors';
 import { CacheUrl } from './url';
 

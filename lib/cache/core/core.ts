@@ -1,22 +1,41 @@
 // A cache's settings and servers, and the expiries that apply to all of them.
+import cluster from 'node:cluster';
+import type { MemoryBackend } from '../../backends/memory/memory';
 import { Cdn } from '../../cdn/cdn';
 import { allOrThrow, noop } from '../../common/async';
 import { later } from '../../common/background-work';
 import { getOrInsert } from '../../common/collections';
 import { quickHash } from '../../common/hash';
 import { processWide } from '../../common/process-wide';
-import { warnIfUnshared } from './cluster-warning';
-import { expireThenPurge } from './purge';
 import { resolveConfig, type CacheConfig, type CacheSettings } from '../config/config';
+import { namespaceOf } from '../config/keys';
+import { openServers } from '../config/servers';
+import { CacheUrl } from '../config/url';
 import { ALL_PAGES, EVERYTHING, ROOT_NAMES } from '../expiry/expiry-backlog';
 import type { ExpiryClock } from '../expiry/expiry-clock';
-import { namespaceOf } from '../config/keys';
 import { ExpiryTracker, Place } from '../expiry/expiry-tracker';
-import { createReporter, createWarner } from '../store/reporter';
 import { watchRequests } from '../expiry/request-scope';
-import { openServers } from '../config/servers';
+import { createReporter, createWarner } from '../store/reporter';
 import { Store } from '../store/store';
-import { CacheUrl } from '../config/url';
+
+const warn = processWide('cluster warning', () => createWarner('CacheClusterWarning'));
+
+/** Expiring a memory cache in a cluster worker leaves the other workers' copies alone. `stores` are those expired. */
+export function warnIfUnshared(stores: readonly Store[]): void {
+  if (!cluster.isWorker) return;
+  const hasShared = stores.some((store) => !store.isLocal);
+  const matters = ({ isLocal, backend }: Store): boolean => {
+    const { isEmpty } = backend as Partial<MemoryBackend>;
+    // An app that keeps everything in a shared store may still have the default cache, unused.
+    return isLocal && isEmpty !== undefined && !(isEmpty && hasShared);
+  };
+  if (!stores.some(matters)) return;
+  warn(
+    'A memory cache was expired in a cluster worker, and the other workers keep their old copies. ' +
+      'Use a store that they share, such as file://, sqlite://, redis:// or memcached://. ' +
+      'Its near setting keeps hot pages in memory.',
+  );
+}
 
 /** One server. It keeps the expiry tokens for its own entries, so losing it does not affect the other servers. */
 export interface Shard {
@@ -136,4 +155,29 @@ export class CacheCore {
       if (!this.isLocal) this.clock.expire(names);
     }
   }
+}
+
+type Caches = readonly { cdn: Cdn | undefined }[];
+
+/** Starts a purge without waiting for it. The purge queue reports a failure, and retries. */
+export function purgeInBackground(caches: Caches, names: readonly string[]): void {
+  for (const { cdn } of caches) cdn?.purge(names).catch(noop);
+}
+
+/** Purges the CDNs only after the store's expiry, or they would fetch the old page from the store again. */
+export async function expireThenPurge(
+  expiry: Promise<void>,
+  caches: Caches,
+  names: readonly string[],
+  waitForCdn = true,
+): Promise<void> {
+  try {
+    await expiry;
+  } catch (error) {
+    purgeInBackground(caches, names);
+    for (const { cdn } of caches) cdn?.purgeAfterOutage(names);
+    throw error;
+  }
+  if (waitForCdn) await allOrThrow(caches.flatMap(({ cdn }) => cdn?.purge(names) ?? []));
+  else purgeInBackground(caches, names);
 }

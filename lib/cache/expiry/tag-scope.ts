@@ -5,8 +5,7 @@ import { processWide } from '../../common/process-wide';
 import type { Reason, Refusal } from '../../observe/reasons';
 import { currentTick } from './expiry-clock';
 import type { ExpiryTracker } from './expiry-tracker';
-import { tagName } from './names';
-import { isTableTag, MAX_TAGS } from './tags';
+import { isTableTag, MAX_TAGS, tagName } from './names';
 
 /** Asks a shared store whether another process may have expired one of the names since some moment. */
 type ExpiryCheck = (names: readonly string[]) => Promise<boolean>;

@@ -1,5 +1,5 @@
 // Joins reads into calls of a bounded size, and sends them no faster than the store answers.
-import { clearTimeout, setImmediate, setTimeout } from '../../common/real-timers';
+import { clearTimeout, setImmediate, setTimeout } from '../../common/async';
 
 // Keeps a statement within SQL's limit on parameters, and one call short.
 export const MAX_KEYS = 500;

@@ -1,8 +1,8 @@
 // Locks that are kept in a store, and so hold across processes.
 import { performance } from 'node:perf_hooks'; // The global one stands still under fake timers.
+import { clearTimeout, setTimeout } from '../../common/async';
 import { getOrInsert } from '../../common/collections';
 import { uniqueId } from '../../common/hash';
-import { clearTimeout, setTimeout } from '../../common/real-timers';
 import { encodeRecord, Kind } from './record';
 import type { Store } from './store';
 

@@ -1,14 +1,21 @@
 // Checks the arguments of the methods of `Cache`.
 import { types } from 'node:util';
 import { ignoreRejection } from '../../common/async';
-import { checkBoolean, checkOptions, checkString, isObject, toInteger } from '../../common/checks';
-import { toSeconds, type Duration } from '../../common/duration';
+import {
+  checkBoolean,
+  checkOptions,
+  checkString,
+  isObject,
+  toInteger,
+  toSeconds,
+  type Duration,
+} from '../../common/checks';
 import { invalid, show } from '../../common/errors';
-import type { CounterOptions, GetOrSetOptions, LockOptions } from './api';
 import { MAX_KEY_LENGTH, storeKey } from '../config/keys';
 import type { CacheCore } from '../core/core';
 import { currentTick } from '../expiry/expiry-clock';
-import { MAX_TAGS, toTags } from '../expiry/tags';
+import { MAX_TAGS, toTags } from '../expiry/names';
+import type { CounterOptions, GetOrSetOptions, LockOptions } from './api';
 
 const isIterable = (value: unknown): value is Iterable<unknown> =>
   typeof value === 'object' && value !== null && Symbol.iterator in value;

@@ -2,10 +2,13 @@
 import { MIN_PROBATION } from '../../backends/memory/frequency-cache';
 import { allOrThrow, Semaphore } from '../../common/async';
 import { tracked } from '../../common/background-work';
-import { checkFunction, isObject } from '../../common/checks';
-import type { Duration } from '../../common/duration';
+import { checkFunction, isObject, type Duration } from '../../common/checks';
 import { CacheError, show } from '../../common/errors';
 import { processWide, shareClass } from '../../common/process-wide';
+import { lockKey } from '../config/keys';
+import type { CacheCore } from '../core/core';
+import { MAX_KEYS } from '../store/batcher';
+import { orIfDown } from '../store/store';
 import type {
   Cache,
   CacheEntry,
@@ -16,11 +19,7 @@ import type {
   WriteOptions,
 } from './api';
 import { Call } from './arguments';
-import { MAX_KEYS } from '../store/batcher';
-import type { CacheCore } from '../core/core';
 import { getOrSet } from './get-or-set';
-import { orIfDown } from '../store/store';
-import { lockKey } from '../config/keys';
 import { pack } from './packing';
 import { ValueSlot, type Live } from './values';
 import { count, move, prolong, put, putIfAbsent } from './writes';

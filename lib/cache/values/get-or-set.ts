@@ -3,16 +3,15 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { later } from '../../common/background-work';
 import { show } from '../../common/errors';
 import { processWide } from '../../common/process-wide';
-import { currentTick } from '../expiry/expiry-clock';
 import { lockKey } from '../config/keys';
+import { currentTick } from '../expiry/expiry-clock';
 import type { ExpirySnapshot, TokenSet } from '../expiry/expiry-tracker';
-import { backOff, tryLock, type Release } from '../store/lock';
 import { ALL_VALUES } from '../expiry/names';
-import type { Era } from '../store/call-order';
-import { orIfDown } from '../store/store';
 import { currentScope, isOutdated, noteTags, ownScope, TagScope } from '../expiry/tag-scope';
-import { markerSource } from './markers';
-import { hasHoles, pack, unpack } from './packing';
+import type { Era } from '../store/call-order';
+import { backOff, tryLock, type Release } from '../store/lock';
+import { orIfDown } from '../store/store';
+import { hasHoles, markerSource, pack, unpack } from './packing';
 import type { Live, Reading, ValueSlot } from './values';
 
 interface Outcome {

@@ -1,10 +1,32 @@
 // Turns a value into bytes, and back, and warns of what is lost on the way.
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { types } from 'node:util';
 import { deserialize, serialize } from 'node:v8';
 import { ownCopy } from '../../common/bytes';
 import { messageOf, show } from '../../common/errors';
+import { processWide } from '../../common/process-wide';
 import type { Call } from './arguments';
-import { markerSource, type TextParts } from './markers';
+
+/** A text split into fixed strings and holes. A hole is its name and its arguments. */
+export type TextParts = (string | readonly [name: string, args: string])[];
+
+/**
+ * The holes of the response that is being rendered. A marker belongs to one render, so a text is stored with its
+ * holes' names, and each request that reads it gets markers of its own.
+ */
+export interface MarkerSource {
+  /** Whether the bytes hold one of this render's markers. */
+  hasMarkerIn(bytes: Buffer): boolean;
+  /** Whether the bytes contain one of this visitor's tokens, which should have been printed through a hole. */
+  hasTokenIn(bytes: Buffer): boolean;
+  /** Whether the bytes may have been made from the real value of a local, and not from its hole's marker. */
+  mayHaveLocalIn(bytes: Buffer, isText: boolean): boolean;
+  split(text: string): TextParts;
+  /** Throws if this response does not know one of the holes. */
+  join(parts: TextParts): string;
+}
+
+export const markerSource = processWide('marker source', () => new AsyncLocalStorage<MarkerSource>());
 
 // No serialised value starts with this byte, so a release without holes treats such a text as a miss.
 const WITH_HOLES = 0;

@@ -3,15 +3,14 @@ import type { Semaphore } from '../../common/async';
 import { sameBytes } from '../../common/bytes';
 import type { Shard } from '../core/core';
 import type { ExpirySnapshot, Place, TokenSet } from '../expiry/expiry-tracker';
+import { ALL_VALUES, MAX_TAGS, tagName, tagsAmong } from '../expiry/names';
+import { noteTags, ownScope } from '../expiry/tag-scope';
+import type { Access } from '../store/call-order';
 import { backOff } from '../store/lock';
-import { ALL_VALUES, tagName, tagsAmong } from '../expiry/names';
 import { encodeRecord, Kind } from '../store/record';
 import { metaOf, orIfDown } from '../store/store';
-import { noteTags, ownScope } from '../expiry/tag-scope';
 import type { Call } from './arguments';
 import { unpack } from './packing';
-import type { Access } from '../store/call-order';
-import { MAX_TAGS } from '../expiry/tags';
 
 /** A value as it is stored. Times are milliseconds since the epoch. */
 export interface Entry {

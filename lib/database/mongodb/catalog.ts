@@ -1,5 +1,5 @@
 // One reading of a database's collections, which follows a command's reads through views and gives their tags.
-import { tableTag } from '../../cache/expiry/tags';
+import { tableTag } from '../../cache/expiry/names';
 import { digest } from '../../common/hash';
 import { tagsOfRead, tagsOfWrite, type Ids } from '../documents';
 import type { Catalog, Effects } from '../effects';

@@ -1,8 +1,7 @@
 // Reads the catalog on a connection like the app's, which goes unwatched and keeps no process alive.
 import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
-import { noop } from '../../common/async';
-import { clearTimeout, setTimeout } from '../../common/real-timers';
+import { clearTimeout, noop, setTimeout } from '../../common/async';
 import type { Schema } from '../sql/schema';
 import { readMysqlSchema, type Row } from './catalog';
 

@@ -1,9 +1,8 @@
 // The watch's own connection to PostgreSQL, which goes unwatched and keeps no process alive.
 import type { Socket } from 'node:net';
-import type * as Pg from 'pg';
 import { unwatched } from '../../backends/sql/own-tables';
-import { noop } from '../../common/async';
-import { clearTimeout, setTimeout } from '../../common/real-timers';
+import { clearTimeout, noop, setTimeout } from '../../common/async';
+import type * as Pg from 'pg';
 
 const DEADLINE = 15_000;
 // The server gives up first, or a query that waits for a migration's lock would stay there. The setting ends with

@@ -1,6 +1,6 @@
 // Finds other programs' writes, by comparing PostgreSQL's counters for each table with those last seen.
-import { tableTag } from '../../cache/expiry/tags';
-import { clearTimeout, setTimeout } from '../../common/real-timers';
+import { tableTag } from '../../cache/expiry/names';
+import { clearTimeout, setTimeout } from '../../common/async';
 import { ALL_TABLES } from '../effects';
 import type { Health } from '../health';
 import type { Watcher } from '../watcher';

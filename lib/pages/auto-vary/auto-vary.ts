@@ -1,13 +1,13 @@
 // `autoVary` in a look-up and a render: what the handler reads of the request chooses the page. The rest of the
 // engine uses this folder only through this file.
-import { memoize } from '../../common/memoize';
+import { memoize } from '../../common/collections';
 import { titleCase, type Fields } from '../../http/fields';
 import { mergeVary } from '../../http/vary';
 import { isInputName, publicName, type CachePolicy, type Page } from '../model/page';
 import { hasPrincipal, hasUnkeyedIdentity, type Visitor } from '../model/visitor';
 import { dataRefusal } from '../render/database';
 import { refusalFor, type Draft, type Refusal, type Refused } from '../render/feature';
-import type { Selection } from '../render/job';
+import type { Selection } from '../render/page-request';
 import type { Render } from '../render/render';
 import { onlyIfZero } from '../response/lifetime-headers';
 import { routePattern } from '../response/route-pattern';

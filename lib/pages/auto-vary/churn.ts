@@ -1,8 +1,8 @@
 // Finds inputs whose values never repeat, such as a request id, and warns of them. Their pages would only push others out.
+import { latest, remembered } from '../../common/collections';
 import { quickHash } from '../../common/hash';
 import { processWide } from '../../common/process-wide';
 import { publicName } from '../model/page';
-import { latest, remembered } from '../model/remembered';
 import { routePattern } from '../response/route-pattern';
 import type { Inputs } from './inputs';
 

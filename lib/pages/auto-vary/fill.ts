@@ -1,12 +1,12 @@
 // Caches a page that only identified visitors request. Their renders are never shared, so once two of them
 // have shown that the page is not personal, it is requested anonymously. Waiting for a second visitor means
 // that a one-time link is never requested again.
+import { latest, remembered } from '../../common/collections';
 import { digest } from '../../common/hash';
 import { parseVary } from '../../http/vary';
 import { canRefresh, prepareRefresh } from '../background/refresh';
-import { latest, remembered } from '../model/remembered';
 import { mayBeSame, traitsOf, type Traits } from '../model/returning-visitor';
-import type { PageRequest } from '../render/job';
+import type { PageRequest } from '../render/page-request';
 import type { Reads } from './reads';
 
 const MAX_PAGES = 10_000;

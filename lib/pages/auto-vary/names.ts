@@ -3,8 +3,7 @@ import { EventEmitter } from 'node:events';
 import { IncomingMessage, ServerResponse } from 'node:http';
 import { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
 import type { Socket } from 'node:net';
-import { setOf } from '../../common/collections';
-import { memoize } from '../../common/memoize';
+import { memoize, setOf } from '../../common/collections';
 import { inheritedDescriptor, originalDescriptor } from '../model/properties';
 
 /** An object whose keys are inputs. */

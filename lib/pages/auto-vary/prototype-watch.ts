@@ -1,10 +1,9 @@
 // Sees the reads that go past a request's own properties, by a proxy in the place of its prototype: those of
 // Express's getters, and those of a property that the request does not have, such as an anonymous visitor's `req.user`.
 import { IncomingMessage } from 'node:http';
-import { setOf } from '../../common/collections';
+import { remembered, setOf } from '../../common/collections';
 import { fieldText, type Fields } from '../../http/fields';
 import { inheritedDescriptor, interceptProperty } from '../model/properties';
-import { remembered } from '../model/remembered';
 import { ADDRESS, isAppMember, isAppSymbol, OWN_TO_REQUESTS, PROBED } from './names';
 import type { Reads } from './reads';
 

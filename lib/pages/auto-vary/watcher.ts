@@ -1,9 +1,9 @@
 // Watches a request and its response from the look-up until the handler has ended, and notes what it reads.
+import { remembered } from '../../common/collections';
 import { fieldText, type Fields, type FieldValue } from '../../http/fields';
 import { isHttp2, sessionOf } from '../../internals/http2';
 import { shortLived } from '../../internals/short-lived';
 import { interceptProperty, originalDescriptor } from '../model/properties';
-import { remembered } from '../model/remembered';
 import { localsOf } from '../model/request';
 import type { Capture } from '../render/capture';
 import type { Feature } from '../render/feature';

@@ -2,11 +2,11 @@
 import { AsyncResource } from 'node:async_hooks';
 import { createServer, type IncomingMessage, type RequestListener, type ServerResponse } from 'node:http';
 import { Duplex } from 'node:stream';
+import { setImmediate } from '../../common/async';
 import { tracked } from '../../common/background-work';
 import { shareClass } from '../../common/process-wide';
-import { setImmediate } from '../../common/real-timers';
 import type { Reason } from '../../observe/reasons';
-import type { PageRequest, Way } from '../render/job';
+import type { PageRequest, Way } from '../render/page-request';
 import { RequestState, type ServedPage } from '../response/request-state';
 
 const CONNECTION_FACTS = [

@@ -2,17 +2,18 @@
 // The request enters at the server that the visitor's came through, or at the Express app itself on a serverless host.
 import type { EventEmitter } from 'node:events';
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
+import { remembered } from '../../common/collections';
 import { processWide } from '../../common/process-wide';
 import { splitCookies, type Cookie } from '../../http/cookies';
 import { fieldText, hopByHop, type Fields } from '../../http/fields';
 import { serverOf } from '../../internals/hooks';
 import { addPseudoHeaders, isHttp2 } from '../../internals/http2';
 import { consequencesOf } from '../../observe/reasons';
+import { BackOff } from '../model/back-off';
 import type { CachePolicy } from '../model/page';
-import { BackOff, remembered } from '../model/remembered';
 import { isEncrypted, urlOf, type AppRequest } from '../model/request';
 import { hasUnkeyedIdentity } from '../model/visitor';
-import { mayHave, selectorsOf, type PageRequest, type Way } from '../render/job';
+import { mayHave, selectorsOf, type PageRequest, type Way } from '../render/page-request';
 import type { ServedPage } from '../response/request-state';
 import { isFailure, isWithdrawal } from '../rules/access';
 import { variantOf } from '../store/variants';

@@ -4,20 +4,20 @@ import { formatCacheControl, parseCacheControl } from '../../http/cache-control'
 import { setsCookie, splitCookies } from '../../http/cookies';
 import { decodeInPool } from '../../http/encoding';
 import { BODY_FIELDS, fieldText, hopByHop, type Fields } from '../../http/fields';
+import { noncesIn } from '../../http/per-request';
 import { varyValues } from '../../http/vary';
-import { RequestState, type ServedPage } from '../response/request-state';
-import type { CdnHead } from '../response/cdn-headers';
 import { chunkIn, isClosed, onClose, patch, rawHeaderNames, writtenValues } from '../../internals/hooks';
-import type { Page } from '../model/page';
 import { HEADER_LINE, ReadyHead } from '../../internals/ready-head';
+import { withHeaderInputs } from '../auto-vary/auto-vary';
+import type { Page } from '../model/page';
+import type { PageSettings } from '../model/settings';
+import { hasPrincipal } from '../model/visitor';
+import type { CdnHead } from '../response/cdn-headers';
+import { browserMaxAge, expiresAfter } from '../response/lifetime-headers';
 import { Recording } from '../response/recording';
 import type { Representation } from '../response/replay';
-import type { PageSettings } from '../model/settings';
-import { browserMaxAge, expiresAfter } from '../response/lifetime-headers';
+import { RequestState, type ServedPage } from '../response/request-state';
 import { DOOR_HIT } from '../response/trace';
-import { noncesIn } from '../../http/nonce';
-import { withHeaderInputs } from '../auto-vary/auto-vary';
-import { hasPrincipal } from '../model/visitor';
 
 // The front door works these headers out for each response.
 const OUR_OWN = new Set(['age', 'cache-status', 'content-length', 'date', 'etag', 'last-modified']);

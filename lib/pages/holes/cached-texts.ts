@@ -1,5 +1,5 @@
 // What fragments and the low-level cache ask of a response's holes: to keep markers, and to keep no visitor's local.
-import type { MarkerSource, TextParts } from '../../cache/values/markers';
+import type { MarkerSource, TextParts } from '../../cache/values/packing';
 import type { HoleFunctions } from './hole-functions';
 import { hasTextIn, joinParts, type Markers } from './markers';
 

@@ -1,5 +1,5 @@
 // Escapes a hole's text for the place that it goes to.
-import { memoize } from '../../common/memoize';
+import { memoize } from '../../common/collections';
 
 /** The result of a hole's function. */
 export interface HoleValue {

@@ -6,7 +6,7 @@ import { andThen, type MaybePromise } from '../../common/async';
 import { isObject, isThenable } from '../../common/checks';
 import { invalid, show } from '../../common/errors';
 import { parseCacheControl } from '../../http/cache-control';
-import { noncesIn } from '../../http/nonce';
+import { noncesIn } from '../../http/per-request';
 import { cutShort } from '../../internals/http2';
 import type { Observation } from '../model/observation';
 import type { HoleCall } from '../model/page';

@@ -1,6 +1,6 @@
 // The holes of one response. The rest of the engine uses this folder only through this file. While the handler runs, a
 // marker stands in for a local that holds the CSP nonce, or a token for which there is a hole of the same name.
-import { markerSource } from '../../cache/values/markers';
+import { markerSource } from '../../cache/values/packing';
 import { andThen, noop, type MaybePromise } from '../../common/async';
 import { isObject } from '../../common/checks';
 import { isDigestTag } from '../../http/conditional';

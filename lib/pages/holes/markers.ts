@@ -1,7 +1,7 @@
 // The markers that stand for holes in one render's output. They are digits, which no escaping changes. To find them in
 // a body of any charset, read it as Latin-1, which has a character for each byte.
 import { randomBytes } from 'node:crypto';
-import type { TextParts } from '../../cache/values/markers';
+import type { TextParts } from '../../cache/values/packing';
 import type { HoleCall } from '../model/page';
 
 /** Ahead of a hole's name, once for each time that the app has URL-encoded its marker. */

@@ -3,7 +3,7 @@
 // prevents the BREACH attack, which needs a secret to be compressed together with other text.
 import { promisify } from 'node:util';
 import { constants, crc32, deflateRaw } from 'node:zlib';
-import type { TextParts } from '../../cache/values/markers';
+import type { TextParts } from '../../cache/values/packing';
 import { mapLimit } from '../../common/async';
 import { ownCopy } from '../../common/bytes';
 import type { GzipPart, HoleCall, PageHoles } from '../model/page';

@@ -1,8 +1,8 @@
 // Tells two known visitors from one who has come back with changed cookies.
 import type { ServerResponse } from 'node:http';
+import { latest } from '../../common/collections';
 import { quickHash } from '../../common/hash';
 import { cookieLines, cookieSetBy, splitCookies } from '../../http/cookies';
-import { latest } from './remembered';
 import type { AppRequest } from './request';
 import type { PageSettings } from './settings';
 import type { Visitor } from './visitor';

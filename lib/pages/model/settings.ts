@@ -1,6 +1,6 @@
 // Checks the page cache's options, and fills in their defaults.
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { toTags } from '../../cache/expiry/tags';
+import { toTags } from '../../cache/expiry/names';
 import { coreResolver } from '../../cache/registry';
 import { ignoreRejection } from '../../common/async';
 import {
@@ -12,14 +12,14 @@ import {
   isThenable,
   optionalFunction,
   toBytes,
+  toDelay,
+  toSeconds,
 } from '../../common/checks';
-import { toDelay, toSeconds } from '../../common/duration';
 import { invalid } from '../../common/errors';
 import { isAnalyticsCookie, isInfrastructureCookie } from '../../http/cookies';
 import { isToken, nameMatcher } from '../../http/fields';
 import { perRequestMatcher } from '../../http/per-request';
-import { trackingParameters } from '../../http/tracking';
-import { filterQuery } from '../../http/url';
+import { filterQuery, trackingParameters } from '../../http/url';
 import { PAGE_OPTIONS, type PageOptions } from './options';
 
 type FromRequest = (req: IncomingMessage) => unknown;

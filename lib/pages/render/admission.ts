@@ -1,12 +1,11 @@
 // Decides whether a render is kept, and makes a page of it. It gathers the facts from the live request and response,
 // and leaves the rules of HTTP to ../rules, and the rest to the render's features.
-import { MAX_TAGS } from '../../cache/expiry/tags';
+import { MAX_TAGS } from '../../cache/expiry/names';
 import { uniqueId } from '../../common/hash';
+import { instructionsOf } from '../../http/cache-control';
 import { etagOf, validatorsOf } from '../../http/conditional';
 import { consentOf, SEND_FORMAT, type Consent } from '../../http/consent';
-import { formatHttpDate } from '../../http/date';
-import { fieldText, type Fields } from '../../http/fields';
-import { instructionsOf } from '../../http/freshness';
+import { fieldText, formatHttpDate, type Fields } from '../../http/fields';
 import { hasTrailers } from '../../internals/hooks';
 import { youngCopy } from '../../internals/short-lived';
 import { consequencesOf, type Obstacles, type Reason, type Verdict } from '../../observe/reasons';

@@ -9,7 +9,7 @@ import type { HeaderEdit, Page } from '../model/page';
 import { copyHeaders, editsBetween } from '../response/header-edits';
 import { Recording } from '../response/recording';
 import type { Feature } from './feature';
-import { selectorsOf, type PageRequest } from './job';
+import { selectorsOf, type PageRequest } from './page-request';
 import { Revalidation } from './revalidation';
 
 /** A response's head as the handler left it, before outer middleware has changed it. */

@@ -4,14 +4,15 @@ import type { Release } from '../../cache/store/lock';
 import { orIfDown } from '../../cache/store/store';
 import type { MaybePromise } from '../../common/async';
 import { tracked } from '../../common/background-work';
+import { remembered } from '../../common/collections';
 import { processWide } from '../../common/process-wide';
 import { varyValues } from '../../http/vary';
 import { consequencesOf, type Reason } from '../../observe/reasons';
+import { BackOff } from '../model/back-off';
 import type { Page } from '../model/page';
-import { BackOff, remembered } from '../model/remembered';
 import { hasUnkeyedIdentity } from '../model/visitor';
 import type { Lookup } from '../store/page-store';
-import type { PageRequest } from './job';
+import type { PageRequest } from './page-request';
 
 /** What a waiting request does next: `again` repeats the look-up, and `alone` renders without further waiting. */
 export type WaitResult = 'again' | 'alone';

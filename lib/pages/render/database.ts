@@ -1,13 +1,13 @@
 // Keeps a page out of the cache because of what its render did with the database.
 import { expirePaths } from '../../cache/expire';
 import { isFollowing } from '../../cache/expiry/tag-scope';
+import { latest, remembered } from '../../common/collections';
 import { pathOf } from '../../http/url';
 import type { PageKey } from '../model/key';
-import { latest, remembered } from '../model/remembered';
 import type { PageSettings } from '../model/settings';
 import { NO_ROUTE, routePattern } from '../response/route-pattern';
 import { refusalFor, type Draft, type Feature, type Refusal, type Refused } from './feature';
-import type { PageRequest } from './job';
+import type { PageRequest } from './page-request';
 
 const MAX_ROUTES = 10_000;
 

@@ -12,13 +12,13 @@ import {
 } from '../../http/cookies';
 import { decodeBody } from '../../http/encoding';
 import { fieldText, type Fields } from '../../http/fields';
-import { noncesIn } from '../../http/nonce';
+import { noncesIn } from '../../http/per-request';
 import { finderIn, type Finder } from '../../http/plain-text';
 import { droppedParameters, parameterName } from '../model/key';
 import { interceptProperty } from '../model/properties';
 import type { Capture } from './capture';
 import { refusalFor, type Draft, type Feature, type Refusal } from './feature';
-import type { PageRequest } from './job';
+import type { PageRequest } from './page-request';
 
 const LONG_VALUE = /[\w+/=-]{16,}/g;
 const DELETES = /;\s*(max-age=0|expires=[^;]* 1970 )/i;

@@ -5,8 +5,7 @@
 //     ▼   │ an inner layer takes over     └── a refusal, or a client that leaves, leads to done at any point
 //   suspended
 import { andThen } from '../../common/async';
-import { formatHttpDate } from '../../http/date';
-import { hasBody } from '../../http/fields';
+import { formatHttpDate, hasBody } from '../../http/fields';
 import { dropBodyFields } from '../../http/response-headers';
 import { consequencesOf, type Obstacles, type Reason, type Verdict } from '../../observe/reasons';
 import type { Page } from '../model/page';
@@ -24,7 +23,7 @@ import { Admission, type Accepted } from './admission';
 import { Capture } from './capture';
 import type { Coalescer, RenderResult } from './coalescer';
 import { refusalFor, type Refusal } from './feature';
-import type { PageRequest } from './job';
+import type { PageRequest } from './page-request';
 import { hasValidators, isCheckable } from './revalidation';
 import { savePage } from './save';
 

@@ -5,7 +5,7 @@ import { shortLived } from '../../internals/short-lived';
 import type { Page } from '../model/page';
 import { wrapping } from '../model/properties';
 import { applyEdit } from '../response/header-edits';
-import type { PageRequest } from './job';
+import type { PageRequest } from './page-request';
 
 const VALIDATORS = ['if-none-match', 'if-modified-since'];
 // RFC 9111 §3.2: these describe the stored bytes, so a 304 cannot change them.

@@ -1,15 +1,14 @@
 // Tells a CDN whether it may keep a response, for how long, and under which labels it will be purged.
 import type { ServerResponse } from 'node:http';
-import { purgeInBackground } from '../../cache/core/purge';
+import { purgeInBackground } from '../../cache/core/core';
 import { pageName } from '../../cache/expiry/names';
 import type { TagScope } from '../../cache/expiry/tag-scope';
 import { cdnUse, type Cdn } from '../../cdn/cdn';
 import type { MaybePromise } from '../../common/async';
-import { parseCacheControl } from '../../http/cache-control';
+import { instructionsOf, parseCacheControl } from '../../http/cache-control';
 import { setsCookie } from '../../http/cookies';
 import { fieldText, splitList, type Fields, type FieldValue } from '../../http/fields';
-import { instructionsOf } from '../../http/freshness';
-import { noncesIn } from '../../http/nonce';
+import { noncesIn } from '../../http/per-request';
 import { YEAR } from '../../http/response-headers';
 import { pathOf } from '../../http/url';
 import { parseVary } from '../../http/vary';

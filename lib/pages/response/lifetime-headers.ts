@@ -1,10 +1,9 @@
 // The headers that the cache itself adds. They are set last, on a miss and on a hit alike.
 import type { ServerResponse } from 'node:http';
-import { memoize } from '../../common/memoize';
+import { memoize } from '../../common/collections';
 import { formatCacheControl, parseCacheControl, patchDirectives, secondsOf } from '../../http/cache-control';
 import { setsCookie } from '../../http/cookies';
-import { formatHttpDate } from '../../http/date';
-import { fieldText } from '../../http/fields';
+import { fieldText, formatHttpDate } from '../../http/fields';
 import { addVary } from '../../http/response-headers';
 import { ageOf, type BrowserLifetime, type CachePolicy } from '../model/page';
 

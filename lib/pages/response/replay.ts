@@ -1,11 +1,15 @@
 // Sends a stored page as the response to a request.
 import type { ServerResponse } from 'node:http';
 import type { MaybePromise } from '../../common/async';
-import { etagOfCopy, evaluatePreconditions, isConditional, type Validators } from '../../http/conditional';
-import { formatHttpDate, parseHttpDate } from '../../http/date';
+import {
+  etagOfCopy,
+  evaluatePreconditions,
+  isConditional,
+  selectRange,
+  type Validators,
+} from '../../http/conditional';
 import { acceptsGzip, preferredCoding, type Coding } from '../../http/encoding';
-import { fieldText, hasBody, type Fields } from '../../http/fields';
-import { selectRange } from '../../http/range';
+import { fieldText, formatHttpDate, hasBody, parseHttpDate, type Fields } from '../../http/fields';
 import { addVary, dropBodyFields } from '../../http/response-headers';
 import { protectFileName } from '../../internals/hooks';
 import type { Outlet, ResponseTap } from '../../internals/response-tap';

@@ -1,13 +1,13 @@
 // The state that all cache layers on one request share.
 import type { ServerResponse } from 'node:http';
+import { toTags } from '../../cache/expiry/names';
 import { scopeOf } from '../../cache/expiry/request-scope';
 import type { TagScope } from '../../cache/expiry/tag-scope';
-import { toTags } from '../../cache/expiry/tags';
 import type { MaybePromise } from '../../common/async';
 import { invalid } from '../../common/errors';
 import { processWide } from '../../common/process-wide';
 import type { Fields } from '../../http/fields';
-import { noncesIn } from '../../http/nonce';
+import { noncesIn } from '../../http/per-request';
 import { addNeverCacheHeaders } from '../../http/response-headers';
 import { finalHeadHook, hasFinalHead, onFinalHead } from '../../internals/final-head';
 import { shareShapes } from '../../internals/shapes';

@@ -1,6 +1,6 @@
 // Reports each cache decision in Cache-Status (RFC 9211), the counters, the diagnostics channels and the log.
 import type { ServerResponse } from 'node:http';
-import { tablesIn } from '../../cache/expiry/tags';
+import { tablesIn } from '../../cache/expiry/names';
 import { isSurelyNamed, NO_NAME, splitCookies } from '../../http/cookies';
 import { fieldText } from '../../http/fields';
 import { pathOf } from '../../http/url';

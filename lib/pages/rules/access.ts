@@ -1,5 +1,5 @@
 // Pure functions that decide who may read which page, and give a reason for each refusal.
-import type { RequestDirectives } from '../../http/freshness';
+import type { RequestDirectives } from '../../http/cache-control';
 import { consequencesOf, type Reason } from '../../observe/reasons';
 import type { CachePolicy, Page } from '../model/page';
 import { hasRequestBody, urlOf, type AppRequest } from '../model/request';

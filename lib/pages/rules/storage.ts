@@ -1,9 +1,16 @@
 // Decides from a response's final head whether it may be stored, and gives its cache policy or a reason why not.
 import { STATUS_CODES } from 'node:http';
-import { parseCacheControl, secondsOf, type Directives } from '../../http/cache-control';
+import compressible from 'compressible';
+import {
+  expiresLifetime,
+  initialAge,
+  parseCacheControl,
+  secondsOf,
+  type Directives,
+  type Instructions,
+} from '../../http/cache-control';
 import type { Consent } from '../../http/consent';
 import { fieldText, titleCase, type Fields } from '../../http/fields';
-import { expiresLifetime, initialAge, type Instructions } from '../../http/freshness';
 import { YEAR } from '../../http/response-headers';
 import { mergeVary, parseVary } from '../../http/vary';
 import { youngCopy } from '../../internals/short-lived';
@@ -12,7 +19,6 @@ import type { BrowserLifetime, CachePolicy } from '../model/page';
 import { DEFAULT_TIMEOUT, PARTIAL_STATUSES, type PageSettings } from '../model/settings';
 import type { Visitor } from '../model/visitor';
 import { sharingRefusal, type Sharing } from './access';
-import compressible from 'compressible';
 
 export interface ResponseFacts {
   settings: PageSettings;

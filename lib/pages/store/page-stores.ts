@@ -1,8 +1,8 @@
 // Gives each cache the page store that suits its backend.
 import { MemoryBackend } from '../../backends/memory/memory';
 import type { CacheCore } from '../../cache/core/core';
+import { remembered } from '../../common/collections';
 import { processWide } from '../../common/process-wide';
-import { remembered } from '../model/remembered';
 import { MemoryPageStore } from './memory-page-store';
 import type { PageStore } from './page-store';
 import { RemotePageStore } from './remote-page-store';

@@ -6,7 +6,7 @@ import { droppedParameters, parameterName } from '../model/key';
 import { publicName, type Page } from '../model/page';
 import { localsOf } from '../model/request';
 import type { Feature } from '../render/feature';
-import type { PageRequest } from '../render/job';
+import type { PageRequest } from '../render/page-request';
 
 export type { Inputs, Watcher };
 

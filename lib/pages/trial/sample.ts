@@ -1,15 +1,14 @@
 // In a trial, takes a digest of each render, even of one that may not be stored. To compare it with the latest others
 // of its URL gives the evidence for a suggestion.
 import { LRUCache } from 'lru-cache';
-import { pageName, tagName } from '../../cache/expiry/names';
-import { tableOf, tablesIn } from '../../cache/expiry/tags';
+import { pageName, tableOf, tablesIn, tagName } from '../../cache/expiry/names';
+import { remembered } from '../../common/collections';
 import { digest } from '../../common/hash';
 import { pathOf } from '../../http/url';
 import { addEvidence, HOLE, PATH_EXPIRY, trial, WRITE } from '../../observe/evidence';
 import type { Obstacle } from '../../observe/reasons';
 import { namesOf } from '../model/key';
 import { publicName, type CachePolicy } from '../model/page';
-import { remembered } from '../model/remembered';
 import { DEFAULT_TIMEOUT } from '../model/settings';
 import { dataRefusal } from '../render/database';
 import type { Feature } from '../render/feature';

@@ -12,14 +12,14 @@ import type { Page } from '../model/page';
 import type { AppRequest } from '../model/request';
 import type { PageSettings } from '../model/settings';
 import { hasPrincipal, identifiedBy } from '../model/visitor';
+import { Capture } from '../render/capture';
+import type { PageRequest } from '../render/page-request';
+import { hasValidators } from '../render/revalidation';
 import type { OutgoingPage } from '../response/cdn-headers';
 import { addLifetimeHeaders, onlyIfZero } from '../response/lifetime-headers';
 import type { Responder } from '../response/request-state';
 import { traceComparison, traceVerification } from '../response/trace';
 import { asksForWholePage, isFailure } from '../rules/access';
-import { Capture } from '../render/capture';
-import type { PageRequest } from '../render/job';
-import { hasValidators } from '../render/revalidation';
 import { comparableOf, differenceBetween, differenceInSize } from './comparison';
 import { suspectsOf, type Inputs } from './inputs';
 

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { formatCacheControl, parseCacheControl, parseTargeted } from '../../../lib/http/cache-control';
-import { parseHttpDate } from '../../../lib/http/date';
+import { parseHttpDate } from '../../../lib/http/fields';
 import { nameMatcher, splitList } from '../../../lib/http/fields';
 import { pathSegments } from '../../../lib/http/url';
 import { mergeVary, parseVary } from '../../../lib/http/vary';
