@@ -32,21 +32,25 @@ function changedPaths(req: AppRequest, res: ServerResponse): string[] {
 }
 
 /** The paths that the `expireOnWrite` function returns. If it fails, the write and its usual expiry go on. */
-function furtherPaths(req: AppRequest, res: ServerResponse, settings: PageSettings): string[] {
-  const { expireOnWrite, caller } = settings;
+function furtherPaths(
+  req: AppRequest,
+  res: ServerResponse,
+  { expireOnWrite, caller }: PageSettings,
+  report: (error: unknown) => void,
+): string[] {
   if (typeof expireOnWrite !== 'function') return [];
   const attempt = <T>(work: () => T[]): T[] => {
     try {
       return work();
     } catch (error) {
-      settings.core().report(error);
+      report(error);
       return [];
     }
   };
   const given = attempt(() => {
     const paths = expireOnWrite(req, res) ?? [];
     if (!isThenable(paths)) return [paths].flat();
-    paths.then(undefined, settings.core().report);
+    paths.then(undefined, report);
     throw new TypeError(
       `${caller}: expireOnWrite must not be async; have the handler leave the paths on res.locals`,
     );
@@ -61,7 +65,7 @@ export function expireOnSuccess(req: AppRequest, res: ServerResponse, settings: 
   /** Returns a promise if the response has to wait for the expiry. */
   const expire = (): Promise<void> | undefined => {
     if (res.statusCode >= 400) return undefined;
-    const paths = [...changedPaths(req, res), ...furtherPaths(req, res, settings)];
+    const paths = [...changedPaths(req, res), ...furtherPaths(req, res, settings, core.report)];
     const expiry = expirePaths([core], paths, { waitForCdn: false }).catch((cause: unknown) => {
       const message = `cachepage: a ${req.method} could not expire ${JSON.stringify(paths)}: ${messageOf(cause)}`;
       core.report(new CacheError('CACHEPAGE_STORE_FAILED', message, { cause }));

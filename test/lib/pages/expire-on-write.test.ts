@@ -76,3 +76,16 @@ describeStores(['memcached'], (store) => {
     expect((await app.send('POST')).status).toBe(500);
   });
 });
+
+test('a write is answered though its function fails, and its cache has been removed meanwhile', async () => {
+  const errors = [];
+  configureCaches({ pages: { backend: 'locmem://', onError: (error) => errors.push(error.message) } });
+  const expireOnWrite = () => {
+    throw new Error('no paths');
+  };
+  const app = await site([cacheMiddleware({ cache: 'pages', expireOnWrite })], (req, res) => {
+    configureCaches({});
+    res.send('done');
+  });
+  expect([(await app.send('POST', '/')).text, errors]).toEqual(['done', ['no paths']]);
+});
