@@ -4,7 +4,7 @@ import { compile } from '../support/typescript';
 
 const ENTRIES = ['dist/index.d.ts', 'dist/lib/testing/contract.d.ts', 'dist/decorators/nest.d.ts'];
 
-const program = compile(ENTRIES);
+const program = compile(ENTRIES, { alone: true });
 const checker = program.getTypeChecker();
 const resolved = (symbol) =>
   symbol.flags & ts.SymbolFlags.Alias ? checker.getAliasedSymbol(symbol) : symbol;
