@@ -3,6 +3,7 @@ import pg from 'pg';
 import { backendContract } from 'cachepage/testing';
 import { endAfterEach, healthOf } from '../../../support/backends';
 import { sleep, times, until } from '../../../support/http';
+import { inMatrix } from '../../../support/matrix';
 import { startPgBouncer } from '../../../support/servers';
 import { describeStores, describeWith } from '../../../support/stores';
 
@@ -15,30 +16,27 @@ describeStores(['PostgreSQL'], (store) => {
     return client;
   }
 
-  function testLockedTable(url) {
-    test.each(['our', "the app's"])(
-      'a locked table holds no more connections than %s pool has',
-      async (whose) => {
-        const backend = whose === 'our' ? url() : pool({ connectionString: url(), max: 2 });
-        const cache = store.open({ backend, options: { max: 2 }, deadline: 0.15, onError() {} });
-        await until(() => cache.set('k', 1));
-        const [locker, watcher] = [await connect(), await connect()];
-        const waiting = async () => (await watcher.query('SELECT FROM pg_locks WHERE NOT granted')).rowCount;
-        await locker.query('BEGIN; LOCK TABLE cachepage');
-        const counts = [];
-        for (let round = 0; round < 15; round++) {
-          const calls = times(4, (index) => cache.set(`k${index}`, round));
-          await sleep(80);
-          counts.push(await waiting());
-          await calls;
-        }
-        expect([1, 2]).toContain(Math.max(...counts));
-        if (whose !== 'our')
-          expect((await backend.query('SHOW statement_timeout')).rows).toEqual([{ statement_timeout: '0' }]);
-        await locker.query('COMMIT');
-        expect(await until(() => cache.get('k'))).toBe(1);
-      },
-    );
+  function testLockedTable(url, owners = ['our', "the app's"]) {
+    test.each(owners)('a locked table holds no more connections than %s pool has', async (whose) => {
+      const backend = whose === 'our' ? url() : pool({ connectionString: url(), max: 2 });
+      const cache = store.open({ backend, options: { max: 2 }, deadline: 0.15, onError() {} });
+      await until(() => cache.set('k', 1));
+      const [locker, watcher] = [await connect(), await connect()];
+      const waiting = async () => (await watcher.query('SELECT FROM pg_locks WHERE NOT granted')).rowCount;
+      await locker.query('BEGIN; LOCK TABLE cachepage');
+      const counts = [];
+      for (let round = 0; round < 15; round++) {
+        const calls = times(4, (index) => cache.set(`k${index}`, round));
+        await sleep(80);
+        counts.push(await waiting());
+        await calls;
+      }
+      expect([1, 2]).toContain(Math.max(...counts));
+      if (whose !== 'our')
+        expect((await backend.query('SHOW statement_timeout')).rows).toEqual([{ statement_timeout: '0' }]);
+      await locker.query('COMMIT');
+      expect(await until(() => cache.get('k'))).toBe(1);
+    });
   }
 
   testLockedTable(() => store.server.url);
@@ -48,7 +46,7 @@ describeStores(['PostgreSQL'], (store) => {
     beforeAll(async () => void (bouncer = await startPgBouncer(store.server)));
     afterAll(() => bouncer?.stop());
     for (const { name, run } of backendContract(() => `${bouncer.url}?deadline=20`)) test(name, run);
-    testLockedTable(() => bouncer.url);
+    testLockedTable(() => bouncer.url, inMatrix(['our', "the app's"]));
   });
 
   test('a read-only server still reads, and writes resume on a new connection', async () => {
@@ -70,10 +68,12 @@ describeStores(['PostgreSQL'], (store) => {
     expect(await until(() => cache.set('k', 2))).toBe(true);
   });
 
-  describe.each([
-    ['a pool', pool],
-    ['a client', connect],
-  ])('with %s', (_, make) => {
+  describe.each(
+    inMatrix([
+      ['a pool', pool],
+      ['a client', connect],
+    ]),
+  )('with %s', (_, make) => {
     test.each([
       ['its own parsers', { types: { getTypeParser: () => () => 'parsed' } }],
       ['binary', { binary: true }],
