@@ -91,7 +91,8 @@ export class RequestState {
   static of(res: ServerResponse): RequestState {
     const known = RequestState.find(res);
     if (known) return known;
-    shareShapes(res.req, res);
+    // A stand-in, as in a handler's unit test, may have no request.
+    if (res.req) shareShapes(res.req, res);
     noteSpan(res.req);
     return ((res as Marked)[STATE] = new RequestState(res));
   }

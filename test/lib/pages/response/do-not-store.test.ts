@@ -1,4 +1,6 @@
-import { cacheMiddleware, doNotStore, flushCaches, getCacheStats } from 'cachepage';
+import { OutgoingMessage } from 'node:http';
+import express from 'express';
+import { addCacheTags, cacheMiddleware, doNotStore, flushCaches, getCacheStats } from 'cachepage';
 import { site, stopClock } from '../../../support/http';
 
 const discarding = (which) => (req, res, n) => {
@@ -30,4 +32,11 @@ test('a background render that is discarded leaves the stale page in use', async
 
 test('doNotStore refuses what is not a response', () => {
   expect(() => doNotStore({ raw: {} })).toThrow("doNotStore: res must be Node's response");
+});
+
+test('a handler’s unit test may pass a stand-in response that has no request', () => {
+  const res = Object.setPrototypeOf(new OutgoingMessage(), express().response);
+  doNotStore(res);
+  addCacheTags(res, 'posts');
+  expect(res.getHeader('cache-control')).toContain('no-store');
 });
