@@ -32,6 +32,18 @@ test('nor does a pipelined request whose connection closes', async () => {
   expect((await app.get('/b', { host: 'a.test' })).text).toBe('whole');
 });
 
+test('nor does a trial whose handler answers after its client has left', async () => {
+  const answered = gate();
+  const app = await site(cachePage(60, { autoVary: true, verify: 1 }), (req, res) =>
+    res.once('close', () => (res.send('late'), answered.open())),
+  );
+  const leaver = app.get();
+  await until(() => app.renders === 1);
+  leaver.abort();
+  await answered;
+  expect(recordedBytes()).toBe(0);
+});
+
 describeStores(['Redis'], (store) => {
   test('a piped answer to a write gets through compression', async () => {
     const app = await site([compression(), cacheMiddleware({ cache: store.open() })], (req, res) =>
