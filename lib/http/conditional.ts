@@ -102,7 +102,7 @@ export function selectRange(
   request: Fields,
   size: number,
   validators: Validators,
-): parseRange.Range | 'unsatisfiable' | undefined {
+): { start: number; end: number } | 'unsatisfiable' | undefined {
   const header = fieldText(request.range) ?? '';
   if (size === 0 || !/^bytes=/i.test(header)) return undefined;
   if (!ifRangeHolds(fieldText(request['if-range']), validators)) return undefined;
