@@ -248,6 +248,6 @@ export function addCacheTags(res: ServerResponse, ...tags: (string | readonly st
 export function doNotStore(res: ServerResponse): void {
   if (typeof res?.setHeader !== 'function')
     throw invalid('doNotStore: res', "Node's response, such as Koa's ctx.res or Fastify's reply.raw", res);
-  RequestState.of(res).isDiscarded = true;
+  if (Object.isExtensible(res)) RequestState.of(res).isDiscarded = true;
   if (!res.headersSent) addNeverCacheHeaders(res);
 }

@@ -40,3 +40,14 @@ test('a handler’s unit test may pass a stand-in response that has no request',
   addCacheTags(res, 'posts');
   expect(res.getHeader('cache-control')).toContain('no-store');
 });
+
+test('a stand-in response may be frozen', () => {
+  const res = Object.freeze({
+    setHeader: jest.fn(),
+    getHeader: jest.fn(),
+    hasHeader: jest.fn(),
+    removeHeader: jest.fn(),
+  });
+  doNotStore(res);
+  expect(res.setHeader).toHaveBeenCalledWith('Cache-Control', expect.stringContaining('no-store'));
+});
