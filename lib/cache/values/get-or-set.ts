@@ -18,6 +18,8 @@ interface Outcome {
   bytes: Buffer;
   tags: readonly string[];
   createdAt: number;
+  /** Whether none of its tags has been expired since, which a page that is made from it has to ask. */
+  isCurrent: () => Promise<boolean>;
   /** Only the call that computed the value may use it: it may predate an expiry, hold a visitor's data, or rest on a failed query. */
   isOwnersOnly?: boolean;
 }
@@ -110,7 +112,7 @@ export function getOrSet(slot: ValueSlot, compute: () => unknown): Promise<unkno
       if (joinable && (isOwnersOnly ?? (hasHoles(bytes) && !markerSource.getStore()))) continue;
       // Only the store can tell whether such a value is still good.
       if (computation === earlier && (tags.length > 0 || createdAt < slot.call.changedAt)) continue;
-      noteTags(tags);
+      slot.noteUse(tags, outcome.isCurrent);
       return unpack(bytes);
     }
   });
@@ -178,13 +180,14 @@ class Computation {
     const { slot, era } = this;
     const ready = mayStore ? await orIfDown(this.#prepare(), undefined) : undefined;
     const live = currentIn(ready?.reading, slot);
-    if (live) return live;
+    if (live) return { ...live, isCurrent: slot.validity(live.tags, live.tokenSet) };
 
     const outcome = await this.#compute(ready?.snapshot);
     if (outcome.isOwnersOnly) return outcome;
     const expiresAt = slot.call.expiresAt();
     const keeps = ready && expiresAt > Date.now() && !era.isOver;
     const tokenSet = keeps && (await this.#acquireTokens(outcome.tags, expiresAt, ready.snapshot));
+    if (keeps) outcome.isCurrent = slot.validity(outcome.tags, tokenSet || undefined);
     if (await isOutdated(slot.shard.tracker, outcome.tags)) return { ...outcome, isOwnersOnly: true };
     if (!tokenSet || era.isOver) return outcome;
     // This leaves alone a value that another process has set in the meantime.
@@ -224,7 +227,9 @@ class Computation {
     scope.output = new WeakRef(output);
     try {
       const value = await scope.run(() => this.run.perform(this.compute));
-      const result = { bytes: pack(value, this.slot), tags: scope.collect(), createdAt };
+      const tags = scope.collect();
+      const isCurrent = this.slot.validity(tags, undefined, snapshot);
+      const result = { bytes: pack(value, this.slot), tags, createdAt, isCurrent };
       const source = markerSource.getStore();
       const isPersonal =
         source?.hasTokenIn(result.bytes) || source?.mayHaveLocalIn(result.bytes, typeof value === 'string');
@@ -240,14 +245,11 @@ class Computation {
     expiresAt: number,
     snapshot: ExpirySnapshot,
   ): Promise<TokenSet | undefined> {
-    const { store, tracker } = this.slot.shard;
+    const { tracker } = this.slot.shard;
     // A value with no names has no tokens to check, so only the log can show another process's `clear()`.
     const hasNoNames = this.slot.names(tags).length === 0;
     if (hasNoNames && (await orIfDown(tracker.mayHaveExpired([ALL_VALUES], snapshot), true)))
       return undefined;
-    const tokenSet = await orIfDown(this.slot.acquireTokens(tags, expiresAt, snapshot), undefined);
-    if (tags.length > 0 && !store.isLocal)
-      ownScope()?.noteSource(async () => tokenSet !== undefined && tracker.holds(tokenSet));
-    return tokenSet;
+    return orIfDown(this.slot.acquireTokens(tags, expiresAt, snapshot), undefined);
   }
 }

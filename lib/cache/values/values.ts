@@ -112,15 +112,21 @@ export class ValueSlot {
     }
     const tags = tagsAmong(Object.keys(meta.seal));
     const live = { createdAt: meta.createdAt, tokenSet: meta.seal, expiresAt, bytes, value, tags };
-    this.noteUse(live);
+    this.noteUse(tags, this.validity(tags, meta.seal));
     return { raw: stored.raw, live };
   }
 
   /** Makes the page or value that is being computed depend on an entry's tags. */
-  noteUse({ tags, tokenSet }: Live): void {
-    const { store, tracker } = this.shard;
+  noteUse(tags: readonly string[], isCurrent: () => Promise<boolean>): void {
     noteTags(tags);
-    if (tags.length > 0 && !store.isLocal) ownScope()?.noteSource(() => tracker.holds(tokenSet));
+    if (tags.length > 0 && !this.shard.store.isLocal) ownScope()?.noteSource(isCurrent);
+  }
+
+  /** A test of whether a value is still current: by its tokens, or else by the log. It holds nothing of a request. */
+  validity(tags: readonly string[], tokenSet?: TokenSet, since?: ExpirySnapshot): () => Promise<boolean> {
+    const { tracker } = this.shard;
+    if (tokenSet) return () => tracker.holds(tokenSet);
+    return async () => since !== undefined && !(await tracker.mayHaveExpired(tags.map(tagName), since));
   }
 
   async acquireTokens(

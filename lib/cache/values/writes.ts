@@ -30,9 +30,11 @@ async function newEntry(slot: ValueSlot, bytes: Buffer): Promise<Entry | 'over' 
   const createdAt = Date.now();
   const expiresAt = slot.call.expiresAt(createdAt);
   if (expiresAt <= createdAt) return 'over';
-  const tokenSet = await tokensFor(slot, slot.call.tags, expiresAt);
-  if (!tokenSet || (await isOutdated(slot.shard.tracker, slot.call.tags))) return undefined;
-  return { bytes, createdAt, expiresAt, tokenSet };
+  const { tags } = slot.call;
+  const acquired = await tokensFor(slot, tags, expiresAt);
+  const tokenSet = acquired && !(await isOutdated(slot.shard.tracker, tags)) ? acquired : undefined;
+  slot.noteUse(tags, slot.validity(tags, tokenSet));
+  return tokenSet && { bytes, createdAt, expiresAt, tokenSet };
 }
 
 export function put(slot: ValueSlot, bytes: Buffer, isOneOfMany = false): Promise<boolean> {
@@ -74,7 +76,7 @@ function inRow<T>(slot: ValueSlot, own: Joinable, work: (row: Joinable[]) => Pro
 
 /** An answer is taken by its own call, so that the page which made that call gets the entry's tags. */
 const answerFrom = (slot: ValueSlot, live: Live, result: number | false) => (): unknown => {
-  slot.noteUse(live);
+  slot.noteUse(live.tags, slot.validity(live.tags, live.tokenSet));
   return result;
 };
 

@@ -1,4 +1,5 @@
 // Ways in which an old page could outlive an expiry, a new render or a new version.
+import { AsyncResource } from 'node:async_hooks';
 import express from 'express';
 import {
   cacheFragment,
@@ -8,10 +9,11 @@ import {
   configureCaches,
   expirePage,
   expireTags,
+  flushCaches,
   withFrontDoor,
 } from 'cachepage';
 import { backendOf, watched } from '../../../support/backends';
-import { gate, serve, site, stopClock, until, withHeaders } from '../../../support/http';
+import { gate, serve, site, sleep, stopClock, until, withHeaders } from '../../../support/http';
 import { describeStores } from '../../../support/stores';
 
 describeStores(['memory', 'file', 'Redis'], (store) => {
@@ -42,6 +44,41 @@ describeStores(['memory', 'file', 'Redis'], (store) => {
     await expireTags('posts', { cache: elsewhere(cache) });
     expired.open();
     expect((await slow).text).toBe('old');
+    expect((await app.get()).text).toBe('new');
+    await until(async () => (await app.get()).cache === 'hit');
+  });
+
+  const shared = (cache, load, timeout) => cache.getOrSet('list', load, { tags: 'posts', timeout });
+  test.each([
+    [
+      'is computed for a job too',
+      (cache, load, job) => (job(() => shared(cache, load)), shared(cache, load)),
+    ],
+    ['has a timeout of zero', (cache, load) => shared(cache, load, 0)],
+    [
+      'is set',
+      (cache, load) => load().then((list) => cache.set('list', list, { tags: 'posts' }).then(() => list)),
+    ],
+  ])('nor is a page whose value %s ahead of the look-up, and is then expired', async (_, read) => {
+    const cache = store.open();
+    await cache.set('any', 1, { tags: 'any' });
+    const [loaded, expired] = [gate(), gate()];
+    let posts = 'old';
+    const job = AsyncResource.bind((work) => work());
+    const ahead = async (req, res, next) => {
+      req.posts = await read(cache, () => sleep(20).then(() => posts), job);
+      loaded.open();
+      await expired;
+      next();
+    };
+    const app = await site([ahead, cachePage(60, { cache })], (req, res) => res.send(req.posts));
+    const slow = app.get();
+    await loaded;
+    posts = 'new';
+    await expireTags('posts', { cache: elsewhere(cache) });
+    expired.open();
+    expect((await slow).text).toBe('old');
+    await flushCaches();
     expect((await app.get()).text).toBe('new');
     await until(async () => (await app.get()).cache === 'hit');
   });
