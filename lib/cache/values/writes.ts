@@ -29,12 +29,12 @@ async function tokensFor(slot: ValueSlot, tags: string[], expiresAt: number): Pr
 async function newEntry(slot: ValueSlot, bytes: Buffer): Promise<Entry | 'over' | undefined> {
   const createdAt = Date.now();
   const expiresAt = slot.call.expiresAt(createdAt);
-  if (expiresAt <= createdAt) return 'over';
+  const isOver = expiresAt <= createdAt;
   const { tags } = slot.call;
-  const acquired = await tokensFor(slot, tags, expiresAt);
+  const acquired = isOver ? undefined : await tokensFor(slot, tags, expiresAt);
   const tokenSet = acquired && !(await isOutdated(slot.shard.tracker, tags)) ? acquired : undefined;
   slot.noteUse(tags, slot.validity(tags, tokenSet));
-  return tokenSet && { bytes, createdAt, expiresAt, tokenSet };
+  return isOver ? 'over' : tokenSet && { bytes, createdAt, expiresAt, tokenSet };
 }
 
 export function put(slot: ValueSlot, bytes: Buffer, isOneOfMany = false): Promise<boolean> {
@@ -44,7 +44,11 @@ export function put(slot: ValueSlot, bytes: Buffer, isOneOfMany = false): Promis
   const set = async (): Promise<boolean> => {
     // Of the sets that wait in a row only the last is sent, or a busy key's queue would grow without end.
     replacement = turn.next?.setResult;
-    if (replacement) return true;
+    if (replacement) {
+      // This value gets no tokens, so nothing could show that a page made from it is still current.
+      slot.noteUse(slot.call.tags, slot.validity(slot.call.tags));
+      return true;
+    }
     const entry = await newEntry(slot, bytes);
     if (typeof entry !== 'object') return slot.remove().then(() => entry === 'over');
     const isStored = await slot.write(entry);

@@ -56,10 +56,27 @@ describeStores(['memory', 'file', 'Redis'], (store) => {
     ],
     ['has a timeout of zero', (cache, load) => shared(cache, load, 0)],
     [
+      'is set for no time',
+      (cache, load) =>
+        load().then((list) => cache.set('list', list, { tags: 'posts', timeout: 0 }).then(() => list)),
+    ],
+    [
+      'is set and at once replaced',
+      async (cache, load) => {
+        const list = await load();
+        await Promise.all([
+          cache.set('list', 0),
+          cache.set('list', list, { tags: 'posts' }),
+          cache.set('list', 1),
+        ]);
+        return list;
+      },
+    ],
+    [
       'is set',
       (cache, load) => load().then((list) => cache.set('list', list, { tags: 'posts' }).then(() => list)),
     ],
-  ])('nor is a page whose value %s ahead of the look-up, and is then expired', async (_, read) => {
+  ])('nor is a page whose value %s ahead of the look-up, and is then expired', async (what, read) => {
     const cache = store.open();
     await cache.set('any', 1, { tags: 'any' });
     const [loaded, expired] = [gate(), gate()];
@@ -80,7 +97,8 @@ describeStores(['memory', 'file', 'Redis'], (store) => {
     expect((await slow).text).toBe('old');
     await flushCaches();
     expect((await app.get()).text).toBe('new');
-    await until(async () => (await app.get()).cache === 'hit');
+    // A value that is set but never stored cannot vouch for a page in a shared store.
+    if (!/no time|replaced/.test(what)) await until(async () => (await app.get()).cache === 'hit');
   });
 
   test('nor is a fragment on a route that has no page cache', async () => {
