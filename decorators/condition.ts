@@ -1,7 +1,7 @@
 // Wrappers that answer conditional requests without running the handler.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { types } from 'node:util';
-import { checkFunction, checkOptions, isThenable, optionalFunction } from '../lib/common/checks';
+import { checkFunction, isThenable, readOptions } from '../lib/common/checks';
 import { invalid } from '../lib/common/errors';
 import { evaluatePreconditions, type Validators } from '../lib/http/conditional';
 import { formatHttpDate, parseHttpDate } from '../lib/http/fields';
@@ -63,9 +63,10 @@ export function condition<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
 >(options: ConditionOptions<AppReq<Req>, AppRes<Res>>): Wrapper<Req, Res> {
-  checkOptions(options, ['etag', 'lastModified'], 'condition');
-  const tagOf = optionalFunction(options?.etag, 'condition: etag');
-  const dateOf = optionalFunction(options?.lastModified, 'condition: lastModified');
+  const [tagOf, dateOf] = readOptions(options, 'condition', (read) => [
+    read('etag', checkFunction),
+    read('lastModified', checkFunction),
+  ]);
   if (!tagOf && !dateOf) throw new TypeError('condition: it needs etag, lastModified or both');
 
   const read = ([tag, date]: unknown[]): Validators => ({

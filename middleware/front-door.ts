@@ -1,6 +1,6 @@
 // Wraps an app so that cache hits are answered before it runs.
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
-import { checkBoolean, checkFunction, checkOptions } from '../lib/common/checks';
+import { checkBoolean, checkFunction, readOptions } from '../lib/common/checks';
 import { perRequestMatcher } from '../lib/http/per-request';
 import { withFastPath } from '../lib/internals/fast-listener';
 import { FrontDoor } from '../lib/pages/front-door/front-door';
@@ -22,13 +22,11 @@ export function withFrontDoor(
   options: FrontDoorOptions = {},
 ): RequestListener {
   checkFunction(app, 'withFrontDoor: app');
-  checkOptions(options, ['perRequestHeaders', 'fastPath'], 'withFrontDoor');
-  const { fastPath = true } = options;
-  checkBoolean(fastPath, 'withFrontDoor: fastPath');
-  const door = new FrontDoor(
-    app,
-    perRequestMatcher(options.perRequestHeaders, 'withFrontDoor: perRequestHeaders'),
-  );
+  const { isPerRequest, fastPath } = readOptions(options, 'withFrontDoor', (read) => ({
+    isPerRequest: read('perRequestHeaders', perRequestMatcher, []),
+    fastPath: read('fastPath', checkBoolean, true),
+  }));
+  const door = new FrontDoor(app, isPerRequest);
   const handle = (req: IncomingMessage, res: ServerResponse): unknown => door.handle(req, res);
   return fastPath ? withFastPath(handle, (req) => door.answerAtOnce(req)) : handle;
 }

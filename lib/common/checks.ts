@@ -36,8 +36,23 @@ export function checkFunction<F>(value: F, what: string): F {
   return value;
 }
 
-export function optionalFunction<F>(value: F | undefined, what: string): F | undefined {
-  return value === undefined ? undefined : checkFunction(value, what);
+/** Checks one option. If it is absent, it has the value `usual`, or none. */
+type Read<O> = <K extends keyof O & string, T, U = undefined>(
+  name: K,
+  check: (value: NonNullable<O[K]>, what: string) => T,
+  usual?: U,
+) => T | Extract<U, undefined>;
+
+/** Gives what `build` makes of the options. Those that it reads are the known ones, and any other is refused. */
+export function readOptions<O, T>(options: O | undefined, what: string, build: (read: Read<O>) => T): T {
+  const known: string[] = [];
+  const result = build((name, check, usual) => {
+    known.push(name);
+    const value = options?.[name] === undefined ? usual : options[name];
+    return (value === undefined ? value : check(value as never, `${what}: ${name}`)) as never;
+  });
+  checkOptions(options, known, what);
+  return result;
 }
 
 export function checkStrings(value: unknown, what: string): string[] {

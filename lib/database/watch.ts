@@ -1,6 +1,6 @@
 // `watchDatabase`: checks its arguments, and hands the driver to its adapter.
 import { followRequests } from '../cache/expiry/caller';
-import { checkOptions, checkStrings, toDelay } from '../common/checks';
+import { checkStrings, readOptions, toDelay } from '../common/checks';
 import { invalid } from '../common/errors';
 import { followBodies } from './bodies';
 import { lookForCopies } from './copies';
@@ -38,15 +38,13 @@ function findAdapter(driver: unknown): [Adapter, object] {
 }
 
 function toSettings(options: WatchDatabaseOptions | undefined, adapter: Adapter): Settings {
-  checkOptions(options, ['ignore', 'replicaLag', 'poll'], 'watchDatabase');
-  const { ignore = [], replicaLag, poll } = options ?? {};
-  if (poll !== undefined && !adapter.canPoll)
+  if (options?.poll !== undefined && !adapter.canPoll)
     throw new TypeError(`watchDatabase: poll is for PostgreSQL only, and the driver is ${adapter.name}`);
-  return {
-    ignore: checkStrings(ignore, 'watchDatabase: ignore'),
-    replicaLag: replicaLag === undefined ? undefined : toDelay(replicaLag, 'watchDatabase: replicaLag'),
-    poll: poll === undefined ? undefined : toDelay(poll, 'watchDatabase: poll'),
-  };
+  return readOptions(options, 'watchDatabase', (read) => ({
+    ignore: read('ignore', checkStrings, []),
+    replicaLag: read('replicaLag', toDelay),
+    poll: read('poll', toDelay),
+  }));
 }
 
 /**

@@ -3,7 +3,6 @@ import { cpSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } 
 import { dirname, join } from 'node:path';
 import * as cachepage from 'cachepage';
 import { REASONS } from '../../lib/observe/reasons';
-import { PAGE_OPTIONS } from '../../lib/pages/model/options';
 import { ROOT } from '../support/processes';
 import { tempDir } from '../support/servers';
 import { compile, errorsOf } from '../support/typescript';
@@ -86,8 +85,11 @@ test('the reference lists every export, types too, and nothing else', () => {
   expect(listed.sort()).toEqual(exported.sort());
 });
 
-test('the docs name every option, and give each reason in the words of the code', () => {
-  expect(PAGE_OPTIONS.filter((name) => !read('docs/options.md').includes(`\`${name}\``))).toEqual([]);
+test('the docs name every option, and give each reason in the words of the code', async () => {
+  const refusal = await (async () => cachepage.updateCache({ unknown: 1 }))().catch((error) => error.message);
+  const options = refusal.split('the options are ')[1].split(', ');
+  expect(options).toContain('maxBodySize');
+  expect(options.filter((name) => !read('docs/options.md').includes(`\`${name}\``))).toEqual([]);
   const table = read('docs/not-cached.md').replace(/ +/g, ' ');
   for (const [reason, words] of Object.entries(REASONS))
     expect(table).toContain(`| \`${reason}\` | ${words.slice(0, 2).join(' | ')} |`);

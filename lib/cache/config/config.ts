@@ -12,6 +12,7 @@ import {
   checkOptions,
   checkString,
   isObject,
+  readOptions,
   toBytes,
   toDelay,
   toInteger,
@@ -57,10 +58,6 @@ export interface CacheConfig {
   cdn?: string | CdnPurger | readonly (string | CdnPurger)[];
 }
 
-const SETTINGS = [
-  ...['backend', 'timeout', 'keyPrefix', 'version', 'keyFunction', 'validateKey', 'maxEntries', 'maxSize'],
-  ...['cullFrequency', 'deadline', 'onError', 'options', 'table', 'readPool', 'near', 'cdn'],
-];
 const URL_SETTINGS = [
   ...['timeout', 'keyPrefix', 'version', 'maxEntries', 'maxSize', 'cullFrequency', 'deadline', 'table'],
 ];
@@ -96,6 +93,12 @@ function settingsIn(url: CacheUrl): Record<string, string> {
   return settings;
 }
 
+/** It is kept as it was given, because a `Date` is a different number of seconds at each use. */
+function checkDuration(value: Duration, what: string): Duration {
+  toSeconds(value, what);
+  return value;
+}
+
 function nearSettings(near: unknown, what: string): { maxSize: number; timeout: number } {
   if (!isObject(near)) throw invalid(what, 'an object such as { timeout: 1 }', near);
   checkOptions(near, ['maxSize', 'timeout'], what);
@@ -116,22 +119,15 @@ export function resolveConfig(input: string | CacheConfig, what: string) {
     throw invalid(`${what}: a cache`, 'a URL or an object with a backend', input);
   }
   const given = (typeof input === 'string' ? { backend: input } : input) as CacheConfig;
-  checkOptions(given, SETTINGS, what);
   const url = typeof given.backend === 'string' ? new CacheUrl(given.backend, what) : undefined;
   const defined = Object.entries(given).filter(([, value]) => value !== undefined);
-  const config = { ...(url && settingsIn(url)), ...Object.fromEntries(defined) } as CacheConfig;
-  const read = <K extends keyof CacheConfig, T>(
-    name: K,
-    check: (value: CacheConfig[K], what: string) => T,
-  ) => (config[name] === undefined ? undefined : check(config[name], `${what}: ${name}`));
-
-  read('timeout', toSeconds);
-  return {
+  const config = { ...given, ...(url && settingsIn(url)), ...Object.fromEntries(defined) } as CacheConfig;
+  return readOptions(config, what, (read) => ({
     what,
-    backend: url ?? (config.backend as unknown),
-    timeout: config.timeout === undefined ? 300 : config.timeout,
-    keyPrefix: read('keyPrefix', checkString) ?? '',
-    version: read('version', toInteger) ?? 1,
+    backend: read('backend', (backend): unknown => url ?? backend),
+    timeout: read('timeout', checkDuration, 300),
+    keyPrefix: read('keyPrefix', checkString, ''),
+    version: read('version', toInteger, 1),
     keyFunction: read('keyFunction', checkFunction),
     validateKey: read('validateKey', checkFunction),
     maxEntries: read('maxEntries', (value, name) => toInteger(value, name, 1)),
@@ -139,10 +135,10 @@ export function resolveConfig(input: string | CacheConfig, what: string) {
     cullFrequency: read('cullFrequency', (value, name) => toInteger(value, name, 0)),
     deadline: read('deadline', toDelay),
     onError: read('onError', checkFunction),
-    options: read('options', checkClientOptions) ?? {},
+    options: read('options', checkClientOptions, {}),
     table: read('table', checkTableName),
-    readPool: config.readPool as unknown,
+    readPool: read('readPool', (pool): unknown => pool),
     near: read('near', nearSettings),
-    cdn: read('cdn', toProviders) ?? [],
-  };
+    cdn: read('cdn', toProviders, []),
+  }));
 }

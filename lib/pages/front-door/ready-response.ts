@@ -56,6 +56,7 @@ function isRepeatable(
   const cdnHead = RequestState.find(res)?.cdnHead;
   const directives = parseCacheControl(cdnHead?.cacheControl ?? final['cache-control']);
   return (
+    settings.frontDoor &&
     res.statusCode === page.status &&
     page.holes === undefined &&
     key.language === undefined &&
@@ -144,11 +145,11 @@ export function watchResponse(
     if (await isSameBody(sent, fieldText(res.getHeader('content-encoding')), served.page)) learn(served);
   };
   const record = (args: unknown[], last: boolean): void => {
-    const limit = RequestState.find(res)?.responder?.frontDoorLimit;
-    // A response that has already closed would never release its recording.
-    if (limit === undefined || (!recording && isClosed(req, res))) return;
     if (!recording) {
-      const started = (recording = new Recording(limit));
+      const { responder, settings } = RequestState.find(res) ?? {};
+      // A response that has already closed would never release its recording.
+      if (!responder?.describePage || !settings?.frontDoor || isClosed(req, res)) return;
+      const started = (recording = new Recording(settings.maxBodySize));
       onClose(req, res, () => {
         const sent = started.body();
         if (sent && res.writableFinished) void conclude(sent);

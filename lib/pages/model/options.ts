@@ -78,11 +78,3 @@ export interface PageOptions<Req = IncomingMessage, Res = ServerResponse> {
   /** Lets `withFrontDoor` answer hits on these pages before any middleware runs. */
   frontDoor?: boolean;
 }
-
-export const PAGE_OPTIONS = [
-  ...['timeout', 'browserTimeout', 'cache', 'keyPrefix', 'statuses', 'key', 'query', 'cookies'],
-  ...['credentialHeaders', 'user', 'anonymousOnly', 'skip', 'refresh', 'tags', 'staleWhileRevalidate'],
-  ...['staleIfError', 'maxWait', 'honorRequestDirectives', 'targetedHeaders', 'compress', 'maxBodySize'],
-  ...['frontDoor', 'maxTimeout', 'perRequestHeaders', 'expireOnWrite', 'autoVary', 'holes', 'verify'],
-  ...['cdnTimeout'],
-];

@@ -5,12 +5,13 @@ import { coreResolver } from '../../cache/registry';
 import { ignoreRejection } from '../../common/async';
 import {
   checkBoolean,
+  checkFunction,
   checkOptions,
   checkString,
   checkStrings,
   isObject,
   isThenable,
-  optionalFunction,
+  readOptions,
   toBytes,
   toDelay,
   toSeconds,
@@ -20,7 +21,7 @@ import { isAnalyticsCookie, isInfrastructureCookie } from '../../http/cookies';
 import { isToken, nameMatcher } from '../../http/fields';
 import { perRequestMatcher } from '../../http/per-request';
 import { filterQuery, trackingParameters } from '../../http/url';
-import { PAGE_OPTIONS, type PageOptions } from './options';
+import type { PageOptions } from './options';
 
 type FromRequest = (req: IncomingMessage) => unknown;
 type Timeout = (req: IncomingMessage, res: ServerResponse, now: number) => number;
@@ -57,7 +58,7 @@ function headerNames(value: unknown, what: string): string[] {
 
 /** Returns a function that removes the query parameters that are not part of the key. */
 function urlFilter(query: unknown, what: string): ((url: string) => string) | undefined {
-  if (query === undefined || query === 'bypass') return undefined;
+  if (query === 'bypass') return undefined;
   const [kind, ...others] = isObject(query) ? Object.keys(query) : [];
   if (!isObject(query) || (kind !== 'ignore' && kind !== 'only') || others.length > 0) {
     throw invalid(what, '"bypass", { ignore: [names] } or { only: [names] }', query);
@@ -96,9 +97,8 @@ function cookieRules(cookies: unknown, what: string): CookieRules {
  * Wraps a callback to reject promises. They are truthy and all look alike, so an async callback would
  * silently decide wrongly.
  */
-function callback(given: FromRequest | undefined, what: string): FromRequest | undefined {
-  const run = optionalFunction(given, what);
-  if (!run) return undefined;
+function callback(run: FromRequest, what: string): FromRequest {
+  checkFunction(run, what);
   return (req) => {
     const result = ignoreRejection(run(req));
     if (!isThenable(result)) return result;
@@ -118,9 +118,6 @@ function duration(value: unknown, what: string): (now: number) => number {
   return typeof value === 'object' ? (now) => toSeconds(value, what, now) : () => seconds;
 }
 
-const optionalDuration = (value: unknown, what: string): ReturnType<typeof duration> | undefined =>
-  value === undefined ? undefined : duration(value, what);
-
 function timeoutOf(timeout: PageOptions['timeout'], what: string): Timeout {
   if (typeof timeout === 'function')
     return (req, res, now) => toSeconds(ignoreRejection(timeout(req, res)), `${what}()`, now);
@@ -133,7 +130,7 @@ const HOLE_NAME = /^[\w$.-]+$/;
 
 /** `isIgnored` is absent if nothing is ignored. */
 function autoVaryOf(value: unknown, what: string): { isIgnored?: (input: string) => boolean } | undefined {
-  if (value === undefined || value === false) return undefined;
+  if (value === false) return undefined;
   if (value !== true && !isObject(value)) throw invalid(what, 'true, false or { ignore: [inputs] }', value);
   const options = value === true ? {} : value;
   checkOptions(options, ['ignore'], what);
@@ -153,8 +150,7 @@ export interface HoleDefinition {
   isHtml: boolean;
 }
 
-function holesOf(value: unknown, what: string): Map<string, HoleDefinition> | undefined {
-  if (value === undefined) return undefined;
+function holesOf(value: unknown, what: string): Map<string, HoleDefinition> {
   if (!isObject(value)) throw invalid(what, 'an object of functions by name', value);
   const holes = Object.entries(value).map(([name, given]): [string, HoleDefinition] => {
     if (!HOLE_NAME.test(name))
@@ -173,12 +169,12 @@ function shareOf(value: unknown, what: string): number {
   throw invalid(what, 'a number from 0 to 1', value);
 }
 
-function compressOf(value: PageOptions['compress'], what: string): boolean | 'auto' {
+function compressOf(value: boolean | 'auto', what: string): typeof value {
   if (typeof value === 'boolean' || value === 'auto') return value;
   throw invalid(what, 'true, false or "auto"', value);
 }
 
-function expireOnWriteOf(value: PageOptions['expireOnWrite'], what: string): NonNullable<typeof value> {
+function expireOnWriteOf(value: NonNullable<PageOptions['expireOnWrite']>, what: string): typeof value {
   if (typeof value === 'boolean' || typeof value === 'function') return value;
   throw invalid(what, 'true, false or a function that gives paths', value);
 }
@@ -187,28 +183,20 @@ export type PageSettings = ReturnType<typeof resolveOptions>;
 
 /** Checks the options once, and turns them into what the engine works with. */
 export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: string) {
-  checkOptions(given, PAGE_OPTIONS, caller);
   const options = (given ?? {}) as PageOptions;
-  /** An option that is absent has the value `usual`. */
-  const read = <T>(name: keyof PageOptions, check: (value: never, what: string) => T, usual?: unknown): T =>
-    check((options[name] === undefined ? usual : options[name]) as never, `${caller}: ${name}`);
-  const autoVary = read('autoVary', autoVaryOf);
-  const verify = read('verify', shareOf, 0);
-  const maxBodySize = read('maxBodySize', toBytes, '8mb');
   const needsApp = [options.key, options.skip, options.user, options.refresh].some(Boolean);
-
-  return {
+  return readOptions(given as PageOptions, caller, (read) => ({
     scope,
     caller,
     options,
-    core: read('cache', coreResolver, 'default'),
     timeout: read('timeout', timeoutOf, DEFAULT_TIMEOUT),
     maxTimeout: read('maxTimeout', duration, null),
-    browserTimeout: read('browserTimeout', optionalDuration),
-    cdnTimeout: read('cdnTimeout', optionalDuration),
+    browserTimeout: read('browserTimeout', duration),
+    cdnTimeout: read('cdnTimeout', duration),
     staleWhileRevalidate: read('staleWhileRevalidate', duration, 0),
     staleIfError: read('staleIfError', duration, 0),
     maxWait: read('maxWait', toDelay, 5),
+    core: read('cache', coreResolver, 'default'),
     keyPrefix: read('keyPrefix', checkString, ''),
     statuses: read('statuses', statusesOf, [200]),
     key: read('key', callback),
@@ -216,22 +204,22 @@ export function resolveOptions(given: unknown, scope: 'site' | 'route', caller: 
     skip: read('skip', callback),
     refresh: read('refresh', callback),
     tags: read('tags', tagsOf, []),
-    filterUrl: read('query', urlFilter, autoVary && { ignore: trackingParameters }),
+    filterUrl: read('query', urlFilter, options.autoVary ? { ignore: trackingParameters } : undefined),
     listsKeptParameters: isObject(options.query) && 'only' in options.query,
     cookies: read('cookies', cookieRules, 'bypass'),
     credentialHeaders: [...CREDENTIAL_HEADERS, ...read('credentialHeaders', headerNames, [])],
     targetedHeaders: read('targetedHeaders', headerNames, []),
     anonymousOnly: read('anonymousOnly', checkBoolean, false),
     honorRequestDirectives: read('honorRequestDirectives', checkBoolean, false),
-    frontDoorLimit: read('frontDoor', checkBoolean, false) && !needsApp ? maxBodySize : undefined,
-    isPerRequest: read('perRequestHeaders', perRequestMatcher),
+    frontDoor: read('frontDoor', checkBoolean, false) && !needsApp,
+    isPerRequest: read('perRequestHeaders', perRequestMatcher, []),
     expireOnWrite: read('expireOnWrite', expireOnWriteOf, scope === 'site'),
     holes: read('holes', holesOf),
     compress: read('compress', compressOf, 'auto'),
-    autoVary,
-    verify,
+    maxBodySize: read('maxBodySize', toBytes, '8mb'),
+    autoVary: read('autoVary', autoVaryOf),
+    verify: read('verify', shareOf, 0),
     /** Whether a visitor may get a response that was not rendered for them, from this cache or a CDN. */
-    mayReuse: verify !== 1,
-    maxBodySize,
-  };
+    mayReuse: options.verify !== 1,
+  }));
 }

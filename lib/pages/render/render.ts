@@ -42,7 +42,6 @@ export interface Miss {
 
 export class Render extends Capture implements Responder {
   readonly outcome: Promise<ServedPage | Reason>;
-  readonly frontDoorLimit: number | undefined;
   readonly miss: Miss;
   /** All that has kept the page out of the cache. */
   obstacles: Obstacles = {};
@@ -55,7 +54,7 @@ export class Render extends Capture implements Responder {
   #resolve!: (outcome: ServedPage | Reason) => void;
 
   constructor(request: PageRequest, miss: Miss, coalescer: Coalescer) {
-    const { req, visitor, settings } = request;
+    const { req, visitor } = request;
     const { lookup, old } = miss;
     const isWhole = asksForWholePage(req);
     const revalidates = old && isWhole && miss.mayUseOld && isCheckable(old) ? old : undefined;
@@ -65,7 +64,6 @@ export class Render extends Capture implements Responder {
     super(request, !!revalidates || (isWhole && hasValidators(req.headers) && isLikelyKept()), revalidates);
     this.miss = miss;
     this.#coalescer = coalescer;
-    this.frontDoorLimit = settings.frontDoorLimit;
     this.outcome = new Promise((resolve) => (this.#resolve = resolve));
   }
 

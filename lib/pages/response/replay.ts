@@ -57,7 +57,6 @@ const refusesRanges = (page: Page): boolean =>
 
 /** Answers a request from a stored page. */
 export class Replay implements Responder {
-  readonly frontDoorLimit: number | undefined;
   /** The handler's error status, if the page is sent in its place. */
   readonly #failedWith: number;
   #bytes = 0;
@@ -70,7 +69,6 @@ export class Replay implements Responder {
     private readonly detail?: HitDetail,
   ) {
     this.#failedWith = res.statusCode;
-    this.frontDoorLimit = outcome.settings.frontDoorLimit;
   }
 
   /** Sends the page. If one of its holes fails, nothing is sent and `onError` is called. */

@@ -49,8 +49,6 @@ export interface Responder {
   describePage?(): OutgoingPage | undefined;
   /** The page, or why there is none. */
   readonly outcome: MaybePromise<ServedPage | Reason>;
-  /** The largest body that the front door may record. Absent unless the page has opted in. */
-  readonly frontDoorLimit?: number | undefined;
   /** Called when an inner layer takes over the response, or hands it back. */
   suspend?(): void;
   resume?(): void;
