@@ -1,6 +1,6 @@
 // Decides when a file or SQL store is culled, by how much, and which entries go.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { HEAD_SIZE, Kind, KIND_AT, MAGIC, META_LENGTH_AT } from '../common/record-layout';
+import { HEAD_SIZE, Kind, KIND_AT, MAGIC, META_LENGTH_AT } from '../common/record';
 import { LOCK_PREFIX } from './backend';
 import { isFull } from './refusals';
 

@@ -7,12 +7,12 @@ import type { RedisBackend } from '../backends/redis/redis';
 import { connectLimit } from '../cache/config/servers';
 import type { CacheUrl } from '../cache/config/url';
 import type { CacheCore } from '../cache/core/core';
-import { encodeRecord, Kind } from '../cache/store/record';
 import type { Store } from '../cache/store/store';
 import type { Cdn } from '../cdn/cdn';
 import { callProvider, type Provider } from '../cdn/provider';
 import { messageOf } from '../common/errors';
 import { uniqueId } from '../common/hash';
+import { encodeRecord, Kind } from '../common/record';
 import { print, type Invocation } from './command';
 import { withCache } from './store-commands';
 

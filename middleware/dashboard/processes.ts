@@ -2,11 +2,11 @@
 import type { CacheCore } from '../../lib/cache/core/core';
 import { allCores, coreResolver } from '../../lib/cache/registry';
 import { backOff } from '../../lib/cache/store/lock';
-import { encodeRecord, Kind } from '../../lib/cache/store/record';
 import { metaOf, orIfDown, type Store } from '../../lib/cache/store/store';
 import { noop } from '../../lib/common/async';
 import { uniqueId } from '../../lib/common/hash';
 import { processWide } from '../../lib/common/process-wide';
+import { encodeRecord, Kind } from '../../lib/common/record';
 import { ownFigures, shortened, updateHistory, type Figures } from './figures';
 
 // Times are in milliseconds. A process that has exited drops out of the totals when its record expires.

@@ -15,7 +15,7 @@ import { MapBackend } from '../../examples/custom-backend';
 import { MemcachedConnection } from '../../lib/backends/memcached/memcached';
 import { LogKeeper, logIn } from '../../lib/cache/expiry/expiry-log';
 import { ValueCache } from '../../lib/cache/values/cache';
-import { decodeRecord, Kind } from '../../lib/cache/store/record';
+import { decodeRecord, Kind } from '../../lib/common/record';
 import figures from '../fixtures/dashboard-v1.json';
 import records from '../fixtures/records-v1.json';
 import recordsWithHoles from '../fixtures/records-with-holes-v1.json';

@@ -1,8 +1,8 @@
 // A short log of expiries in a shared store. It tells a render whether its page was expired while it ran.
 import { sameBytes } from '../../common/bytes';
 import { quickHash, uniqueId } from '../../common/hash';
+import { encodeRecord, Kind } from '../../common/record';
 import { backOff } from '../store/lock';
-import { encodeRecord, Kind } from '../store/record';
 import { metaOf, orIfDown, type Store, type Stored } from '../store/store';
 
 /** The latest expiries in a store, by any process. */

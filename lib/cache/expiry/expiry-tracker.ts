@@ -2,16 +2,16 @@
 import { mapLimit } from '../../common/async';
 import { getOrInsert } from '../../common/collections';
 import { uniqueId } from '../../common/hash';
-import { EVERYTHING, ExpiryBacklog, ROOT_NAMES } from './expiry-backlog';
-import { currentTick, ExpiryClock } from './expiry-clock';
-import { lastLogged, LogKeeper, logIn, provesUntouched, type ExpiryLog } from './expiry-log';
+import { encodeRecord, Kind } from '../../common/record';
 import { storeKey } from '../config/keys';
-import { tagsAmong } from './names';
 import { CallOrder } from '../store/call-order';
 import { LockQueues } from '../store/lock';
-import { encodeRecord, Kind } from '../store/record';
 import { Retry } from '../store/retry';
 import { metaOf, orIfDown, type Store, type Stored } from '../store/store';
+import { EVERYTHING, ExpiryBacklog, ROOT_NAMES } from './expiry-backlog';
+import { currentTick, ExpiryClock } from './expiry-clock';
+import { lastLogged, logIn, LogKeeper, provesUntouched, type ExpiryLog } from './expiry-log';
+import { tagsAmong } from './names';
 
 /** The token that each of an entry's names had when it was stored. The entry is valid until one of them changes. */
 export type TokenSet = Readonly<Record<string, string>>;

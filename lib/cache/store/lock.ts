@@ -3,7 +3,7 @@ import { performance } from 'node:perf_hooks'; // The global one stands still un
 import { clearTimeout, setTimeout } from '../../common/async';
 import { getOrInsert } from '../../common/collections';
 import { uniqueId } from '../../common/hash';
-import { encodeRecord, Kind } from './record';
+import { encodeRecord, Kind } from '../../common/record';
 import type { Store } from './store';
 
 /** Frees a lock, if its holder still has it. It never rejects: if the store fails, the lock is freed later. */

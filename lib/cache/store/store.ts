@@ -6,11 +6,11 @@ import { isFull } from '../../backends/refusals';
 import { mapLimit, noop, Semaphore } from '../../common/async';
 import { CacheError, isStoreFailure } from '../../common/errors';
 import { uniqueId } from '../../common/hash';
+import { decodeRecord, encodeRecord, Kind, type StoredRecord } from '../../common/record';
+import type { Server } from '../config/servers';
 import { Batcher } from './batcher';
 import { CircuitBreaker } from './circuit-breaker';
-import { decodeRecord, encodeRecord, Kind, type StoredRecord } from './record';
 import { Retry } from './retry';
-import type { Server } from '../config/servers';
 
 /** What is stored under a key. */
 export interface Stored {

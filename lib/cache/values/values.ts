@@ -1,13 +1,13 @@
 // One value in a store: how it is encoded, read, written and removed.
 import type { Semaphore } from '../../common/async';
 import { sameBytes } from '../../common/bytes';
+import { encodeRecord, Kind } from '../../common/record';
 import type { Shard } from '../core/core';
 import type { ExpirySnapshot, Place, TokenSet } from '../expiry/expiry-tracker';
 import { ALL_VALUES, MAX_TAGS, tagName, tagsAmong } from '../expiry/names';
 import { noteTags, ownScope } from '../expiry/tag-scope';
 import type { Access } from '../store/call-order';
 import { backOff } from '../store/lock';
-import { encodeRecord, Kind } from '../store/record';
 import { metaOf, orIfDown } from '../store/store';
 import type { Call } from './arguments';
 import { unpack } from './packing';

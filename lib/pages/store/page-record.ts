@@ -1,9 +1,9 @@
 // Converts between a page and its record in a shared store.
 import { LRUCache } from 'lru-cache';
 import type { TokenSet } from '../../cache/expiry/expiry-tracker';
-import { encodeRecord, Kind } from '../../cache/store/record';
 import { metaOf, type Stored } from '../../cache/store/store';
 import { ownCopy } from '../../common/bytes';
+import { encodeRecord, Kind } from '../../common/record';
 import type { CachePolicy, Page } from '../model/page';
 
 /** A smaller body fits in the socket's buffer at once, so a slow client does not keep it in memory. */

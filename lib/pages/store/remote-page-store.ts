@@ -9,12 +9,12 @@ import { mergeTokenSets, type ExpirySnapshot, type ExpiryTracker } from '../../c
 import { tagName } from '../../cache/expiry/names';
 import type { TagScope } from '../../cache/expiry/tag-scope';
 import { tryLock, type Release } from '../../cache/store/lock';
-import { encodeRecord, Kind } from '../../cache/store/record';
 import { metaOf, orIfDown, type Store, type Stored } from '../../cache/store/store';
 import { KeyedQueue, type MaybePromise } from '../../common/async';
 import { tracked } from '../../common/background-work';
 import { getOrInsert } from '../../common/collections';
 import { digest, quickHash } from '../../common/hash';
+import { encodeRecord, Kind } from '../../common/record';
 import type { Fields } from '../../http/fields';
 import { namesOf, type PageKey } from '../model/key';
 import { keepUntil, type Page } from '../model/page';
