@@ -1,29 +1,16 @@
 // Decides when a file or SQL store is culled, by how much, and which entries go.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { HEAD_SIZE, Kind, KIND_AT, MAGIC, META_LENGTH_AT } from '../common/record';
+import { headLength, Kind, parseRecord } from '../common/record';
 import { LOCK_PREFIX } from './backend';
 import { isFull } from './refusals';
 
 // This is more than 1,000 long tags need. A damaged length must not make a cull read a whole large value.
 const MAX_HEAD = 2 ** 21;
 
-/** How many bytes of a value to read at first. `headLength` then tells whether more are needed. */
+/** How many bytes of a value to read at first. `neededLength` then tells whether more are needed. */
 export const FIRST_READ = 1024;
 
-/** The length of a record without its payload, or 0 if these bytes do not start a record. */
-export function headLength(start: Buffer): number {
-  if (start.length < HEAD_SIZE || start[0] !== MAGIC) return 0;
-  const length = HEAD_SIZE + start.readUInt32BE(META_LENGTH_AT);
-  return length > MAX_HEAD ? 0 : length;
-}
-
-function metaIn(head: Buffer): { id?: unknown; seal?: object } | null {
-  try {
-    return JSON.parse(head.toString('utf8', HEAD_SIZE, headLength(head))) as object | null;
-  } catch {
-    return null;
-  }
-}
+export const neededLength = (start: Buffer): number => (headLength(start) > MAX_HEAD ? 0 : headLength(start));
 
 export type Visit = (name: string, written: number, head: Buffer) => void;
 
@@ -98,8 +85,10 @@ export abstract class CulledStore {
     const entries: { name: string; rank: number; tokenId: unknown }[] = [];
     const lastNeeded = new Map<unknown, number>();
     await this.survey((name, written, head) => {
-      const meta = metaIn(head);
-      const kind = meta && head[KIND_AT];
+      const { kind, meta } = (parseRecord(head) ?? {}) as {
+        kind?: Kind;
+        meta?: { id?: unknown; seal?: object };
+      };
       const tokenId = kind === Kind.token ? meta?.id : undefined;
       // Every render needs the log, and a token without an id stands for an expiry that is under way.
       const goesLast = kind === Kind.log || tokenId === null;

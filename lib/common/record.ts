@@ -2,12 +2,12 @@
 import { crc32 } from 'node:zlib';
 
 // CONTRIBUTING.md describes this layout. Change it only with a new version, and keep reading the old.
-export const MAGIC = 0xca;
-export const FORMAT_VERSION = 1;
-export const CHECKSUM_AT = 2;
-export const KIND_AT = 6;
-export const META_LENGTH_AT = 7;
-export const HEAD_SIZE = 11;
+const MAGIC = 0xca;
+const FORMAT_VERSION = 1;
+const CHECKSUM_AT = 2;
+const KIND_AT = 6;
+const META_LENGTH_AT = 7;
+const HEAD_SIZE = 11;
 
 export const Kind = {
   value: 1,
@@ -45,15 +45,23 @@ export function encodeRecord(key: string, kind: Kind, meta: object, ...payload: 
   return bytes;
 }
 
-/** `undefined` for a record that is damaged or in an unknown format. */
-export function decodeRecord(key: string, bytes: Buffer): StoredRecord | undefined {
-  if (bytes.length < HEAD_SIZE || bytes[0] !== MAGIC || bytes[1] !== FORMAT_VERSION) return undefined;
-  if (bytes.readUInt32BE(CHECKSUM_AT) !== checksum(key, bytes)) return undefined;
-  const payloadAt = HEAD_SIZE + bytes.readUInt32BE(META_LENGTH_AT);
+/** The length of a record without its payload, or 0 if these bytes do not start a record. */
+export const headLength = (start: Buffer): number =>
+  start.length < HEAD_SIZE || start[0] !== MAGIC ? 0 : HEAD_SIZE + start.readUInt32BE(META_LENGTH_AT);
+
+/** Reads a record, or only its head, without checking it. */
+export function parseRecord(bytes: Buffer): StoredRecord | undefined {
+  const payloadAt = headLength(bytes);
   try {
     const meta: unknown = JSON.parse(bytes.toString('utf8', HEAD_SIZE, payloadAt));
     return { kind: bytes.readUInt8(KIND_AT), meta, payload: bytes.subarray(payloadAt) };
   } catch {
     return undefined;
   }
+}
+
+/** `undefined` for a record that is damaged or in an unknown format. */
+export function decodeRecord(key: string, bytes: Buffer): StoredRecord | undefined {
+  if (headLength(bytes) === 0 || bytes[1] !== FORMAT_VERSION) return undefined;
+  return bytes.readUInt32BE(CHECKSUM_AT) === checksum(key, bytes) ? parseRecord(bytes) : undefined;
 }

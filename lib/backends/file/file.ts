@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { KeyedQueue, mapLimit, noop } from '../../common/async';
 import { sameBytes } from '../../common/bytes';
 import { LOCK_PREFIX, type Backend } from '../backend';
-import { CulledStore, FIRST_READ, headLength, type CullLimits, type Visit } from '../culling';
+import { CulledStore, FIRST_READ, neededLength, type CullLimits, type Visit } from '../culling';
 import { envelop, ENVELOPE_SIZE, isLive, unwrap } from '../envelope';
 import { namesIn, remove, replaceFile, unlessMissing, type Condition } from './file-lock';
 
@@ -32,7 +32,7 @@ async function inspect(path: string): Promise<{ live: boolean; written: number; 
   };
   try {
     const start = await read(FIRST_READ);
-    const length = headLength(start.subarray(ENVELOPE_SIZE));
+    const length = neededLength(start.subarray(ENVELOPE_SIZE));
     const head = (length > FIRST_READ ? await read(length) : start).subarray(ENVELOPE_SIZE);
     return { live: isLive(start), written: (await file.stat()).mtimeMs, head };
   } finally {

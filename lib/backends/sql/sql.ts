@@ -3,7 +3,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { types } from 'node:util';
 import { codeOf, invalid, messageOf } from '../../common/errors';
 import { LOCK_PREFIX, type Backend } from '../backend';
-import { CulledStore, FIRST_READ, headLength, type CullLimits, type Visit } from '../culling';
+import { CulledStore, FIRST_READ, neededLength, type CullLimits, type Visit } from '../culling';
 import { isFull } from '../refusals';
 import { addStoreTable } from './own-tables';
 
@@ -139,7 +139,7 @@ export class SqlBackend extends CulledStore implements Backend {
     const head = this.#driver.selectBytes('substr(value, 1, CAST(? AS INTEGER))');
     const select = `SELECT cache_key, CAST(written_at AS TEXT) AS written, ${head} AS head FROM ${this.#table}`;
     const page = `${select} WHERE cache_key > ? AND ${NOT_A_LOCK} ORDER BY cache_key LIMIT ${ROWS_AT_ONCE}`;
-    const lengthOf = (row: SqlRow): number => headLength(readBytes(row.head));
+    const lengthOf = (row: SqlRow): number => neededLength(readBytes(row.head));
     // SQLite is synchronous, so yield, or scanning the table would block the event loop.
     for (let after = ''; ; await nextTurn()) {
       const { rows } = await this.#query(page, [FIRST_READ, after], true);
