@@ -79,6 +79,14 @@ export class MemoryBackend implements Backend {
 
 shareClass('MemoryBackend', MemoryBackend);
 
+/** Accepts every write and keeps nothing, so that code which uses a cache runs without one. */
+export class DummyBackend extends MemoryBackend {
+  override set = (): Promise<boolean> => Promise.resolve(true);
+  override setObject = (): boolean => false;
+}
+
+shareClass('DummyBackend', DummyBackend);
+
 const named = processWide('memory stores', () => new Map<string, MemoryBackend>());
 
 /** One name is one store throughout the process. Without a name, the store is the caller's alone. */

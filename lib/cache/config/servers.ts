@@ -1,15 +1,14 @@
 // Turns a cache's settings into the backends that it is kept in.
 import { isBackend, type Backend } from '../../backends/backend';
-import { DummyBackend } from '../../backends/dummy';
 import { FileBackend } from '../../backends/file/file';
 import { CONNECT_LIMIT, type TimeLimits } from '../../backends/handshakes';
 import { MemcachedBackend, type MemcachedAddress } from '../../backends/memcached/memcached';
-import { memoryBackend } from '../../backends/memory/memory';
+import { DummyBackend, memoryBackend } from '../../backends/memory/memory';
 import { adaptNodeRedis, isNodeRedisClient, takesCallbacks } from '../../backends/redis/node-redis';
-import { isPostgresPool, PostgresDriver } from '../../backends/sql/postgres';
 import { isRedisClient, RedisBackend } from '../../backends/redis/redis';
 import { OwnRedisBackend } from '../../backends/redis/redis-connection';
 import { warnIfMissingFailovers } from '../../backends/redis/sentinel';
+import { isPostgresPool, PostgresDriver } from '../../backends/sql/postgres';
 import { DEFAULT_TABLE, SqlBackend, type SqlDriver } from '../../backends/sql/sql';
 import { isAsynchronous, isSqliteDatabase, SqliteDriver } from '../../backends/sql/sqlite';
 import { invalid } from '../../common/errors';

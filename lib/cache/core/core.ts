@@ -1,6 +1,6 @@
 // A cache's settings and servers, and the expiries that apply to all of them.
 import cluster from 'node:cluster';
-import type { MemoryBackend } from '../../backends/memory/memory';
+import { DummyBackend, MemoryBackend } from '../../backends/memory/memory';
 import { Cdn } from '../../cdn/cdn';
 import { allOrThrow, noop } from '../../common/async';
 import { later } from '../../common/background-work';
@@ -24,11 +24,9 @@ const warn = processWide('cluster warning', () => createWarner('CacheClusterWarn
 export function warnIfUnshared(stores: readonly Store[]): void {
   if (!cluster.isWorker) return;
   const hasShared = stores.some((store) => !store.isLocal);
-  const matters = ({ isLocal, backend }: Store): boolean => {
-    const { isEmpty } = backend as Partial<MemoryBackend>;
-    // An app that keeps everything in a shared store may still have the default cache, unused.
-    return isLocal && isEmpty !== undefined && !(isEmpty && hasShared);
-  };
+  // An app that keeps everything in a shared store may still have the default cache, unused.
+  const matters = ({ backend }: Store): boolean =>
+    backend instanceof MemoryBackend && !(backend instanceof DummyBackend) && !(backend.isEmpty && hasShared);
   if (!stores.some(matters)) return;
   warn(
     'A memory cache was expired in a cluster worker, and the other workers keep their old copies. ' +

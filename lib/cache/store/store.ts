@@ -1,6 +1,5 @@
 // Reads and writes records on one server, in batches and within deadlines.
 import { BULK_DEADLINE, type Backend } from '../../backends/backend';
-import { DummyBackend } from '../../backends/dummy';
 import { MemoryBackend } from '../../backends/memory/memory';
 import { isFull } from '../../backends/refusals';
 import { mapLimit, noop, Semaphore } from '../../common/async';
@@ -86,7 +85,7 @@ export class Store {
     const { backend } = server;
     this.name = server.name;
     this.backend = backend;
-    this.isLocal = backend instanceof MemoryBackend || backend instanceof DummyBackend;
+    this.isLocal = backend instanceof MemoryBackend;
     this.deadline = server.deadline;
     this.breaker = new CircuitBreaker(server, report);
     this.read = this.#reader((keys) => backend.getMany(keys));

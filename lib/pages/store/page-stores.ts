@@ -8,11 +8,10 @@ import type { PageStore } from './page-store';
 import { RemotePageStore } from './remote-page-store';
 
 function createPageStore(core: CacheCore): PageStore {
-  if (!core.isLocal) return new RemotePageStore(core);
   const { backend } = core.shards[0].store;
-  if (backend instanceof MemoryBackend) return new MemoryPageStore(backend, core.clock);
-  // The dummy store: nothing fits.
-  return new MemoryPageStore(new MemoryBackend({ maxSize: 1 }), core.clock);
+  return backend instanceof MemoryBackend
+    ? new MemoryPageStore(backend, core.clock)
+    : new RemotePageStore(core);
 }
 
 export const pageStoreOf = processWide('page stores', () => remembered(createPageStore));
