@@ -198,9 +198,8 @@ export class CacheRequest {
     if (miss.lookup && snapshot) miss.lookup.snapshot = snapshot;
     const render = new Render(this.#request, miss, this.#ownCoalescer());
     render.features = featuresOf(render);
-    this.#state.tags.watch(
-      snapshot?.log && (async (names) => (await store.mayHaveExpired?.(key, names, snapshot)) ?? false),
-    );
+    const tracker = store.shardOf?.(key).tracker;
+    this.#state.tags.watch(snapshot?.log && tracker && ((names) => tracker.mayHaveExpired(names, snapshot)));
     return this.#runHandler(render);
   }
 

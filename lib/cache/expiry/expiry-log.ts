@@ -29,8 +29,9 @@ export function logIn(stored: Stored | undefined): ExpiryLog | undefined {
 }
 
 /** The position in the log of the latest expiry of any of the names, or 0 if the log holds none of them. */
-export function lastLogged({ count, recent }: ExpiryLog, names: readonly string[]): number {
-  if (recent.length === 0) return 0;
+export function lastLogged(log: ExpiryLog | undefined, names: readonly string[]): number {
+  if (!log?.recent.length) return 0;
+  const { count, recent } = log;
   const hashes = new Set(names.map(quickHash));
   for (let back = 0; back < recent.length / 4; back++) {
     if (hashes.has(recent.readUInt32BE(recent.length - 4 * (back + 1)))) return count - back;
@@ -78,9 +79,8 @@ export class LogKeeper {
    */
   async mayHaveExpiredAfter(time: number, names: readonly string[]): Promise<boolean> {
     const log = logIn(await this.read());
-    const last = log ? lastLogged(log, names) : 0;
     const seen = this.seenBy(time);
-    return last > (seen && seen.id === log?.id ? seen.count : 0);
+    return lastLogged(log, names) > (seen && seen.id === log?.id ? seen.count : 0);
   }
 
   /** The last state of the log that this process had seen by `time`. */

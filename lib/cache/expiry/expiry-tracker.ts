@@ -10,7 +10,7 @@ import { Retry } from '../store/retry';
 import { metaOf, orIfDown, type Store, type Stored } from '../store/store';
 import { EVERYTHING, ExpiryBacklog, ROOT_NAMES } from './expiry-backlog';
 import { currentTick, ExpiryClock } from './expiry-clock';
-import { lastLogged, logIn, LogKeeper, provesUntouched, type ExpiryLog } from './expiry-log';
+import { logIn, LogKeeper, provesUntouched, type ExpiryLog } from './expiry-log';
 import { tagsAmong } from './names';
 
 /** The token that each of an entry's names had when it was stored. The entry is valid until one of them changes. */
@@ -162,11 +162,6 @@ export class ExpiryTracker {
     if (this.store.isLocal) return false;
     if (typeof since === 'number') return this.log.mayHaveExpiredAfter(since, names);
     return !provesUntouched(since.log, logIn(await this.log.read()), names);
-  }
-
-  /** A number that changes when one of the names is expired, so that callers do not wait for older work. */
-  generation(names: readonly string[], { log }: ExpirySnapshot): number {
-    return log ? lastLogged(log, names) : 0;
   }
 
   /**

@@ -5,6 +5,7 @@ import { show } from '../../common/errors';
 import { processWide } from '../../common/process-wide';
 import { lockKey } from '../config/keys';
 import { currentTick } from '../expiry/expiry-clock';
+import { lastLogged } from '../expiry/expiry-log';
 import type { ExpirySnapshot, TokenSet } from '../expiry/expiry-tracker';
 import { ALL_VALUES } from '../expiry/names';
 import { currentScope, isOutdated, noteTags, ownScope, TagScope } from '../expiry/tag-scope';
@@ -203,7 +204,8 @@ class Computation {
     const { store, tracker } = slot.shard;
     const snapshot = await tracker.takeSnapshot();
     if (store.isLocal) return { snapshot, reading: await slot.read() };
-    const key = lockKey('lease', `${tracker.generation(slot.names(slot.call.tags), snapshot)}:${slot.key}`);
+    // An expiry changes the key, so that callers do not wait for older work.
+    const key = lockKey('lease', `${lastLogged(snapshot.log, slot.names(slot.call.tags))}:${slot.key}`);
     const giveUp = performance.now() + LEASE;
     for (let attempt = 3; ; attempt++) {
       this.#release = await tryLock(store, key, LEASE);

@@ -1,6 +1,8 @@
 // Lets equal requests that miss wait for a single render. They do not get its response: each looks the page up again.
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Release } from '../../cache/store/lock';
+import { lockKey } from '../../cache/config/keys';
+import { lastLogged } from '../../cache/expiry/expiry-log';
+import { tryLock, type Release } from '../../cache/store/lock';
 import { orIfDown } from '../../cache/store/store';
 import type { MaybePromise } from '../../common/async';
 import { tracked } from '../../common/background-work';
@@ -9,6 +11,7 @@ import { processWide } from '../../common/process-wide';
 import { varyValues } from '../../http/vary';
 import { consequencesOf, type Reason } from '../../observe/reasons';
 import { BackOff } from '../model/back-off';
+import { namesOf } from '../model/key';
 import type { Page } from '../model/page';
 import { hasUnkeyedIdentity } from '../model/visitor';
 import type { Lookup } from '../store/page-store';
@@ -73,7 +76,7 @@ export class Coalescer {
 
     if (!this.#own) this.#lead(name);
     // A page that has never been stored may be uncacheable, and its lease would cost the store a write.
-    if (!this.#request.store.lease || !lookup.predecessor || (lookup.page && !page)) return 'alone';
+    if (!this.#request.store.shardOf || !lookup.predecessor || (lookup.page && !page)) return 'alone';
     return this.#lease(lookup, name).then((granted) => {
       if (granted) return 'alone';
       this.#startWaiting();
@@ -142,7 +145,8 @@ export class Coalescer {
   /** Takes the lease, and returns whether this process may render. It may also render if the store fails. */
   async #lease(lookup: Lookup, name: string): Promise<boolean> {
     const { store, key, settings } = this.#request;
-    const asked = store.lease?.(key, `${name} ${lookup.predecessor?.id}`, settings.maxWait);
+    const lease = lockKey('lease', `${name} ${lookup.predecessor?.id}`);
+    const asked = store.shardOf && tryLock(store.shardOf(key).store, lease, settings.maxWait);
     const release = asked ? await orIfDown(asked, 'unknown' as const) : 'unknown';
     if (release !== 'unknown') this.#release = release;
     return release !== undefined;
@@ -156,10 +160,13 @@ export class Coalescer {
 
   /** The coalescing key. Requests share it if they are likely to get the same page, with no expiry between them. */
   #nameOf(lookup: Lookup, page: Page | undefined): string {
-    const { req, store, key, tags, visitor } = this.#request;
+    const { req, key, tags, visitor } = this.#request;
     const isShared = page !== undefined || !hasUnkeyedIdentity(visitor);
     const who = isShared ? '' : varyValues(visitor.uncovered, req.headers) + visitor.principal;
-    const generation = store.generation(key, page?.tags ?? tags, lookup);
+    const names = namesOf(key.url, page?.tags ?? tags);
+    const generation = key.core.isLocal
+      ? key.core.clock.lastExpiry(names)
+      : lastLogged(lookup.snapshot.log, names);
     return `${generation} ${who.length}:${who}${lookup.variant.length}:${lookup.variant}${key.id}`;
   }
 }

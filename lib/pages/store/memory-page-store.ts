@@ -65,10 +65,6 @@ export class MemoryPageStore implements PageStore {
     this.memory.deleteObject(isIndex(entry) ? slotKey(key.id, slotIn(entry, request).slot) : key.id);
   }
 
-  generation(key: PageKey, tags: readonly string[]): number {
-    return this.clock.isQuietSince(0) ? 0 : this.clock.lastExpiry(namesOf(key.url, tags));
-  }
-
   #survives(kept: KeptPage, key: PageKey): boolean {
     if (this.clock.isQuietSince(kept.checked)) return true;
     if (this.clock.lastExpiry(namesOf(key.url, kept.page.tags)) > kept.checked) return false;

@@ -1,7 +1,7 @@
 // The interface that every page store implements.
+import type { Shard } from '../../cache/core/core';
 import type { ExpirySnapshot } from '../../cache/expiry/expiry-tracker';
 import type { TagScope } from '../../cache/expiry/tag-scope';
-import type { Release } from '../../cache/store/lock';
 import type { MaybePromise } from '../../common/async';
 import type { Fields } from '../../http/fields';
 import type { PageKey } from '../model/key';
@@ -31,10 +31,6 @@ export interface PageStore {
   save(key: PageKey, request: Fields, page: Page, lookup: Lookup, scope: TagScope): MaybePromise<SaveResult>;
   /** Removes the page that was found. Never rejects. */
   drop(key: PageKey, request: Fields): MaybePromise<void>;
-  /** Changes with each expiry of the page. */
-  generation(key: PageKey, tags: readonly string[], lookup: Lookup): number;
-  /** Whether another process may have expired one of the names since the snapshot. Rejects if the store fails. */
-  mayHaveExpired?(key: PageKey, names: readonly string[], snapshot: ExpirySnapshot): Promise<boolean>;
-  /** Takes the lease to replace the page that was found, among all processes. Rejects if the store fails. */
-  lease?(key: PageKey, name: string, ttl: number): Promise<Release | undefined>;
+  /** The server that holds the page, if other processes share it. */
+  shardOf?(key: PageKey): Pick<Shard, 'store' | 'tracker'>;
 }

@@ -1,15 +1,13 @@
 // Finds and saves pages in a store that other processes share.
 import { LRUCache } from 'lru-cache';
 import { MemoryBackend } from '../../backends/memory/memory';
-import { lockKey } from '../../cache/config/keys';
-import type { CacheCore } from '../../cache/core/core';
+import type { CacheCore, Shard } from '../../cache/core/core';
 import { currentTick } from '../../cache/expiry/expiry-clock';
 import { logIn, provesUntouched } from '../../cache/expiry/expiry-log';
-import { mergeTokenSets, type ExpirySnapshot, type ExpiryTracker } from '../../cache/expiry/expiry-tracker';
+import { mergeTokenSets } from '../../cache/expiry/expiry-tracker';
 import { tagName } from '../../cache/expiry/names';
 import type { TagScope } from '../../cache/expiry/tag-scope';
-import { tryLock, type Release } from '../../cache/store/lock';
-import { metaOf, orIfDown, type Store, type Stored } from '../../cache/store/store';
+import { metaOf, orIfDown, type Stored } from '../../cache/store/store';
 import { KeyedQueue, type MaybePromise } from '../../common/async';
 import { tracked } from '../../common/background-work';
 import { getOrInsert } from '../../common/collections';
@@ -24,9 +22,7 @@ import type { Lookup, PageStore, SaveResult } from './page-store';
 import { placeVariant, slotIn, slotKey, variantOf, type VariantIndex } from './variants';
 
 /** Where a URL's records are. All of them are on one server. */
-interface PageLocation {
-  store: Store;
-  tracker: ExpiryTracker;
+interface PageLocation extends Pick<Shard, 'store' | 'tracker'> {
   key: string;
   /** What the page depends on, whatever its tags. */
   names: string[];
@@ -109,7 +105,7 @@ export class RemotePageStore implements PageStore {
     lookup: Lookup,
     scope: TagScope,
   ): Promise<SaveResult> {
-    const place = this.#placeOf(key);
+    const place = this.shardOf(key);
     const { store, tracker, saves } = place;
     const count = (change: number): void => {
       saves.underWay += change;
@@ -129,7 +125,7 @@ export class RemotePageStore implements PageStore {
   }
 
   async drop(key: PageKey, request: Fields): Promise<void> {
-    const place = this.#placeOf(key);
+    const place = this.shardOf(key);
     const remove = async (): Promise<boolean> => {
       const index = indexIn((await place.store.read([place.key]))[0]);
       return place.store.remove(index ? slotKey(place.key, slotIn(index, request, labelOf).slot) : place.key);
@@ -138,19 +134,7 @@ export class RemotePageStore implements PageStore {
     this.#near?.drop(key, request);
   }
 
-  generation(key: PageKey, tags: readonly string[], { snapshot }: Lookup): number {
-    return this.#placeOf(key).tracker.generation(namesOf(key.url, tags), snapshot);
-  }
-
-  mayHaveExpired(key: PageKey, names: readonly string[], snapshot: ExpirySnapshot): Promise<boolean> {
-    return this.#placeOf(key).tracker.mayHaveExpired(names, snapshot);
-  }
-
-  lease(key: PageKey, name: string, ttl: number): Promise<Release | undefined> {
-    return tryLock(this.#placeOf(key).store, lockKey('lease', name), ttl);
-  }
-
-  #placeOf(key: PageKey): PageLocation {
+  shardOf(key: PageKey): PageLocation {
     return this.#places.get(key.id) ?? this.#locate(key);
   }
 
@@ -167,7 +151,7 @@ export class RemotePageStore implements PageStore {
   }
 
   async #fetch(key: PageKey, request: Fields, now: number): Promise<Lookup> {
-    const place = this.#placeOf(key);
+    const place = this.shardOf(key);
     if (place.store.isOverloaded) throw place.store.overload();
     const { done } = place.saves;
     let lookup = await this.#read(key, place, request);
