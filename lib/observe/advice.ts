@@ -1,7 +1,6 @@
 // Words the advice for a request's obstacles, and finds the change that would gain a route the most hits.
-import type { Blockage } from './findings';
 import { explain } from './reasons';
-import type { RouteStats } from './stats';
+import type { Blockage, RouteStats } from './stats';
 
 /** A change to the app, and the number of past requests that it could have turned into hits. */
 export interface Change {

@@ -1,8 +1,7 @@
 // Counts what the cache does in this process.
 import { processWide } from '../common/process-wide';
 import { suggestionOf, trial, type Suggestion } from './evidence';
-import { Findings } from './findings';
-import type { Reason } from './reasons';
+import type { Obstacles, Reason } from './reasons';
 import { sum, TopList } from './sum';
 
 /** What the page cache did, for one route or for all. */
@@ -102,6 +101,21 @@ export interface CacheStats extends PageStats {
   suggestion: Suggestion;
 }
 
+/** Where a stored page and a new render first differ. It is page text, so only the dashboard shows it. */
+export interface Difference {
+  /** `status`, `body`, or a header's name. */
+  part: string;
+  /** An excerpt is absent if it may be personal. */
+  stored: string | undefined;
+  rendered: string | undefined;
+}
+
+/** How many requests have met just these obstacles. The names are those of the latest. */
+export interface Blockage {
+  obstacles: Obstacles;
+  count: number;
+}
+
 const MAX_LABELS = 500;
 export const OTHER = '(other)';
 const LATENCY_BOUNDS = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5];
@@ -136,9 +150,18 @@ export const emptyStats = (): PageStats => ({
   mismatches: 0,
 });
 
-const routes = registry('routes', () => ({ stats: emptyStats(), findings: new Findings() }));
-export const routeStats = (route: string): PageStats => routes(route).stats;
-export const findingsOf = (route: string): Findings => routes(route).findings;
+/** A route's counters, and what has been learnt of it. The lists hold names only, never values. */
+export const findingsOf = registry('routes', () => ({
+  stats: emptyStats(),
+  causes: new TopList<{ reason: Reason; name: string }>(),
+  suspects: new TopList<{ name: string }>(),
+  blockages: new TopList<{ obstacles: Obstacles }>(),
+  variesOn: new Set<string>(),
+  holes: new Set<string>(),
+  tables: new Set<string>(),
+  lastDifference: undefined as Difference | undefined,
+}));
+export const routeStats = (route: string): PageStats => findingsOf(route).stats;
 
 const healthy = (name: string): DatabaseStats => ({ name, healthy: true, lastError: undefined });
 
@@ -163,16 +186,12 @@ export function countCall(stats: BackendStats, seconds: number): void {
   for (const bucket of stats.latency) if (seconds <= bucket.le) bucket.count++;
 }
 
-export function countReason(counts: PageStats['bypasses'], reason: Reason): void {
-  counts[reason] = (counts[reason] ?? 0) + 1;
-}
-
-export const totalStats = (): PageStats => sum([emptyStats(), ...[...routes.all.keys()].map(routeStats)]);
+export const totalStats = (): PageStats => sum([emptyStats(), ...[...findingsOf.all.keys()].map(routeStats)]);
 
 function describeRoute(route: string): RouteStats {
-  const { stats, findings } = routes(route);
+  const findings = findingsOf(route);
   return {
-    ...sum([stats]),
+    ...sum([findings.stats]),
     causes: findings.causes.list(),
     variesOn: [...findings.variesOn].sort(),
     holes: [...findings.holes].sort(),
@@ -187,7 +206,7 @@ export function getCacheStats(): CacheStats {
   return {
     ...totalStats(),
     storeErrors: backends.reduce((total, { errors }) => total + errors, 0),
-    routes: Object.fromEntries([...routes.all.keys()].map((route) => [route, describeRoute(route)])),
+    routes: Object.fromEntries([...findingsOf.all.keys()].map((route) => [route, describeRoute(route)])),
     backends: backends.map((stats) => ({ ...stats, latency: stats.latency.map((each) => ({ ...each })) })),
     cdns: [...cdnStats.all.values()].map((stats) => ({ ...stats })),
     databases: [...databaseStats.all.values()].map((stats) => ({ ...stats })),

@@ -20,26 +20,21 @@ const keyOf = ({ route, reason, name, obstacles }: Entry): string =>
 
 /** Counts the most frequent entries. When it is full, a new one takes the place of the rarest. */
 export class TopList<T extends Entry> {
-  readonly #slots = new Map<string, { entry: T; count: number }>();
+  readonly #entries = new Map<string, T & { count: number }>();
 
   count(entry: T): void {
     const key = keyOf(entry);
-    const slot = this.#slots.get(key);
-    if (slot) {
-      slot.entry = entry;
-      slot.count++;
-      return;
+    const count = (this.#entries.get(key)?.count ?? 0) + 1;
+    if (count === 1 && this.#entries.size >= MAX_COUNTED) {
+      const [rarest] = [...this.#entries].reduce((a, b) => (b[1].count < a[1].count ? b : a));
+      this.#entries.delete(rarest);
     }
-    if (this.#slots.size >= MAX_COUNTED) {
-      const [rarest] = [...this.#slots].reduce((a, b) => (b[1].count < a[1].count ? b : a));
-      this.#slots.delete(rarest);
-    }
-    this.#slots.set(key, { entry, count: 1 });
+    this.#entries.set(key, Object.assign(entry, { count }));
   }
 
   /** Copies, the most frequent first. */
   list(): (T & { count: number })[] {
-    return merge([...this.#slots.values()].map(({ entry, count }) => ({ ...entry, count })));
+    return merge([...this.#entries.values()]);
   }
 }
 

@@ -86,10 +86,8 @@ describeStores(['file'], (store) => {
 test('a record stays small however many routes there are, and keeps the totals and the busiest', () => {
   for (let n = 1; n <= 400; n++) {
     routeStats(`/${n}`).hits = n;
-    findingsOf(`/${n}`).noteCauses(
-      'cookie',
-      Array.from({ length: 20 }, (_, index) => `${index}`.repeat(80)),
-    );
+    for (let index = 0; index < 20; index++)
+      findingsOf(`/${n}`).causes.count({ reason: 'cookie', name: `${index}`.repeat(80).slice(0, 80) });
   }
   const record = shortened(ownFigures());
   expect(JSON.stringify(record).length).toBeLessThan(70_000);

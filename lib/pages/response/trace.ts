@@ -6,10 +6,10 @@ import { fieldText } from '../../http/fields';
 import { pathOf } from '../../http/url';
 import { adviceFor, INSPECT_HEADER } from '../../observe/advice';
 import { channels, debug } from '../../observe/events';
-import type { Difference } from '../../observe/findings';
-import { REASONS, type Obstacles, type Verdict } from '../../observe/reasons';
+import { REASONS, type Verdict } from '../../observe/reasons';
 import { describeSpan } from '../../observe/spans';
-import { countReason, findingsOf, routeStats } from '../../observe/stats';
+import { findingsOf, routeStats, type Difference } from '../../observe/stats';
+import { MAX_COUNTED, MAX_NAMES } from '../../observe/sum';
 import { isInputName, publicName, type Page } from '../model/page';
 import { urlOf, type AppRequest } from '../model/request';
 import { NO_ROUTE, routePattern } from './route-pattern';
@@ -19,6 +19,8 @@ export type Forward = 'uri-miss' | 'vary-miss' | 'stale' | 'request';
 export type HitDetail =
   'collapsed' | 'front-door' | 'stale-while-revalidate' | 'stale-if-error' | 'max-stale';
 
+const MAX_NAME_LENGTH = 80;
+const MAX_NAMES_OF_OBSTACLE = 5;
 const HIT = 'cachepage; hit';
 export const DOOR_HIT = `${HIT}; detail=front-door`;
 
@@ -27,14 +29,17 @@ const log = (req: AppRequest, text: string): void => debug('%s %j: %s', req.meth
 
 /** Formats the causes for the log. They are quoted as JSON, because a visitor may have chosen the names. */
 const named = (req: AppRequest, { causes }: Verdict): string =>
-  causes.length > 0 ? ` because of ${JSON.stringify(withoutValues(req, causes).slice(0, 10))}` : '';
+  causes.length > 0 ? ` because of ${JSON.stringify(shown(req, causes, 10))}` : '';
 
-/** A handler that lists `req.cookies` makes an input of every name, even of one that may be a cookie's value. */
-function withoutValues(req: AppRequest, names: readonly string[]): readonly string[] {
-  if (!names.some((name) => name.startsWith('cookie:'))) return names;
-  const doubtful = splitCookies(req.headers.cookie ?? '').filter((cookie) => !isSurelyNamed(cookie));
-  const hidden = new Set(doubtful.map(({ name }) => `cookie:${name}`));
-  return [...new Set(names.map((name) => (hidden.has(name) ? `cookie:${NO_NAME}` : name)))];
+/** The first few names, as diagnostics keep them: short, and as copies, since a slice of a header would keep all of it. */
+function shown(req: AppRequest, names: readonly string[], most: number): string[] {
+  // A handler that lists `req.cookies` makes an input of every name, even of one that may be a cookie's value.
+  const cookies = names.some((name) => name.startsWith('cookie:'))
+    ? splitCookies(req.headers.cookie ?? '')
+    : [];
+  const hidden = new Set(cookies.filter((each) => !isSurelyNamed(each)).map(({ name }) => `cookie:${name}`));
+  const safe = new Set(names.map((name) => (hidden.has(name) ? `cookie:${NO_NAME}` : name)));
+  return [...safe].slice(0, most).map((name) => Buffer.from(name.slice(0, MAX_NAME_LENGTH)).toString());
 }
 
 function announce(req: AppRequest, outcome: string, route: string, status: string, verdict?: Verdict): void {
@@ -48,10 +53,15 @@ function announce(req: AppRequest, outcome: string, route: string, status: strin
   log(req, verdict ? `${status} (${advice})${named(req, verdict)}` : status);
 }
 
-function noteVerdict(req: AppRequest, route: string, { reason, causes, obstacles }: Verdict): void {
-  findingsOf(route).noteCauses(reason, withoutValues(req, causes));
-  const entries = Object.entries(obstacles).map(([obstacle, names]) => [obstacle, withoutValues(req, names)]);
-  findingsOf(route).noteObstacles(Object.fromEntries(entries) as Obstacles);
+function noteVerdict(req: AppRequest, route: string, kind: 'bypasses' | 'refusals', verdict: Verdict): void {
+  const { stats, causes, blockages } = findingsOf(route);
+  const { reason } = verdict;
+  stats[kind][reason] = (stats[kind][reason] ?? 0) + 1;
+  for (const name of shown(req, verdict.causes, MAX_COUNTED)) causes.count({ reason, name });
+  const obstacles: Record<string, string[]> = {};
+  for (const [obstacle, names] of Object.entries(verdict.obstacles))
+    obstacles[obstacle] = shown(req, names, MAX_NAMES_OF_OBSTACLE);
+  blockages.count({ obstacles });
 }
 
 /** The end of a refusal's Cache-Status. */
@@ -92,9 +102,8 @@ export function traceHit(
 
 export function traceBypass(req: AppRequest, res: ServerResponse, verdict: Verdict): void {
   const route = routePattern(req);
-  countReason(routeStats(route).bypasses, verdict.reason);
   const status = `cachepage; fwd=${verdict.reason === 'method' ? 'method' : 'bypass'}${refusalStatus(req, verdict)}`;
-  noteVerdict(req, route, verdict);
+  noteVerdict(req, route, 'bypasses', verdict);
   announce(req, 'bypass', route, status, verdict);
   setCacheStatus(res, status);
 }
@@ -116,27 +125,27 @@ export function traceMiss(
 
 /** What came of a miss in the end: the page that was stored, or why none was. */
 export function traceStore(req: AppRequest, route: string, result: Page | Verdict): void {
-  const stats = routeStats(route);
   const isRefused = 'reason' in result;
   const [reason, bytes] = isRefused ? [result.reason, 0] : [undefined, result.body.length];
-  stats.bytesStored += bytes;
-  if (isRefused) {
-    countReason(stats.refusals, result.reason);
-    noteVerdict(req, route, result);
-  } else {
-    stats.stores++;
-    noteDependencies(req, result);
-  }
+  if (isRefused) noteVerdict(req, route, 'refusals', result);
+  else notePage(req, result);
   if (channels.store.hasSubscribers)
     channels.store.publish({ request: req, route, stored: !reason, bytes, reason });
   if (debug.enabled) log(req, isRefused ? `not stored (${reason})${named(req, result)}` : 'stored');
 }
 
-function noteDependencies(req: AppRequest, { route, policy, holes, tags }: Page): void {
-  if (tags.length > 0) findingsOf(route).noteDependencies('tables', tablesIn(tags));
+function notePage(req: AppRequest, { route, body, policy, holes, tags }: Page): void {
+  const findings = findingsOf(route);
+  findings.stats.stores++;
+  findings.stats.bytesStored += body.length;
+  const note = (known: Set<string>, names: string[]): void => {
+    if (names.every((name) => known.has(name))) return;
+    for (const name of shown(req, names, MAX_NAMES)) if (known.size < MAX_NAMES) known.add(name);
+  };
   const inputs = policy.vary.map((name) => (isInputName(name) ? publicName(name) : `header:${name}`));
-  if (inputs.length > 0) findingsOf(route).noteDependencies('variesOn', withoutValues(req, inputs));
-  for (const [name] of holes?.calls ?? []) findingsOf(route).noteDependencies('holes', [name]);
+  note(findings.variesOn, inputs);
+  note(findings.tables, tablesIn(tags));
+  note(findings.holes, holes?.calls.map(([name]) => name) ?? []);
 }
 
 /** Records a hit that `verify` rendered instead. A difference makes it a miss. */
@@ -166,9 +175,9 @@ export function traceComparison(
 ): void {
   routeStats(route).verified++;
   if (!difference) return;
-  const suspects = withoutValues(req, differing);
+  const suspects = shown(req, differing, Infinity);
   routeStats(route).mismatches++;
-  findingsOf(route).noteSuspects(suspects);
+  for (const name of suspects) findingsOf(route).suspects.count({ name });
   findingsOf(route).lastDifference = difference;
   channels.mismatch.publish({ request: req, route, suspects });
   debug('%s %j: mismatch in %j; suspects: %j', req.method, pathOf(urlOf(req)), difference.part, suspects);

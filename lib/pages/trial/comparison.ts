@@ -1,8 +1,8 @@
 // Compares a new render with the page that the cache would have sent, or with another render.
-import { fieldText } from '../../http/fields';
 import { decodeBody } from '../../http/encoding';
+import { fieldText } from '../../http/fields';
 import { parseVary } from '../../http/vary';
-import type { Difference } from '../../observe/findings';
+import type { Difference } from '../../observe/stats';
 import type { HeaderEdit } from '../model/page';
 import type { Capture } from '../render/capture';
 
