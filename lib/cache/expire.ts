@@ -5,12 +5,11 @@ import { checkOptions } from '../common/checks';
 import { invalid, show } from '../common/errors';
 import { processWide } from '../common/process-wide';
 import { pathOf } from '../http/url';
-import { channels, debug } from '../observe/events';
+import { channels, createWarner, debug } from '../observe/events';
 import { expireThenPurge, warnIfUnshared, type CacheCore, type Shard } from './core/core';
 import { pageName, tagName, toTags, treeName } from './expiry/names';
 import { ownScope } from './expiry/tag-scope';
 import { allCores, coreResolver } from './registry';
-import { createWarner } from './store/reporter';
 import type { Cache } from './values/api';
 
 const PATTERN = /\*|\/:[a-z_]/i;

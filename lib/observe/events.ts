@@ -1,6 +1,9 @@
-// The diagnostics channels and the debug log.
+// How the cache tells the app what happens: the diagnostics channels, the debug log, warnings and `onError`.
 import { channel, type Channel } from 'node:diagnostics_channel';
+import { types } from 'node:util';
 import createDebug from 'debug';
+import { noop } from '../common/async';
+import { messageOf } from '../common/errors';
 
 /** Explains each decision when `DEBUG=cachepage` is set. */
 export const debug = createDebug('cachepage');
@@ -15,3 +18,31 @@ export const channels: Record<'request' | 'store' | 'expire' | 'error' | 'mismat
   mismatch: channel('cachepage:mismatch'),
   error: channel('cachepage:error'),
 };
+
+// After this long without an error, the next one is a new outage and gets its own warning.
+const QUIET_PERIOD = 60_000;
+const MAX_WARNINGS = 100;
+
+/** Creates a function that warns once of each subject, for a bounded number of them. */
+export function createWarner(type: string): (message: string, subject?: string) => void {
+  const warned = new Set<string>();
+  return (message, subject = message) => {
+    if (warned.has(subject) || warned.size >= MAX_WARNINGS) return;
+    warned.add(subject);
+    process.emitWarning(message, type);
+  };
+}
+
+/** Creates the function that reports a cache's failures. That function never throws. */
+export function createReporter(onError: ((error: Error) => unknown) | undefined): (error: unknown) => void {
+  let last = -Infinity;
+  return (thrown) => {
+    const error = types.isNativeError(thrown) ? thrown : new Error(messageOf(thrown));
+    debug('%s', error.message);
+    channels.error.publish({ error });
+    // A fault in the user's handler must not become a fault in a request.
+    if (onError) new Promise((resolve) => resolve(onError(error))).catch(noop);
+    else if (performance.now() - last > QUIET_PERIOD) process.emitWarning(error.message, 'CacheStoreWarning');
+    last = performance.now();
+  };
+}

@@ -7,6 +7,7 @@ import { later } from '../../common/background-work';
 import { getOrInsert } from '../../common/collections';
 import { quickHash } from '../../common/hash';
 import { processWide } from '../../common/process-wide';
+import { createReporter, createWarner } from '../../observe/events';
 import { resolveConfig, type CacheConfig, type CacheSettings } from '../config/config';
 import { namespaceOf } from '../config/keys';
 import { openServers } from '../config/servers';
@@ -15,7 +16,6 @@ import { ALL_PAGES, EVERYTHING, ROOT_NAMES } from '../expiry/expiry-backlog';
 import type { ExpiryClock } from '../expiry/expiry-clock';
 import { ExpiryTracker, Place } from '../expiry/expiry-tracker';
 import { watchRequests } from '../expiry/request-scope';
-import { createReporter, createWarner } from '../store/reporter';
 import { Store } from '../store/store';
 
 const warn = processWide('cluster warning', () => createWarner('CacheClusterWarning'));

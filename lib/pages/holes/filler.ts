@@ -3,7 +3,6 @@
 //   undecided ──first chunk──▶ streaming ──end──▶ ended
 //       └── no hole can come, or a stored page is sent ──▶ through
 import compressible from 'compressible';
-import { createReporter } from '../../cache/store/reporter';
 import { andThen, type MaybePromise } from '../../common/async';
 import { isSentFile } from '../../http/consent';
 import { cookieLines } from '../../http/cookies';
@@ -14,6 +13,7 @@ import { FILL_FAILED, HeldOutput } from '../../internals/held-output';
 import { absorbHead, chunkIn, patch, type MethodName } from '../../internals/hooks';
 import { endWith, isHttp2 } from '../../internals/http2';
 import { checkStatusLine, hasBadChunk } from '../../internals/interceptor';
+import { createReporter } from '../../observe/events';
 import type { HoleCall } from '../model/page';
 import { escapeAll, escapeForHeader, isHtmlType } from './escape';
 import { callsInHead, fillHead, holdHead } from './head';
