@@ -3,9 +3,8 @@ import { allOrThrow } from '../common/async';
 import { tracked } from '../common/background-work';
 import { checkOptions } from '../common/checks';
 import { invalid, show } from '../common/errors';
-import { processWide } from '../common/process-wide';
 import { pathOf } from '../http/url';
-import { channels, createWarner, debug } from '../observe/events';
+import { channels, debug, warnOnce } from '../observe/events';
 import { expireThenPurge, warnIfUnshared, type CacheCore, type Shard } from './core/core';
 import { pageName, tagName, toTags, treeName } from './expiry/names';
 import { ownScope } from './expiry/tag-scope';
@@ -15,7 +14,7 @@ import type { Cache } from './values/api';
 const PATTERN = /\*|\/:[a-z_]/i;
 
 /** A name to expire was probably meant otherwise. It may be a real name, so it is expired all the same. */
-const warnOfSlip = processWide('expiry warnings', () => createWarner('CacheExpiryWarning'));
+const warnOfSlip = (slip: string): void => warnOnce('CacheExpiryWarning', slip);
 
 export function slipInPath(path: string): string | undefined {
   const at = path.search(PATTERN);

@@ -3,7 +3,9 @@ import { channel, type Channel } from 'node:diagnostics_channel';
 import { types } from 'node:util';
 import createDebug from 'debug';
 import { noop } from '../common/async';
+import { getOrInsert } from '../common/collections';
 import { messageOf } from '../common/errors';
+import { processWide } from '../common/process-wide';
 
 /** Explains each decision when `DEBUG=cachepage` is set. */
 export const debug = createDebug('cachepage');
@@ -31,6 +33,13 @@ export function createWarner(type: string): (message: string, subject?: string) 
     warned.add(subject);
     process.emitWarning(message, type);
   };
+}
+
+const warners = processWide('warners', () => new Map<string, ReturnType<typeof createWarner>>());
+
+/** Warns of a subject once in the process. */
+export function warnOnce(type: string, message: string, subject?: string): void {
+  getOrInsert(warners, type, createWarner)(message, subject);
 }
 
 /** Creates the function that reports a cache's failures. That function never throws. */

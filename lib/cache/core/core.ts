@@ -7,7 +7,7 @@ import { later } from '../../common/background-work';
 import { getOrInsert } from '../../common/collections';
 import { quickHash } from '../../common/hash';
 import { processWide } from '../../common/process-wide';
-import { createReporter, createWarner } from '../../observe/events';
+import { createReporter, createWarner, warnOnce } from '../../observe/events';
 import { resolveConfig, type CacheConfig, type CacheSettings } from '../config/config';
 import { namespaceOf } from '../config/keys';
 import { openServers } from '../config/servers';
@@ -18,8 +18,6 @@ import { ExpiryTracker, Place } from '../expiry/expiry-tracker';
 import { watchRequests } from '../expiry/request-scope';
 import { Store } from '../store/store';
 
-const warn = processWide('cluster warning', () => createWarner('CacheClusterWarning'));
-
 /** Expiring a memory cache in a cluster worker leaves the other workers' copies alone. `stores` are those expired. */
 export function warnIfUnshared(stores: readonly Store[]): void {
   if (!cluster.isWorker) return;
@@ -28,7 +26,8 @@ export function warnIfUnshared(stores: readonly Store[]): void {
   const matters = ({ backend }: Store): boolean =>
     backend instanceof MemoryBackend && !(backend instanceof DummyBackend) && !(backend.isEmpty && hasShared);
   if (!stores.some(matters)) return;
-  warn(
+  warnOnce(
+    'CacheClusterWarning',
     'A memory cache was expired in a cluster worker, and the other workers keep their old copies. ' +
       'Use a store that they share, such as file://, sqlite://, redis:// or memcached://. ' +
       'Its near setting keeps hot pages in memory.',

@@ -1,8 +1,8 @@
 // Works out what identifies the sender of a request.
 import { invalid, show } from '../../common/errors';
 import { digest, uniqueId } from '../../common/hash';
-import { processWide } from '../../common/process-wide';
 import { isSurelyNamed, NO_NAME, splitCookies } from '../../http/cookies';
+import { warnOnce } from '../../observe/events';
 import type { Reason } from '../../observe/reasons';
 import type { AppRequest } from './request';
 import type { CookieRules, PageSettings } from './settings';
@@ -129,8 +129,6 @@ export function identityCauses(req: AppRequest, settings: PageSettings, reason: 
   return [...new Set(cookies.map((cookie) => `cookie:${isSurelyNamed(cookie) ? cookie.name : NO_NAME}`))];
 }
 
-const warning = processWide('session warning', () => ({ isGiven: false }));
-
 // The default names of express-session, express-openid-connect, Auth.js, PHP and Java servers.
 const USUAL_NAME =
   /(?:^|;)\s*(connect\.sid|appSession|(?:__Secure-)?(?:next-auth|authjs)\.session-token|PHPSESSID|JSESSIONID)=/;
@@ -152,13 +150,13 @@ function sessionCookie({ sessionID: id, sessionOptions }: WithSession, header: s
 
 /** To ignore the session's cookie would show one user's page to another. */
 export function warnIfSessionIgnored(req: AppRequest, { cookies, autoVary, caller }: PageSettings): void {
-  if (warning.isGiven || autoVary || (cookies.mode !== 'ignore' && cookies.mode !== 'listed')) return;
+  if (autoVary || (cookies.mode !== 'ignore' && cookies.mode !== 'listed')) return;
   const name = req.headers.cookie && sessionCookie(req as WithSession, req.headers.cookie);
   if (!name || (cookies.mode === 'listed' && cookies.roleOf(name) !== 'ignored')) return;
-  warning.isGiven = true;
-  process.emitWarning(
+  warnOnce(
+    'CacheSessionWarning',
     `${caller}: the cookies option ignores ${show(name)}, which is the session's cookie. A page that shows ` +
       'anything from the session can reach another visitor. Stop ignoring it, and turn autoVary on.',
-    'CacheSessionWarning',
+    'session',
   );
 }

@@ -11,6 +11,7 @@ import { noncesIn } from '../../http/per-request';
 import { addNeverCacheHeaders } from '../../http/response-headers';
 import { finalHeadHook, hasFinalHead, onFinalHead } from '../../internals/final-head';
 import { shareShapes } from '../../internals/shapes';
+import { warnOnce } from '../../observe/events';
 import { consequencesOf, type Reason } from '../../observe/reasons';
 import { noteSpan } from '../../observe/spans';
 import { Holes } from '../holes/holes';
@@ -28,7 +29,9 @@ interface ForeignState {
   layers?: number;
 }
 
-let hasWarned = false;
+const TWO_RELEASES =
+  'Two different releases of cachepage handle one request. They do not share caches or tags; ' +
+  'run "npm ls cachepage", and keep one.';
 
 /** The page that a response was made from, or has become. */
 export interface ServedPage {
@@ -122,14 +125,7 @@ export class RequestState {
     const symbols = Object.getOwnPropertySymbols(this.res).filter(
       (s) => s !== STATE && s.description === 'cachepage',
     );
-    if (symbols.length > 0 && !hasWarned) {
-      hasWarned = true;
-      process.emitWarning(
-        'Two different releases of cachepage handle one request. They do not share caches or tags; ' +
-          'run "npm ls cachepage", and keep one.',
-        'CacheCopyWarning',
-      );
-    }
+    if (symbols.length > 0) warnOnce('CacheCopyWarning', TWO_RELEASES);
     return symbols.map((symbol) => (this.res as unknown as Record<symbol, ForeignState>)[symbol] ?? {});
   }
 
