@@ -4,25 +4,25 @@ import { FrequencyCache } from '../../backends/memory/frequency-cache';
 import { DEFAULT_MAX_SIZE } from '../../backends/memory/memory';
 import { andThen, type MaybePromise } from '../../common/async';
 import { hasBody } from '../../http/fields';
-import type { ReadyAnswer } from '../../internals/ready-head';
 import { takesReadyHead } from '../../internals/final-head';
+import type { ReadyAnswer } from '../../internals/ready-head';
 import { prepareShapes } from '../../internals/shapes';
 import { youngCopy } from '../../internals/short-lived';
-import { isAnonymous, ReadyResponse, watchResponse } from './ready-response';
-import { RequestState, type ServedPage } from '../response/request-state';
-import type { PageKey } from '../model/key';
 import { withHeaderInputs } from '../auto-vary/auto-vary';
-import { drawForVerification } from '../trial/verification';
 import { isInternalRequest } from '../background/internal-request';
-import { isFailure, mayRead } from '../rules/access';
-import { preconditionStatus, Replay, representationFor } from '../response/replay';
+import type { PageKey } from '../model/key';
 import { ageOf, type Page } from '../model/page';
 import { hasRequestBody, isEncrypted } from '../model/request';
-import type { PageSettings } from '../model/settings';
+import { coreIfAny, type PageSettings } from '../model/settings';
+import { ANONYMOUS } from '../model/visitor';
+import { preconditionStatus, Replay, representationFor } from '../response/replay';
+import { RequestState, type ServedPage } from '../response/request-state';
+import { traceComparison, traceHit } from '../response/trace';
+import { isFailure, mayRead } from '../rules/access';
 import type { Lookup } from '../store/page-store';
 import { pageStoreOf } from '../store/page-stores';
-import { traceComparison, traceHit } from '../response/trace';
-import { ANONYMOUS } from '../model/visitor';
+import { drawForVerification } from '../trial/verification';
+import { isAnonymous, ReadyResponse, watchResponse } from './ready-response';
 
 /** What the front door knows of one URL. */
 interface Known {
@@ -68,15 +68,6 @@ function addressOf(req: IncomingMessage): string {
   // No header value and no URL holds a line break.
   const address = `${headers.host}${isEncrypted(req) ? '\ns\n' : '\n\n'}${req.url}`;
   return forwarding === '' ? address : `${address}${forwarding}\n${req.socket.remoteAddress}`;
-}
-
-/** After `configureCaches`, the app may look under another key, or fail because the alias is gone. */
-function isCurrent({ settings, key }: Known): boolean {
-  try {
-    return settings.core() === key.core;
-  } catch {
-    return false;
-  }
 }
 
 function isPlainRead(req: IncomingMessage): boolean {
@@ -135,7 +126,8 @@ export class FrontDoor {
     if (!isPlainRead(req)) return undefined;
     const address = addressOf(req);
     const known = this.#known.get(address);
-    if (!known || !isCurrent(known)) return { address };
+    // After `configureCaches`, the app may look under another key, or fail because the alias is gone.
+    if (!known || coreIfAny(known.settings) !== known.key.core) return { address };
     const { settings, key } = known;
     const { headers } = req;
     const asks =

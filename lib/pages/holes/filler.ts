@@ -15,6 +15,7 @@ import { endWith, isHttp2 } from '../../internals/http2';
 import { checkStatusLine, hasBadChunk } from '../../internals/interceptor';
 import { createReporter } from '../../observe/events';
 import type { HoleCall } from '../model/page';
+import { coreIfAny } from '../model/settings';
 import { escapeAll, escapeForHeader, isHtmlType } from './escape';
 import { callsInHead, fillHead, holdHead } from './head';
 import type { HoleFunctions } from './hole-functions';
@@ -211,12 +212,7 @@ export class Filler extends HeldOutput {
   }
 
   protected onFailure(error: unknown): void {
-    try {
-      this.#holes.settings.core().report(error);
-    } catch {
-      // `configureCaches` has removed the alias since, and its `onError` with it.
-      createReporter(undefined)(error);
-    }
+    (coreIfAny(this.#holes.settings)?.report ?? createReporter(undefined))(error);
     this.#state = 'ended';
     this.#releaseHead();
     this.res.emit(FILL_FAILED);

@@ -1,5 +1,6 @@
 // Checks the page cache's options, and fills in their defaults.
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { CacheCore } from '../../cache/core/core';
 import { toTags } from '../../cache/expiry/names';
 import { coreResolver } from '../../cache/registry';
 import { ignoreRejection } from '../../common/async';
@@ -177,6 +178,15 @@ function compressOf(value: boolean | 'auto', what: string): typeof value {
 function expireOnWriteOf(value: NonNullable<PageOptions['expireOnWrite']>, what: string): typeof value {
   if (typeof value === 'boolean' || typeof value === 'function') return value;
   throw invalid(what, 'true, false or a function that gives paths', value);
+}
+
+/** The cache of these settings. There is none if its alias is unknown, or `configureCaches` has removed it since. */
+export function coreIfAny(settings: PageSettings | undefined): CacheCore | undefined {
+  try {
+    return settings?.core();
+  } catch {
+    return undefined;
+  }
 }
 
 export type PageSettings = ReturnType<typeof resolveOptions>;

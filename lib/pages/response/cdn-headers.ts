@@ -15,7 +15,7 @@ import { parseVary } from '../../http/vary';
 import { namesOf, type PageKey } from '../model/key';
 import { ageOf, type CachePolicy } from '../model/page';
 import { urlOf } from '../model/request';
-import type { PageSettings } from '../model/settings';
+import { coreIfAny, type PageSettings } from '../model/settings';
 import { isKnown } from '../model/visitor';
 import { madePrivate } from './lifetime-headers';
 
@@ -93,15 +93,6 @@ export interface CdnHead {
 
 // For all label headers together, at 17 bytes a label. By default nginx takes 4 KiB of headers.
 const MAX_LABELS = 120;
-
-function cdnOf(settings: PageSettings | undefined): Cdn | undefined {
-  try {
-    return settings?.core().cdn;
-  } catch {
-    // The cache's alias is unknown, and this may be the very response that says so.
-    return undefined;
-  }
-}
 
 /** Whether the response may be meant for one visitor, whatever the page's policy is. */
 function isPersonal(final: Fields, settings: PageSettings): boolean {
@@ -189,7 +180,8 @@ export function addCdnHeaders(res: ServerResponse, layers: Layers): CdnHead | un
   if (!cdnUse.isConfigured || (res.req.method !== 'GET' && res.req.method !== 'HEAD')) return undefined;
   const page = layers.responder?.describePage?.();
   const settings = page?.settings ?? layers.settings ?? layers.site;
-  const cdn = page ? page.key.core.cdn : cdnOf(settings);
+  // This may be the very response that says that the alias is unknown.
+  const cdn = (page?.key.core ?? coreIfAny(settings))?.cdn;
   if (!settings || !cdn) return undefined;
 
   const final = res.getHeaders();
