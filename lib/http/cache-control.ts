@@ -128,29 +128,7 @@ export function initialAge(fields: Fields, now: number, delay: number): number {
   return age === undefined ? apparent : Math.max(apparent, age + delay);
 }
 
-/** What a request asks of a cache (RFC 9111 §5.2.1), in seconds. */
-export interface RequestDirectives {
-  noCache: boolean;
-  noStore: boolean;
-  onlyIfCached: boolean;
-  maxAge?: number;
-  minFresh?: number;
-  maxStale?: number;
-}
-
-export function requestDirectivesOf(request: Fields): RequestDirectives | undefined {
-  // Older clients say it with Pragma (§5.4).
-  const header =
-    request['cache-control'] ?? (parseCacheControl(request.pragma).has('no-cache') && 'no-cache');
-  if (header === false) return undefined;
-  const directives = parseCacheControl(header);
-  const maxStale = directives.get('max-stale');
-  return {
-    noCache: directives.has('no-cache'),
-    noStore: directives.has('no-store'),
-    onlyIfCached: directives.has('only-if-cached'),
-    maxAge: deltaSeconds(directives.get('max-age')),
-    minFresh: deltaSeconds(directives.get('min-fresh')),
-    maxStale: maxStale === true ? Infinity : deltaSeconds(maxStale),
-  };
+/** What a request asks of a cache (RFC 9111 §5.2.1). Older clients say `no-cache` with Pragma (§5.4). */
+export function requestDirectivesOf({ 'cache-control': header, pragma }: Fields): Directives {
+  return parseCacheControl(header ?? (parseCacheControl(pragma).has('no-cache') ? 'no-cache' : ''));
 }

@@ -48,15 +48,6 @@ function modifiedSince(header: FieldValue, lastModified: string | undefined): bo
   return since === undefined || modified === undefined ? undefined : modified > since;
 }
 
-export function isConditional(request: Fields): boolean {
-  return (
-    request['if-none-match'] !== undefined ||
-    request['if-modified-since'] !== undefined ||
-    request['if-match'] !== undefined ||
-    request['if-unmodified-since'] !== undefined
-  );
-}
-
 /** The status that a request's preconditions call for, if any, in the order of RFC 9110 §13.2.2. */
 export function evaluatePreconditions(
   method: string | undefined,

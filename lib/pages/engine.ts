@@ -2,7 +2,7 @@
 import type { ServerResponse } from 'node:http';
 import type { ExpirySnapshot } from '../cache/expiry/expiry-tracker';
 import { isStoreFailure } from '../common/errors';
-import { requestDirectivesOf, type RequestDirectives } from '../http/cache-control';
+import { deltaSeconds, requestDirectivesOf, type Directives } from '../http/cache-control';
 import { hasFinalHead } from '../internals/final-head';
 import { isClosed } from '../internals/hooks';
 import type { Reason } from '../observe/reasons';
@@ -35,7 +35,7 @@ export interface Continuation {
 /** One request at one look-up. Each step gives what the handler gave, or a promise of it. */
 export class CacheRequest {
   readonly #state: RequestState;
-  readonly #directives: RequestDirectives | undefined;
+  readonly #directives: Directives | undefined;
   /** The cache layer that was in charge of the response before this one. */
   #outer: Responder | undefined;
   #request!: PageRequest;
@@ -183,8 +183,10 @@ export class CacheRequest {
 
   #waitOrRender(lookup: Lookup, miss: Miss): unknown {
     // Do not wait for another render if its page could not be served to this request.
-    const { noCache, maxAge, onlyIfCached } = this.#directives ?? {};
-    if (miss.old?.policy.mustValidate || noCache || maxAge === 0 || onlyIfCached) return this.#render(miss);
+    const asked = this.#directives;
+    const cannotWait =
+      asked?.has('no-cache') || asked?.has('only-if-cached') || deltaSeconds(asked?.get('max-age')) === 0;
+    if (miss.old?.policy.mustValidate || cannotWait) return this.#render(miss);
     const waited = this.#ownCoalescer().take(lookup, miss.old, asksForWholePage(this.req));
     const goOn = (result: WaitResult): unknown => (result === 'again' ? this.#lookUp() : this.#render(miss));
     if (typeof waited === 'string') return goOn(waited);
@@ -192,7 +194,7 @@ export class CacheRequest {
   }
 
   #render(miss: Miss): unknown {
-    if (miss.lookup && this.#directives?.onlyIfCached) return this.#refuse();
+    if (miss.lookup && this.#directives?.has('only-if-cached')) return this.#refuse();
     const { store, key } = this.#request;
     const snapshot = this.#snapshot;
     if (miss.lookup && snapshot) miss.lookup.snapshot = snapshot;

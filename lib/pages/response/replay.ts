@@ -1,13 +1,7 @@
 // Sends a stored page as the response to a request.
 import type { ServerResponse } from 'node:http';
 import type { MaybePromise } from '../../common/async';
-import {
-  etagOfCopy,
-  evaluatePreconditions,
-  isConditional,
-  selectRange,
-  type Validators,
-} from '../../http/conditional';
+import { etagOfCopy, evaluatePreconditions, selectRange, type Validators } from '../../http/conditional';
 import { acceptsGzip, preferredCoding, type Coding } from '../../http/encoding';
 import { fieldText, formatHttpDate, hasBody, parseHttpDate, type Fields } from '../../http/fields';
 import { addVary, dropBodyFields } from '../../http/response-headers';
@@ -48,8 +42,9 @@ function validatorsOfPage(page: Page): Validators {
 
 /** RFC 9110 §13.2.1: preconditions apply only where the answer would be a success. */
 export function preconditionStatus(req: AppRequest, page: Page): 304 | 412 | undefined {
-  if (page.status >= 300 || !isConditional(req.headers)) return undefined;
-  return evaluatePreconditions(req.method, req.headers, validatorsOfPage(page));
+  return page.status < 300
+    ? evaluatePreconditions(req.method, req.headers, validatorsOfPage(page))
+    : undefined;
 }
 
 const refusesRanges = (page: Page): boolean =>

@@ -1,5 +1,5 @@
 // Pure functions that decide who may read which page, and give a reason for each refusal.
-import type { RequestDirectives } from '../../http/cache-control';
+import { deltaSeconds, type Directives } from '../../http/cache-control';
 import { consequencesOf, type Reason } from '../../observe/reasons';
 import type { CachePolicy, Page } from '../model/page';
 import { hasRequestBody, urlOf, type AppRequest } from '../model/request';
@@ -10,13 +10,13 @@ import { hasPrincipal, principalDigest, reasonForCredential, userIdOf, type Visi
 export function bypassReason(
   req: AppRequest,
   settings: PageSettings,
-  asked: RequestDirectives | undefined,
+  asked: Directives | undefined,
 ): Reason | undefined {
   if (req.method !== 'GET' && req.method !== 'HEAD') return 'method';
   if (hasRequestBody(req)) return 'request-body';
   if (settings.skip?.(req)) return 'skip';
   if (settings.options.query === 'bypass' && /\?./.test(urlOf(req))) return 'query';
-  return asked?.noStore ? 'request-no-store' : undefined;
+  return asked?.has('no-store') ? 'request-no-store' : undefined;
 }
 
 /** Whether the handler would answer with the whole page, as far as the request goes. */
@@ -78,13 +78,15 @@ export function mayRead(visitor: Visitor, { policy, principal }: Page): boolean 
 export type Usability = 'fresh' | 'accepted' | 'refreshable' | 'unwanted' | 'stale';
 
 /** RFC 9111 §4.2 and §5.2.1, and RFC 5861 §3. */
-export function usability(policy: CachePolicy, asked: RequestDirectives | undefined, now: number): Usability {
+export function usability(policy: CachePolicy, asked: Directives | undefined, now: number): Usability {
   const left = (policy.freshUntil - now) / 1000;
   const fresh = left > 0 && !policy.mustValidate;
   if (asked) {
-    const { noCache, maxAge = Infinity, minFresh = -Infinity, maxStale } = asked;
+    const maxAge = deltaSeconds(asked.get('max-age')) ?? Infinity;
+    const minFresh = deltaSeconds(asked.get('min-fresh')) ?? -Infinity;
+    const maxStale = asked.get('max-stale') === true ? Infinity : deltaSeconds(asked.get('max-stale'));
     const tooOld = maxAge === 0 || (now - policy.born) / 1000 > maxAge;
-    if (noCache || tooOld || left < minFresh) return fresh ? 'unwanted' : 'stale';
+    if (asked.has('no-cache') || tooOld || left < minFresh) return fresh ? 'unwanted' : 'stale';
     if (!fresh && maxStale !== undefined)
       return policy.allowsStale && -left <= maxStale ? 'accepted' : 'stale';
     // §5.2.1.1: a request that limits the age does not want a stale page either.
