@@ -232,9 +232,7 @@ class Computation {
       const tags = scope.collect();
       const isCurrent = this.slot.validity(tags, undefined, snapshot);
       const result = { bytes: pack(value, this.slot), tags, createdAt, isCurrent };
-      const source = markerSource.getStore();
-      const isPersonal =
-        source?.hasTokenIn(result.bytes) || source?.mayHaveLocalIn(result.bytes, typeof value === 'string');
+      const isPersonal = markerSource.getStore()?.isPersonal(result.bytes, typeof value === 'string');
       return isPersonal || scope.refusal ? { ...result, isOwnersOnly: true } : result;
     } finally {
       output.writableEnded = true;

@@ -15,13 +15,10 @@ export type TextParts = (string | readonly [name: string, args: string])[];
  * holes' names, and each request that reads it gets markers of its own.
  */
 export interface MarkerSource {
-  /** Whether the bytes hold one of this render's markers. */
-  hasMarkerIn(bytes: Buffer): boolean;
-  /** Whether the bytes contain one of this visitor's tokens, which should have been printed through a hole. */
-  hasTokenIn(bytes: Buffer): boolean;
-  /** Whether the bytes may have been made from the real value of a local, and not from its hole's marker. */
-  mayHaveLocalIn(bytes: Buffer, isText: boolean): boolean;
-  split(text: string): TextParts;
+  /** The markers of this render. */
+  readonly markers: { isIn(bytes: Buffer): boolean; split(text: string): TextParts };
+  /** Whether the bytes hold one of this visitor's tokens, or may have been made from a local that has a hole. */
+  isPersonal(bytes: Buffer, isText: boolean): boolean;
   /** Throws if this response does not know one of the holes. */
   join(parts: TextParts): string;
 }
@@ -98,13 +95,13 @@ export function pack(value: unknown, slot: { call: Call; name: string }): Buffer
     core.warnOfValue(message, type);
   }
   const source = markerSource.getStore();
-  if (!source?.hasMarkerIn(bytes)) return bytes;
+  if (!source?.markers.isIn(bytes)) return bytes;
   if (typeof value !== 'string') {
     throw new TypeError(
       `${caller}: the value holds a hole's marker, which only a string or a fragment can keep`,
     );
   }
-  return Buffer.concat([Buffer.of(WITH_HOLES), serialize(source.split(value))]);
+  return Buffer.concat([Buffer.of(WITH_HOLES), serialize(source.markers.split(value))]);
 }
 
 export const hasHoles = (bytes: Buffer): boolean => bytes[0] === WITH_HOLES;

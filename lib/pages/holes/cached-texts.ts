@@ -20,13 +20,13 @@ const coreOf = (text: string): string => text.split(/[^\w-]/).reduce((a, b) => (
 
 /** A timer that a handler starts keeps this alive, so it must let go of the request when that is over. */
 export class CachedTexts implements MarkerSource {
-  readonly #markers: Markers;
+  readonly markers: Markers;
   /** Once the response has closed, they are held weakly, and only if the handler may be running on. */
   #holes: { deref(): Source | undefined } | undefined;
   #secretsAtClose!: Secrets;
 
   constructor(holes: Source) {
-    this.#markers = holes.markers;
+    this.markers = holes.markers;
     this.#holes = { deref: () => holes };
   }
 
@@ -35,28 +35,13 @@ export class CachedTexts implements MarkerSource {
     this.#holes = holes.res.writableEnded ? undefined : new WeakRef(holes);
   }
 
-  hasMarkerIn(bytes: Buffer): boolean {
-    return this.#markers.isIn(bytes);
-  }
-
-  hasTokenIn(bytes: Buffer): boolean {
-    return this.#secrets.tokens.map(coreOf).some((core) => core.length >= 6 && hasTextIn(bytes, core));
-  }
-
-  mayHaveLocalIn(bytes: Buffer, isText: boolean): boolean {
-    const { given, unwatched } = this.#secrets;
-    return given.size > 0 || (isText && unwatched.some((value) => hasTextIn(bytes, coreOf(value))));
-  }
-
-  split(text: string): TextParts {
-    return this.#markers.split(text);
+  isPersonal(bytes: Buffer, isText: boolean): boolean {
+    const { tokens, unwatched, given } = this.#holes?.deref()?.secrets() ?? this.#secretsAtClose;
+    if (given.size > 0 || (isText && unwatched.some((value) => hasTextIn(bytes, coreOf(value))))) return true;
+    return tokens.map(coreOf).some((core) => core.length >= 6 && hasTextIn(bytes, core));
   }
 
   join(parts: TextParts): string {
-    return joinParts(parts, (call) => (this.#holes?.deref() ?? this.#markers).markerFor(call));
-  }
-
-  get #secrets(): Secrets {
-    return this.#holes?.deref()?.secrets() ?? this.#secretsAtClose;
+    return joinParts(parts, (call) => (this.#holes?.deref() ?? this.markers).markerFor(call));
   }
 }
