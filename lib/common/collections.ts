@@ -2,13 +2,13 @@
 import { LRUCache } from 'lru-cache';
 
 /** The value of a key in a `Map` or a `WeakMap`. It is created and stored if there is none. */
-export function getOrInsert<K, V extends object>(
+export function getOrInsert<K, V extends NonNullable<unknown>>(
   map: { get(key: K): V | undefined; set(key: K, value: V): unknown },
   key: K,
   create: (key: K) => NoInfer<V>,
 ): V {
   let value = map.get(key);
-  if (!value) map.set(key, (value = create(key)));
+  if (value === undefined) map.set(key, (value = create(key)));
   return value;
 }
 
@@ -42,9 +42,5 @@ export function remembered<Key extends object, T extends NonNullable<unknown>>(
   compute: (key: Key) => T,
 ): (key: Key) => T {
   const results = new WeakMap<Key, T>();
-  return (key) => {
-    let result = results.get(key);
-    if (result === undefined) results.set(key, (result = compute(key)));
-    return result;
-  };
+  return (key) => getOrInsert(results, key, compute);
 }

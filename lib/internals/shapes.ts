@@ -5,6 +5,7 @@
 // Deleting a property turns them into hash tables, which all share one.
 import { EventEmitter } from 'node:events';
 import { IncomingMessage, ServerResponse, type Server } from 'node:http';
+import { remembered } from '../common/collections';
 import { processWide } from '../common/process-wide';
 
 interface ExpressApp {
@@ -38,23 +39,12 @@ function onlyAdds(prototype: object | null, nodes: object): boolean {
   return !replaces && onlyAdds(Object.getPrototypeOf(prototype) as object | null, nodes);
 }
 
-const plainApps = new WeakMap<object, boolean>();
-
 /** Express does a little before its swap, and an app that has replaced one of Node's methods would notice. */
-function isPlainApp(app: object): boolean {
-  let isPlain = plainApps.get(app);
-  if (isPlain === undefined) {
-    const { handle, request, response } = app as ExpressApp;
-    isPlain =
-      typeof handle === 'function' &&
-      request?.app === app &&
-      !Object.hasOwn(request, 'query') &&
-      onlyAdds(request, IncomingMessage.prototype) &&
-      onlyAdds(response ?? null, ServerResponse.prototype);
-    plainApps.set(app, isPlain);
-  }
-  return isPlain;
-}
+const isPlainApp = remembered((app) => {
+  const { handle, request, response } = app as ExpressApp;
+  if (typeof handle !== 'function' || request?.app !== app || Object.hasOwn(request, 'query')) return false;
+  return onlyAdds(request, IncomingMessage.prototype) && onlyAdds(response ?? null, ServerResponse.prototype);
+});
 
 /** If `app` is an Express app, makes its swap for it, so that its router adds its properties to hash tables too. */
 export function prepareShapes(app: object, req: IncomingMessage, res: ServerResponse): void {

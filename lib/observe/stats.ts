@@ -1,4 +1,5 @@
 // Counts what the cache does in this process.
+import { getOrInsert } from '../common/collections';
 import { processWide } from '../common/process-wide';
 import { suggestionOf, trial, type Suggestion } from './evidence';
 import type { Obstacles, Reason } from './reasons';
@@ -121,18 +122,13 @@ export const OTHER = '(other)';
 const LATENCY_BOUNDS = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5];
 
 /** Gives the entry of a label, which it makes on first use. `all` has them all. */
-function registry<T>(
+function registry<T extends object>(
   name: string,
   create: (label: string) => T,
 ): ((label: string) => T) & { all: Map<string, T> } {
   const all = processWide(name, () => new Map<string, T>());
-  function entryFor(label: string): T {
-    let entry = all.get(label);
-    if (entry) return entry;
-    if (all.size >= MAX_LABELS && label !== OTHER) return entryFor(OTHER);
-    all.set(label, (entry = create(label)));
-    return entry;
-  }
+  const entryFor = (label: string): T =>
+    all.get(label) ?? getOrInsert(all, all.size < MAX_LABELS ? label : OTHER, create);
   return Object.assign(entryFor, { all });
 }
 

@@ -1,4 +1,5 @@
 // Records the order of this process's expiries, in memory.
+import { LRUCache } from 'lru-cache';
 import { quickHash } from '../../common/hash';
 import { processWide } from '../../common/process-wide';
 
@@ -11,8 +12,12 @@ export const currentTick = (): number => counter.ticks;
 
 /** Remembers when this process last expired each name of one cache, without any I/O. */
 export class ExpiryClock {
-  /** The tick of each name's last expiry, keyed by the name's hash, oldest first. */
-  readonly #expired = new Map<number, number>();
+  /** The tick of each name's last expiry, keyed by the name's hash. */
+  readonly #expired = new LRUCache<number, number>({
+    maxSize: MAX_NAMES,
+    sizeCalculation: () => 1,
+    dispose: (tick, _, reason) => reason === 'evict' && (this.#forgotten = tick),
+  });
   /** How many expiries of a name are between their two rounds. */
   readonly suspended = new Map<string, number>();
   #latest = 0;
@@ -21,17 +26,7 @@ export class ExpiryClock {
 
   expire(names: readonly string[]): void {
     this.#latest = ++counter.ticks;
-    for (const name of names) {
-      const hash = quickHash(name);
-      this.#expired.delete(hash);
-      this.#expired.set(hash, counter.ticks);
-    }
-    if (this.#expired.size <= MAX_NAMES) return;
-    for (const [hash, tick] of this.#expired) {
-      if (this.#expired.size <= MAX_NAMES * 0.9) break;
-      this.#expired.delete(hash);
-      this.#forgotten = tick;
-    }
+    for (const name of names) this.#expired.set(quickHash(name), counter.ticks);
   }
 
   /** Counts the names as expired at every tick, until the returned function is called. */
@@ -58,7 +53,7 @@ export class ExpiryClock {
     let last = this.#forgotten;
     for (const name of names) {
       if (this.suspended.has(name)) return Infinity;
-      last = Math.max(last, this.#expired.get(quickHash(name)) ?? 0);
+      last = Math.max(last, this.#expired.peek(quickHash(name)) ?? 0);
     }
     return last;
   }

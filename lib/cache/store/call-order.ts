@@ -1,4 +1,5 @@
 // Makes this process's calls on one key take effect in the order in which they were made.
+import { getOrInsert } from '../../common/collections';
 import type { CircuitBreaker } from './circuit-breaker';
 
 /** An `update` builds on what the key holds, and an `overwrite` sets or deletes it whatever it holds. */
@@ -94,8 +95,7 @@ export class CallOrder {
 
   /** Runs `work` with the key's present era. It takes no turn, and so holds up no other call. */
   async during<T>(key: string, work: (era: Era) => Promise<T>): Promise<T> {
-    const era = this.#eras.get(key) ?? { isOver: false, users: 0 };
-    this.#eras.set(key, era);
+    const era = getOrInsert(this.#eras, key, () => ({ isOver: false, users: 0 }));
     era.users++;
     try {
       return await work(era);

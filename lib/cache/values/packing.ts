@@ -3,6 +3,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { types } from 'node:util';
 import { deserialize, serialize } from 'node:v8';
 import { ownCopy } from '../../common/bytes';
+import { remembered } from '../../common/collections';
 import { messageOf, show } from '../../common/errors';
 import { processWide } from '../../common/process-wide';
 import type { Call } from './arguments';
@@ -29,8 +30,6 @@ export const markerSource = processWide('marker source', () => new AsyncLocalSto
 const WITH_HOLES = 0;
 const PRIVATE_MEMBER = /\.#[\p{ID_Start}$_]/u;
 
-const privateByPrototype = new WeakMap<object, boolean>();
-
 const prototypeOf = (value: object): object | null => Object.getPrototypeOf(value) as object | null;
 
 /** The types that are stored whole, and that need no look inside. */
@@ -44,16 +43,12 @@ const KEPT_WHOLE = [
 ];
 
 /** Only a class's source shows whether it has private fields. */
-function hasPrivateMembers(prototype: object | null): boolean {
-  if (!prototype) return false;
+const hasPrivateMembers = remembered((prototype): boolean => {
   const type: unknown = Object.getOwnPropertyDescriptor(prototype, 'constructor')?.value;
-  const has =
-    privateByPrototype.get(prototype) ??
-    ((typeof type === 'function' && PRIVATE_MEMBER.test(Function.prototype.toString.call(type))) ||
-      hasPrivateMembers(prototypeOf(prototype)));
-  privateByPrototype.set(prototype, has);
-  return has;
-}
+  if (typeof type === 'function' && PRIVATE_MEMBER.test(Function.prototype.toString.call(type))) return true;
+  const parent = prototypeOf(prototype);
+  return parent !== null && hasPrivateMembers(parent);
+});
 
 /** The names of the classes in a value whose instances have private fields, or no public ones. */
 function lossyClassesIn(value: object): Set<string> {

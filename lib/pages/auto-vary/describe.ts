@@ -2,8 +2,10 @@
 // Plain data is described by its content. Anything else may hide state, so it is equal only to itself.
 import type { ServerResponse } from 'node:http';
 import { types } from 'node:util';
+import { getOrInsert } from '../../common/collections';
 import { uniqueId } from '../../common/hash';
 import { processWide } from '../../common/process-wide';
+import type { Observation } from '../model/observation';
 import type { AppRequest } from '../model/request';
 import { recognise } from './libraries';
 import { isObject } from './names';
@@ -20,7 +22,7 @@ const MAX_DEPTH = 32;
 const identities = processWide('identities', () => ({
   process: uniqueId(),
   count: 0,
-  known: new WeakMap<object, { id: number; firstSeenBy: number; isLarge?: true }>(),
+  known: new WeakMap<object, { id: number; firstSeenBy: Observation; isLarge?: true }>(),
 }));
 
 /** The name of the built-in class that made a value. Not `instanceof`: each VM has its own, and a subclass is none. */
@@ -55,17 +57,17 @@ export class Describer {
   isUnique = false;
   #nodes = 0;
 
-  /** `id` differs for each request. */
+  /** `observation` stands for the request in what is remembered of a shared object, as it holds nothing of it. */
   constructor(
     private readonly req: AppRequest,
     private readonly res: ServerResponse,
-    private readonly id: number,
+    private readonly observation: Observation,
   ) {}
 
   describe(value: unknown): string {
     if (!isObject(value)) return this.#walk(value, 0);
     const known = identities.known.get(value);
-    if (known?.isLarge && known.firstSeenBy !== this.id) return this.identify(value);
+    if (known?.isLarge && known.firstSeenBy !== this.observation) return this.identify(value);
     this.#nodes = 0;
     const text = this.#walk(value, 0);
     if (this.#nodes > LARGE) this.#entryOf(value).isLarge = true;
@@ -75,14 +77,15 @@ export class Describer {
   /** An object that several requests share, such as a helper or a pool, is equal to itself in this process. */
   identify(value: object): string {
     const { id, firstSeenBy } = this.#entryOf(value);
-    if (firstSeenBy === this.id) this.isUnique = true;
+    if (firstSeenBy === this.observation) this.isUnique = true;
     return `#${identities.process}.${id}`;
   }
 
-  #entryOf(value: object): { id: number; firstSeenBy: number; isLarge?: true } {
-    let known = identities.known.get(value);
-    if (!known) identities.known.set(value, (known = { id: ++identities.count, firstSeenBy: this.id }));
-    return known;
+  #entryOf(value: object): { id: number; firstSeenBy: Observation; isLarge?: true } {
+    return getOrInsert(identities.known, value, () => ({
+      id: ++identities.count,
+      firstSeenBy: this.observation,
+    }));
   }
 
   #walk(value: unknown, depth: number): string {

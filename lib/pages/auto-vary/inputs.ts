@@ -75,7 +75,7 @@ export class Inputs {
     this.settings = settings;
     this.observation = observation;
     this.#holes = holes;
-    this.#describer = new Describer(req, res, observation.id);
+    this.#describer = new Describer(req, res, observation);
     this.isRewritten = this.valueOf(REWRITTEN_URL) !== NOTHING;
   }
 

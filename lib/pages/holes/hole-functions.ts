@@ -4,6 +4,7 @@ import type { ServerResponse } from 'node:http';
 import { apartFromPage, expiriesOf } from '../../cache/expiry/caller';
 import { andThen, type MaybePromise } from '../../common/async';
 import { isObject, isThenable } from '../../common/checks';
+import { getOrInsert } from '../../common/collections';
 import { invalid, show } from '../../common/errors';
 import { parseCacheControl } from '../../http/cache-control';
 import { noncesIn } from '../../http/per-request';
@@ -146,10 +147,9 @@ export class HoleFunctions {
 
   #resultOf(call: HoleCall, duringRender: boolean): MaybePromise<HoleValue> {
     const results = (this.#results ??= new Map<string, MaybePromise<HoleValue>>());
-    const key = call[0] + call[1];
-    const result = results.get(key) ?? (duringRender ? this.#callDuringRender(call) : this.#call(call));
-    results.set(key, result);
-    return result;
+    return getOrInsert(results, call.join(''), () =>
+      duringRender ? this.#callDuringRender(call) : this.#call(call),
+    );
   }
 
   #callDuringRender(call: HoleCall): MaybePromise<HoleValue> {

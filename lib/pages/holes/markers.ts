@@ -2,6 +2,7 @@
 // a body of any charset, read it as Latin-1, which has a character for each byte.
 import { randomBytes } from 'node:crypto';
 import type { TextParts } from '../../cache/values/packing';
+import { getOrInsert } from '../../common/collections';
 import type { HoleCall } from '../model/page';
 
 /** Ahead of a hole's name, once for each time that the app has URL-encoded its marker. */
@@ -83,13 +84,10 @@ export class Markers {
   }
 
   #indexOf(call: HoleCall): number {
-    const indexes = (this.#indexes ??= new Map<string, number>());
-    let index = indexes.get(call.join());
-    if (index === undefined) {
+    return getOrInsert((this.#indexes ??= new Map<string, number>()), call.join(), () => {
       if (this.calls.length >= 10 ** INDEX_DIGITS)
         throw new RangeError('hole: one response has too many holes');
-      indexes.set(call.join(), (index = this.calls.push(call) - 1));
-    }
-    return index;
+      return this.calls.push(call) - 1;
+    });
   }
 }

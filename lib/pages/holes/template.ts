@@ -6,6 +6,7 @@ import { constants, crc32, deflateRaw } from 'node:zlib';
 import type { TextParts } from '../../cache/values/packing';
 import { mapLimit } from '../../common/async';
 import { ownCopy } from '../../common/bytes';
+import { getOrInsert } from '../../common/collections';
 import type { GzipPart, HoleCall, PageHoles } from '../model/page';
 import { isHole } from './markers';
 
@@ -21,12 +22,8 @@ export function toTemplate(parts: TextParts): Template {
   const places: [number, number][] = [];
   let fixed = '';
   for (const part of parts) {
-    if (isHole(part)) {
-      if (!indexes.has(part)) indexes.set(part, indexes.size);
-      places.push([fixed.length, indexes.get(part) as number]);
-    } else {
-      fixed += part;
-    }
+    if (isHole(part)) places.push([fixed.length, getOrInsert(indexes, part, () => indexes.size)]);
+    else fixed += part;
   }
   return { body: Buffer.from(fixed, 'latin1'), holes: { calls: [...indexes.keys()], places } };
 }

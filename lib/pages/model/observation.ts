@@ -5,11 +5,7 @@ import { processWide } from '../../common/process-wide';
 
 const pausedFor = processWide('paused observations', () => new AsyncLocalStorage<Observation>());
 
-const requests = processWide('observed requests', () => ({ count: 0 }));
-
 export class Observation {
-  /** Differs for each request. */
-  readonly id = ++requests.count;
   #isPausedNow = false;
   #hasAsyncWork = false;
 

@@ -1,6 +1,7 @@
 // Names the route that answers a request, for counters and events.
 import type { IncomingMessage } from 'node:http';
 import { unescape } from 'node:querystring';
+import { getOrInsert, latest, remembered } from '../../common/collections';
 
 interface Route {
   path: unknown;
@@ -32,7 +33,8 @@ export const NO_ROUTE = '(no route)';
 const MAX_MOUNTS = 50;
 const MAX_MOUNT_SEGMENTS = 16;
 
-const mounts = new WeakMap<Route, Map<string, string>>();
+/** For each route, its patterns by `baseUrl`. */
+const patternsOf = remembered(() => latest<string, string>(MAX_MOUNTS));
 
 /** The whole segments that a regular expression spells out, such as `posts` in `^\/posts\/\d+`. */
 function literalsOf({ source }: RegExp): string[] {
@@ -121,12 +123,6 @@ export function routePattern(req: IncomingMessage): string {
   if (!route) return NO_ROUTE;
   const path = String(route.path);
   if (!baseUrl) return path;
-  const known = mounts.get(route) ?? new Map<string, string>();
-  let pattern = known.get(baseUrl);
-  if (pattern === undefined) {
-    pattern = mountOf(req as RoutedRequest, route, baseUrl) + (path === '/' ? '' : path);
-    if (known.size >= MAX_MOUNTS) known.clear();
-    mounts.set(route, known.set(baseUrl, pattern));
-  }
-  return pattern;
+  const find = (): string => mountOf(req as RoutedRequest, route, baseUrl) + (path === '/' ? '' : path);
+  return getOrInsert<string, string>(patternsOf(route), baseUrl, find);
 }
