@@ -1,4 +1,4 @@
-// Keeps track of the writes and renders that outlast their request, so that a host can wait for them.
+// Work that outlasts its request: timers, retries, and the writes and renders that a host can wait for.
 import { AsyncResource } from 'node:async_hooks';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { processWide } from './process-wide';
@@ -30,5 +30,37 @@ export async function flushCaches(): Promise<void> {
     await nextTurn();
     if (underWay.size === 0) return;
     await Promise.allSettled(underWay);
+  }
+}
+
+interface Task {
+  isNeeded: () => boolean;
+  attempt: () => Promise<unknown>;
+  /** Milliseconds. The delay starts at the first, and doubles with each attempt that rejects. */
+  delays: [first: number, slowest: number];
+}
+
+export class Retry {
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(private readonly task: Task) {}
+
+  get isRunning(): boolean {
+    return this.#timer !== undefined;
+  }
+
+  start(delay = this.task.delays[0]): void {
+    if (this.#timer || !this.task.isNeeded()) return;
+    const timer = (this.#timer = later(delay, async () => {
+      const [{ status }] = await Promise.allSettled([this.task.attempt()]);
+      if (this.#timer !== timer) return;
+      this.#timer = undefined;
+      this.start(status === 'rejected' ? Math.min(delay * 2, this.task.delays[1]) : undefined);
+    }));
+  }
+
+  stop(): void {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
   }
 }

@@ -1,12 +1,12 @@
 // Knows which entries of one store have been expired, by a token for each name. CONTRIBUTING.md gives the reasoning.
 import { mapLimit } from '../../common/async';
+import { Retry } from '../../common/background-work';
 import { getOrInsert } from '../../common/collections';
 import { uniqueId } from '../../common/hash';
 import { encodeRecord, Kind } from '../../common/record';
 import { storeKey } from '../config/keys';
 import { CallOrder } from '../store/call-order';
 import { LockQueues } from '../store/lock';
-import { Retry } from '../store/retry';
 import { metaOf, orIfDown, type Store, type Stored } from '../store/store';
 import { EVERYTHING, ExpiryBacklog, ROOT_NAMES } from './expiry-backlog';
 import { currentTick, ExpiryClock } from './expiry-clock';

@@ -3,10 +3,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { LOCK_PREFIX } from '../../backends/backend';
 import { isRefusal } from '../../backends/refusals';
 import { noop } from '../../common/async';
+import { Retry } from '../../common/background-work';
 import { CacheError, codeOf, messageOf } from '../../common/errors';
 import { backendStats, countCall, type BackendStats } from '../../observe/stats';
 import type { Server } from '../config/servers';
-import { Retry } from './retry';
 
 const FAILURES_TO_OPEN = 3;
 const FIRST_PROBE = 50;

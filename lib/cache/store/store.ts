@@ -3,13 +3,13 @@ import { BULK_DEADLINE, type Backend } from '../../backends/backend';
 import { MemoryBackend } from '../../backends/memory/memory';
 import { isFull } from '../../backends/refusals';
 import { mapLimit, noop, Semaphore } from '../../common/async';
+import { Retry } from '../../common/background-work';
 import { CacheError, isStoreFailure } from '../../common/errors';
 import { uniqueId } from '../../common/hash';
 import { decodeRecord, encodeRecord, Kind, type StoredRecord } from '../../common/record';
 import type { Server } from '../config/servers';
 import { Batcher } from './batcher';
 import { CircuitBreaker } from './circuit-breaker';
-import { Retry } from './retry';
 
 /** What is stored under a key. */
 export interface Stored {
