@@ -1,10 +1,11 @@
 // The CDNs in front of one cache: the labels of its pages, and the purges of those labels.
 import { createHash } from 'node:crypto';
 import { noop } from '../common/async';
+import { Retry } from '../common/background-work';
 import { processWide } from '../common/process-wide';
 import { cdnStats } from '../observe/stats';
-import { LabelSet, PurgeQueue } from './queue';
 import type { Dialect, Provider } from './provider';
+import { LabelSet, PurgeQueue } from './queue';
 
 // No expiry has this name.
 const CATCH_ALL = 'catch-all';
@@ -39,7 +40,11 @@ export class Cdn {
   readonly #queues: PurgeQueue[] = [];
   /** The labels of expiries that the store has yet to carry out. */
   readonly #awaitingStore: LabelSet;
-  #storePoll: NodeJS.Timeout | undefined;
+  readonly #storePoll = new Retry({
+    isNeeded: () => this.#awaitingStore.size > 0,
+    attempt: async () => this.#options.isStoreCurrent() && this.#queues[0]?.purge(this.#awaitingStore.take()),
+    delays: [STORE_POLL, STORE_POLL],
+  });
 
   constructor(providers: readonly Provider[], options: CdnOptions) {
     cdnUse.isConfigured = true;
@@ -80,11 +85,7 @@ export class Cdn {
   /** Purges when the store is back. Until then, other processes can give the CDN the old page again. */
   purgeAfterOutage(names: readonly string[]): void {
     this.#awaitingStore.addAll(names.map((name) => this.labelOf(name)));
-    this.#storePoll ??= setInterval(() => {
-      if (!this.#options.isStoreCurrent()) return;
-      this.#stopPolling();
-      this.#queues[0]?.purge(this.#awaitingStore.take()).catch(noop);
-    }, STORE_POLL).unref();
+    this.#storePoll.start();
   }
 
   /** Resolves when the second purges have been made too, or are held up. It never rejects. */
@@ -93,12 +94,7 @@ export class Cdn {
   }
 
   async close(): Promise<void> {
-    this.#stopPolling();
+    this.#storePoll.stop();
     for (const queue of this.#queues) await queue.close();
-  }
-
-  #stopPolling(): void {
-    clearInterval(this.#storePoll);
-    this.#storePoll = undefined;
   }
 }

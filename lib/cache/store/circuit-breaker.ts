@@ -28,14 +28,10 @@ export class CircuitBreaker {
   /** Set from a refused write until a test write succeeds. A delete that succeeds would prove nothing. */
   #refusesWrites = false;
   readonly #probe = new Retry({
-    isNeeded: () => this.isOpen,
-    attempt: () => this.#attempt(() => this.server.backend.getMany(['cp:probe']), noop),
+    isNeeded: () => this.isOpen || this.#refusesWrites,
+    attempt: () =>
+      this.isOpen ? this.#attempt(() => this.server.backend.getMany(['cp:probe']), noop) : this.#testWrite(),
     delays: [FIRST_PROBE, SLOWEST_PROBE],
-  });
-  readonly #writeProbe = new Retry({
-    isNeeded: () => this.#refusesWrites,
-    attempt: () => this.#testWrite(),
-    delays: [SLOWEST_PROBE, SLOWEST_PROBE],
   });
 
   constructor(
@@ -84,7 +80,6 @@ export class CircuitBreaker {
   /** Stops probing, and lets the next call try the server. */
   reset(): void {
     this.#probe.stop();
-    this.#writeProbe.stop();
     this.#failures = 0;
     this.#refusesWrites = false;
   }
@@ -110,7 +105,7 @@ export class CircuitBreaker {
       });
       this.#stats.healthy = this.#stats.writable = !this.#refusesWrites;
       this.#failures = 0;
-      this.#probe.stop();
+      if (!this.#refusesWrites) this.#probe.stop();
       return value;
     } catch (error) {
       const failure = this.#failed(error, writes && isRefusal(error));
@@ -131,11 +126,8 @@ export class CircuitBreaker {
     if (isRefused) {
       this.#refusesWrites = true;
       this.#stats.writable = false;
-      this.#writeProbe.start();
-    } else {
-      this.#failures++;
-      this.#probe.start();
-    }
+    } else this.#failures++;
+    this.#probe.start(this.isOpen ? FIRST_PROBE : SLOWEST_PROBE);
     const { name, secrets } = this.server;
     const problem = secrets.reduce((text, secret) => text.replaceAll(secret, '***'), messageOf(error));
     // A client's own error may carry the command that failed, and with it a password.
