@@ -97,7 +97,7 @@ export function openCores(): CacheCore[] {
 /** Reads a `cache` option. An alias is resolved on use, because routes may be defined before `configureCaches` runs. */
 export function coreResolver(choice: unknown, what: string): () => CacheCore {
   watchRequests();
-  if (choice instanceof ValueCache) return () => ValueCache.coreOf(choice);
+  if (choice instanceof ValueCache) return choice.core;
   if (typeof choice !== 'string') throw invalid(what, 'an alias or a Cache', choice);
   if (registry.isConfigured) coreNamed(choice, what);
   return () => coreNamed(choice, what);

@@ -2,11 +2,11 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isBackend, type Backend } from '../backends/backend';
-import type { Cache } from '../cache/values/api';
-import { ValueCache } from '../cache/values/cache';
 import type { CacheConfig } from '../cache/config/config';
 import { expireTags } from '../cache/expire';
 import { createCache } from '../cache/registry';
+import type { Cache } from '../cache/values/api';
+import type { ValueCache } from '../cache/values/cache';
 import { uniqueId } from '../common/hash';
 
 /** One check, for any test runner: `test(name, run)`. */
@@ -178,7 +178,7 @@ export function backendContract(
       const under = (prefix: string): Cache =>
         createCache({ deadline: 10, ...config, keyPrefix: prefix, onError: (error) => errors.push(error) });
       const [cache, neighbour] = [under(keyPrefix), under(`${keyPrefix}-2`)];
-      const { shards, namespace } = ValueCache.coreOf(cache as ValueCache);
+      const { shards, namespace } = (cache as ValueCache).core();
       // Idle sockets do not keep a process alive, and calls straight to a backend have no timer that does.
       const keepAlive = setInterval(() => undefined, MINUTE);
       try {

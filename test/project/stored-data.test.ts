@@ -14,7 +14,6 @@ import {
 import { MapBackend } from '../../examples/custom-backend';
 import { MemcachedConnection } from '../../lib/backends/memcached/memcached';
 import { LogKeeper, logIn } from '../../lib/cache/expiry/expiry-log';
-import { ValueCache } from '../../lib/cache/values/cache';
 import { decodeRecord, Kind } from '../../lib/common/record';
 import figures from '../fixtures/dashboard-v1.json';
 import records from '../fixtures/records-v1.json';
@@ -60,7 +59,7 @@ describe('format 1', () => {
     expect(await cache.get(makeTemplateFragmentKey('sidebar', ['ann', 7]))).toBe('<b>ann</b>');
     expect(await cache.get('large')).toBe('x'.repeat(900));
     await expect(cache.lock('job', { blocking: false }, () => 1)).rejects.toThrow('is held');
-    const { shards, namespace } = ValueCache.coreOf(cache);
+    const { shards, namespace } = cache.core();
     expect(logIn(await new LogKeeper(shards[0].store, namespace).read()).count).toBe(1);
     await expireTags('post:7', { cache });
     expect(await cache.has('rich')).toBe(false);

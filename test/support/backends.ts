@@ -1,12 +1,11 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import { getCacheStats } from 'cachepage';
-import { ValueCache } from '../../lib/cache/values/cache';
 
-export const backendOf = (cache) => ValueCache.coreOf(cache).shards[0].store.backend;
+export const backendOf = (cache) => cache.core().shards[0].store.backend;
 
 export function healthOf(cache) {
-  const { store } = ValueCache.coreOf(cache).shards[0];
+  const { store } = cache.core().shards[0];
   const { healthy, writable } = getCacheStats().backends.find(({ name }) => name === store.name);
   return { healthy, writable };
 }

@@ -4,7 +4,7 @@ import { allOrThrow, Semaphore } from '../../common/async';
 import { tracked } from '../../common/background-work';
 import { checkFunction, isObject, type Duration } from '../../common/checks';
 import { CacheError, show } from '../../common/errors';
-import { processWide, shareClass } from '../../common/process-wide';
+import { shareClass } from '../../common/process-wide';
 import { lockKey } from '../config/keys';
 import type { CacheCore } from '../core/core';
 import { MAX_KEYS } from '../store/batcher';
@@ -33,17 +33,9 @@ const COUNTER_OPTIONS = ['initial', 'timeout'];
 const find = async (slot: ValueSlot): Promise<Live | undefined> =>
   slot.place.order.isBeingCleared(slot.key) ? undefined : (await slot.lookUp())?.live;
 
-const resolvers = processWide('cache resolvers', () => new WeakMap<object, () => CacheCore>());
-
-/** The low-level API. It calls `resolve` on every call, so it follows a cache that is reconfigured. */
+/** The low-level API. It calls `core` on every call, so it follows a cache that is reconfigured. */
 export class ValueCache implements Cache {
-  constructor(resolve: () => CacheCore) {
-    resolvers.set(this, resolve);
-  }
-
-  static coreOf(cache: ValueCache): CacheCore {
-    return (resolvers.get(cache) as () => CacheCore)();
-  }
+  constructor(readonly core: () => CacheCore) {}
 
   async get<T>(key: string, options?: VersionOptions & { default?: T }): Promise<T> {
     const live = await find(this.#slot(key, 'get', options, ['default']));
@@ -112,7 +104,7 @@ export class ValueCache implements Cache {
   }
 
   async clear(): Promise<void> {
-    await tracked(ValueCache.coreOf(this).clear());
+    await tracked(this.core().clear());
   }
 
   async incr(key: string, delta = 1, options?: CounterOptions): Promise<number> {
@@ -147,16 +139,16 @@ export class ValueCache implements Cache {
   }
 
   async close(): Promise<void> {
-    await ValueCache.coreOf(this).close();
+    await this.core().close();
   }
 
   #slot(key: string, method: string, options: VersionOptions | undefined, known?: string[]): ValueSlot {
-    return new ValueSlot(new Call(ValueCache.coreOf(this), method, options, known), key);
+    return new ValueSlot(new Call(this.core(), method, options, known), key);
   }
 
   /** For a call on many keys, which sends `atOnce` of them to a shared store at a time. */
   #slots(keys: unknown, method: string, options: VersionOptions | undefined, atOnce: number): ValueSlot[] {
-    const call = new Call(ValueCache.coreOf(this), method, options);
+    const call = new Call(this.core(), method, options);
     const limit = call.core.isLocal ? undefined : new Semaphore(atOnce);
     return call.keys(keys).map((key) => new ValueSlot(call, key, limit));
   }
@@ -164,7 +156,7 @@ export class ValueCache implements Cache {
   /** For a call whose last argument is a duration or `{ timeout, version, tags }`. */
   #writing(method: string, timeout: Timeout | undefined, ...known: string[]): Call {
     const options = isObject(timeout) ? timeout : { timeout: timeout as Duration };
-    return new Call(ValueCache.coreOf(this), method, options, ['timeout', 'tags', ...known]);
+    return new Call(this.core(), method, options, ['timeout', 'tags', ...known]);
   }
 }
 
