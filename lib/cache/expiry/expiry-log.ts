@@ -69,7 +69,7 @@ export class LogKeeper {
 
   async read(): Promise<Stored | undefined> {
     const [stored] = await this.store.read([this.key]);
-    this.noteSighting(logIn(stored));
+    this.#noteSighting(logIn(stored));
     return stored;
   }
 
@@ -88,7 +88,7 @@ export class LogKeeper {
     return this.#sightings.findLast(({ at }) => at <= time);
   }
 
-  noteSighting(log: ExpiryLog | undefined): void {
+  #noteSighting(log: ExpiryLog | undefined): void {
     const latest = this.#sightings.at(-1);
     if (!log || (latest?.id === log.id && latest.count >= log.count)) return;
     if (this.#sightings.push({ id: log.id, count: log.count, at: performance.now() }) > KEPT)
@@ -144,7 +144,7 @@ export class LogKeeper {
       const recent = Buffer.concat([log.recent, added]).subarray(-KEPT * 4);
       const next = { id: log.id, count: log.count + hashes.length, recent };
       const outcome = await orIfDown(this.#replace(stored, next), 'refused' as const);
-      if (outcome === true) return this.noteSighting(next);
+      if (outcome === true) return;
       if (outcome === 'refused') break;
       await backOff(Math.min(attempt, 4));
     }
@@ -161,8 +161,10 @@ export class LogKeeper {
     }
   }
 
-  #replace(old: Stored | undefined, { id, count, recent }: ExpiryLog): Promise<boolean> {
-    const record = encodeRecord(this.key, Kind.log, { id, count }, recent);
-    return this.store.swap(this.key, old?.raw, record, Infinity);
+  async #replace(old: Stored | undefined, log: ExpiryLog): Promise<boolean> {
+    const record = encodeRecord(this.key, Kind.log, { id: log.id, count: log.count }, log.recent);
+    const isReplaced = await this.store.swap(this.key, old?.raw, record, Infinity);
+    if (isReplaced) this.#noteSighting(log);
+    return isReplaced;
   }
 }

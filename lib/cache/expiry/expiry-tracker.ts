@@ -1,7 +1,7 @@
 // Knows which entries of one store have been expired, by a token for each name. CONTRIBUTING.md gives the reasoning.
 import { mapLimit } from '../../common/async';
 import { Retry } from '../../common/background-work';
-import { getOrInsert } from '../../common/collections';
+import { getOrInsert, memoize } from '../../common/collections';
 import { uniqueId } from '../../common/hash';
 import { encodeRecord, Kind } from '../../common/record';
 import { storeKey } from '../config/keys';
@@ -25,11 +25,11 @@ export const mergeTokenSets = (first: TokenSet, second: TokenSet): TokenSet =>
 
 function tokenSetOf(
   names: readonly string[],
-  tokenAt: (index: number, name: string) => string | null | undefined,
+  tokenAt: (index: number) => string | null | undefined,
 ): TokenSet {
   const tokenSet = emptyTokenSet();
   names.forEach((name, index) => {
-    const token = tokenAt(index, name);
+    const token = tokenAt(index);
     if (token) tokenSet[name] = token;
   });
   return tokenSet;
@@ -72,6 +72,7 @@ export class ExpiryTracker {
   readonly log: LogKeeper;
   /** What the store has failed to expire. */
   readonly backlog: ExpiryBacklog;
+  readonly #keyOf = memoize((name) => storeKey(`${this.namespace}t:`, name));
   readonly #retry = new Retry({
     isNeeded: () => !this.backlog.isEmpty,
     attempt: () => this.#repeat(),
@@ -87,33 +88,12 @@ export class ExpiryTracker {
     this.log = new LogKeeper(store, namespace);
   }
 
-  keyOf(name: string): string {
-    return storeKey(`${this.namespace}t:`, name);
-  }
-
-  /** The names whose tokens this process has yet to delete. Ask before reading them, and take those for missing. */
-  hiddenAmong(names: readonly string[]): string[] {
-    const { suspended } = this.place.clock;
-    if (this.backlog.isEmpty && suspended.size === 0) return [];
-    return names.filter((name) => suspended.has(name) || this.isPending([name]));
-  }
-
-  /** Extracts the tokens of `names` from the records in `found`, starting at index `offset`. */
-  tokensIn(
-    names: readonly string[],
-    found: readonly (Stored | undefined)[],
-    offset: number,
-    hidden: string[],
-  ): TokenSet {
-    return tokenSetOf(names, (index, name) =>
-      hidden.includes(name) ? undefined : metaOf<Token>(found[offset + index], Kind.token)?.id,
-    );
-  }
-
-  /** The tokens that the names have now. */
+  /** The tokens that the names have now. One that this process has yet to delete counts as missing. */
   async tokens(names: readonly string[]): Promise<TokenSet> {
-    const hidden = this.hiddenAmong(names);
-    return this.tokensIn(names, hidden.length < names.length ? await this.#read(names) : [], 0, hidden);
+    // Asked before the read, as a retry may delete a token and leave the backlog while that is under way.
+    const visible = names.filter((name) => !this.place.clock.suspended.has(name) && !this.isPending([name]));
+    const found = await this.#read(visible);
+    return tokenSetOf(visible, (index) => metaOf<Token>(found[index], Kind.token)?.id);
   }
 
   async takeSnapshot(): Promise<ExpirySnapshot> {
@@ -248,7 +228,7 @@ export class ExpiryTracker {
    */
   async #expire(names: readonly string[]): Promise<void> {
     await this.log.append(names);
-    await mapLimit(names, CALLS_AT_ONCE, (name) => this.store.remove(this.keyOf(name)));
+    await mapLimit(names, CALLS_AT_ONCE, (name) => this.store.remove(this.#keyOf(name)));
   }
 
   async #suspend(names: readonly string[]): Promise<boolean> {
@@ -256,7 +236,7 @@ export class ExpiryTracker {
     const token: Token = { id: null, expiresAt: null };
     let takesWrites = true;
     const suspend = async (name: string): Promise<void> => {
-      const key = this.keyOf(name);
+      const key = this.#keyOf(name);
       const record = encodeRecord(key, Kind.token, token);
       if (takesWrites && (await orIfDown(this.store.write(key, record, SUSPENSION), false))) return;
       takesWrites = false;
@@ -268,7 +248,7 @@ export class ExpiryTracker {
   }
 
   async #read(names: readonly string[]): Promise<(Stored | undefined)[]> {
-    return names.length === 0 ? [] : this.store.read(names.map((name) => this.keyOf(name)));
+    return names.length === 0 ? [] : this.store.read(names.map((name) => this.#keyOf(name)));
   }
 
   /**
@@ -276,7 +256,7 @@ export class ExpiryTracker {
    * cannot restore a token that was just deleted.
    */
   async #claim(name: string, first: Stored | undefined, ttl: number): Promise<string | undefined> {
-    const key = this.keyOf(name);
+    const key = this.#keyOf(name);
     let stored = first;
     for (let attempt = 0; attempt < CLAIM_ATTEMPTS; attempt++) {
       const token = metaOf<Token>(stored, Kind.token);

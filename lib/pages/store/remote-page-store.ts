@@ -33,8 +33,6 @@ interface PageLocation extends Pick<Shard, 'store' | 'tracker'> {
   tags: readonly string[];
   /** `names`, and then those of the tags. */
   allNames: string[];
-  /** The log's key, and then those of all these names' tokens. */
-  expiryKeys: string[];
 }
 
 const BUCKETS = 1024;
@@ -73,14 +71,11 @@ async function enterVariant({ store, key }: PageLocation, request: Fields, page:
 
 /** Pages as records in a store that other processes share. */
 export class RemotePageStore implements PageStore {
-  // Cached, because hashing a key and building its token keys would be a large part of a hit's work.
+  // Cached, because hashing a key and listing its names would be a large part of a hit's work.
   readonly #places = new LRUCache<string, PageLocation>({
     maxSize: 1024 * 1024,
-    sizeCalculation: ({ expiryKeys, index }, id) =>
-      expiryKeys.reduce(
-        (size, key) => size + 2 * key.length,
-        600 + id.length + 80 * (index?.slots.length ?? 0),
-      ),
+    sizeCalculation: ({ allNames, index }, id) =>
+      700 + id.length + 2 * allNames.join().length + 80 * (index?.slots.length ?? 0),
   });
   readonly #buckets = new Map<number, PageLocation['saves']>();
   #savingInAll = 0;
@@ -144,8 +139,7 @@ export class RemotePageStore implements PageStore {
     const saves = getOrInsert(this.#buckets, quickHash(key) % BUCKETS, () => ({ done: 0, underWay: 0 }));
     const names = namesOf(url, []);
     const allNames = [...names, ...tags.map(tagName)];
-    const expiryKeys = [tracker.log.key, ...allNames.map((name) => tracker.keyOf(name))];
-    const place = { store, tracker, key, names, saves, index, tags, allNames, expiryKeys };
+    const place = { store, tracker, key, names, saves, index, tags, allNames };
     this.#places.set(id, place);
     return place;
   }
@@ -172,13 +166,13 @@ export class RemotePageStore implements PageStore {
     const { store, tracker, key, allNames } = place;
     const tick = currentTick();
     const expired = tracker.isPending(place.names);
-    const hidden = tracker.hiddenAmong(allNames);
     let { variant, slot } = slotIn(place.index, request, labelOf);
-    const [[first, expected], records] = await Promise.all([
+    const [[first, expected], storedLog, expectedTokens] = await Promise.all([
       store.readLoosely(slot === -1 ? [key] : [key, slotKey(key, slot)]),
-      store.read(place.expiryKeys),
+      tracker.log.read(),
+      tracker.tokens(allNames),
     ]);
-    let tokens = tracker.tokensIn(allNames, records, 1, hidden);
+    let tokens = expectedTokens;
     const index = indexIn(first);
     let record = pageIn(index ? expected : first);
 
@@ -199,11 +193,10 @@ export class RemotePageStore implements PageStore {
     const tokenSet = record?.tokenSet ?? {};
     const matches = Object.keys(tokenSet).every((name) => tokens[name] === tokenSet[name]);
     const page = !expired && (matches || (await tracker.holds(tokenSet, tokens))) ? record?.page : undefined;
-    let log = logIn(records[0]);
+    let log = logIn(storedLog);
     // On a full store, each hit would otherwise wait for a write to be refused.
     if (!log && !(page && tracker.log.wasRefused))
-      log = await orIfDown(tracker.log.ensure(records[0]), undefined);
-    tracker.log.noteSighting(log);
+      log = await orIfDown(tracker.log.ensure(storedLog), undefined);
     return { page, variant, predecessor: record?.page, snapshot: { tick, log, tokens } };
   }
 
