@@ -1,6 +1,6 @@
 // One call of `watchDatabase`: its settings, and the tools with which an adapter hooks into a driver.
 import { AsyncResource } from 'node:async_hooks';
-import { isStoreTable } from '../backends/sql/own-tables';
+import { storeTables } from '../backends/sql/own-tables';
 import { ownScope } from '../cache/expiry/tag-scope';
 import { getOrInsert } from '../common/collections';
 import { nameMatcher } from '../http/fields';
@@ -77,7 +77,7 @@ export class Watcher {
 
   /** Whether a table or function does not count, or else one column of the table. Names are in lower case. */
   readonly isIgnored = (name: string, column?: string): boolean => {
-    if (this.#isIgnoredTable(name) || isStoreTable(name)) return true;
+    if (this.#isIgnoredTable(name) || storeTables.has(name)) return true;
     if (column !== undefined) return this.#isIgnoredColumn(`${name}.${column}`);
     // The name of a MongoDB collection may have a dot in it.
     return name.includes('.') && this.#isIgnoredColumn(name);

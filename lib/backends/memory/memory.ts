@@ -5,11 +5,6 @@ import { processWide, shareClass } from '../../common/process-wide';
 import { LOCK_PREFIX, type Backend } from '../backend';
 import { FrequencyCache } from './frequency-cache';
 
-export interface MemoryLimits {
-  maxSize?: number | undefined;
-  maxEntries?: number | undefined;
-}
-
 export const DEFAULT_MAX_SIZE = 64 * 1024 * 1024;
 // What V8 spends on an entry, its place in the cache and the objects behind a Buffer.
 const ENTRY_OVERHEAD = 450;
@@ -20,12 +15,9 @@ export class MemoryBackend implements Backend {
   // Apart from the other entries, so that a burst of entries cannot evict a lock that is held.
   readonly #locks = new FrequencyCache<object>(Infinity);
 
-  constructor(limits: MemoryLimits = {}) {
-    this.resize(limits);
-  }
-
-  resize({ maxSize, maxEntries }: MemoryLimits): void {
+  resize(maxSize: number | undefined, maxEntries?: number): this {
     this.#entries.resize(maxSize, maxEntries);
+    return this;
   }
 
   get isEmpty(): boolean {
@@ -90,8 +82,5 @@ shareClass('DummyBackend', DummyBackend);
 const named = processWide('memory stores', () => new Map<string, MemoryBackend>());
 
 /** One name is one store throughout the process. Without a name, the store is the caller's alone. */
-export function memoryBackend(name: string, limits: MemoryLimits): MemoryBackend {
-  const backend = name === '' ? new MemoryBackend() : getOrInsert(named, name, () => new MemoryBackend());
-  backend.resize(limits);
-  return backend;
-}
+export const memoryBackend = (name: string): MemoryBackend =>
+  name === '' ? new MemoryBackend() : getOrInsert(named, name, () => new MemoryBackend());

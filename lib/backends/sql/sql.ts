@@ -5,7 +5,7 @@ import { codeOf, invalid, messageOf } from '../../common/errors';
 import { LOCK_PREFIX, type Backend } from '../backend';
 import { CulledStore, FIRST_READ, neededLength, type CullLimits, type Visit } from '../culling';
 import { isFull } from '../refusals';
-import { addStoreTable } from './own-tables';
+import { storeTables } from './own-tables';
 
 export type SqlValue = string | number | Buffer | null;
 export type SqlRow = Record<string, unknown>;
@@ -70,7 +70,7 @@ export class SqlBackend extends CulledStore implements Backend {
     this.#driver = driver;
     this.#settings = settings;
     this.#table = `"${checkTableName(table, 'table').replace('.', '"."')}"`;
-    addStoreTable(table);
+    storeTables.add(table.slice(table.indexOf('.') + 1).toLowerCase());
     this.#live = `(entry.expires_at IS NULL OR entry.expires_at > ${driver.now})`;
     this.getManyFromReplica = replica && ((keys) => this.#read(replica, keys));
   }

@@ -58,7 +58,8 @@ function limitsOf(source: unknown, { settings }: Context, usualDeadline = NETWOR
 
 function memory(url: CacheUrl, context: Context): Server[] {
   const name = (url.hosts + url.path).replace(/\/$/, '');
-  return [server(memoryBackend(name, context.settings), `locmem://${name}`, context)];
+  const { maxSize, maxEntries } = context.settings;
+  return [server(memoryBackend(name).resize(maxSize, maxEntries), `locmem://${name}`, context)];
 }
 
 function memcached(url: CacheUrl, context: Context): Server[] {

@@ -85,7 +85,7 @@ export class RemotePageStore implements PageStore {
 
   constructor(private readonly core: CacheCore) {
     const { near } = core.settings;
-    if (near) this.#near = new MemoryPageStore(new MemoryBackend({ maxSize: near.maxSize }), core.clock);
+    if (near) this.#near = new MemoryPageStore(new MemoryBackend().resize(near.maxSize), core.clock);
   }
 
   find(key: PageKey, request: Fields, now: number, exactly = false): MaybePromise<Lookup> {
