@@ -32,10 +32,6 @@ export const isAnalyticsCookie = nameMatcher(
   ].flatMap((names) => names.split(' ')),
 );
 
-export function setsCookie(has: (name: string) => boolean): boolean {
-  return has('set-cookie') || has('set-cookie2');
-}
-
 /** Cookies of load balancers and bot managers. `AWSELB` is exact, as `AWSELBAuthSessionCookie-0` is a login. */
 export const isInfrastructureCookie = nameMatcher(
   [
@@ -48,7 +44,8 @@ export const isInfrastructureCookie = nameMatcher(
 
 /** A response's Set-Cookie lines. */
 export function cookieLines(header: (name: string) => FieldValue): string[] {
-  return [header('set-cookie') ?? [], header('set-cookie2') ?? []].flat().map(String);
+  const [lines, more] = [header('set-cookie'), header('set-cookie2')];
+  return (lines ?? more) === undefined ? [] : [lines ?? [], more ?? []].flat().map(String);
 }
 
 /** The name and the value that a Set-Cookie line sets. */

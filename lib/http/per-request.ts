@@ -1,7 +1,8 @@
 // What in a response's headers belongs to one request, and so must not be sent again with a stored page.
 import { checkStrings } from '../common/checks';
 import { memoize } from '../common/collections';
-import { nameMatcher, type FieldValue } from './fields';
+import { cookieLines } from './cookies';
+import { nameMatcher, type Fields, type FieldValue } from './fields';
 
 const PER_REQUEST_HEADERS = [
   ...['*request-id', '*requestid', '*correlation-id', '*trace-id', '*trace-context', 'x-b3-*', 'b3'],
@@ -17,6 +18,10 @@ export function perRequestMatcher(option: unknown, what: string): (name: string)
 }
 
 const POLICIES = ['content-security-policy', 'content-security-policy-report-only'];
+
+/** Whether a response's headers have a cookie or a nonce, which no other request may get. */
+export const hasOwnData = (fields: Fields): boolean =>
+  [cookieLines, noncesIn].some((find) => find((name) => fields[name]).length > 0);
 
 export function noncesIn(header: (name: string) => FieldValue): string[] {
   if (POLICIES.every((name) => header(name) === undefined)) return [];

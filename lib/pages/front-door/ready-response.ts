@@ -1,10 +1,10 @@
 // A response that the front door can send, recorded as an anonymous request passes through the whole app.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { formatCacheControl, parseCacheControl } from '../../http/cache-control';
-import { setsCookie, splitCookies } from '../../http/cookies';
+import { splitCookies } from '../../http/cookies';
 import { decodeInPool } from '../../http/encoding';
 import { BODY_FIELDS, fieldText, hopByHop, type Fields } from '../../http/fields';
-import { noncesIn } from '../../http/per-request';
+import { hasOwnData } from '../../http/per-request';
 import { varyValues } from '../../http/vary';
 import { chunkIn, isClosed, onClose, patch, rawHeaderNames, writtenValues } from '../../internals/hooks';
 import { HEADER_LINE, ReadyHead } from '../../internals/ready-head';
@@ -63,10 +63,9 @@ function isRepeatable(
     isAnonymous(raw, settings) &&
     !hasPrincipal(req) &&
     varyValues(picking, withHeaderInputs(raw)) === varyValues(picking, request) &&
-    !setsCookie((name) => final[name] !== undefined) &&
+    !hasOwnData(final) &&
     (settings.targetedHeaders.length > 0 || !(directives.has('private') || directives.has('no-store'))) &&
-    cdnHead?.isRepeatable !== false &&
-    noncesIn((name) => final[name]).length === 0
+    cdnHead?.isRepeatable !== false
   );
 }
 

@@ -2,14 +2,7 @@
 // the key. Middleware ahead of the look-up also runs on a hit, and gives each visitor their own cookies and nonces.
 // So under `autoVary`, those that it sets do not prevent storing, unless the body contains them.
 import { unescape } from 'node:querystring';
-import {
-  cookieLines,
-  cookieSetBy,
-  isSurelyNamed,
-  NO_NAME,
-  setsCookie,
-  splitCookies,
-} from '../../http/cookies';
+import { cookieLines, cookieSetBy, isSurelyNamed, NO_NAME, splitCookies } from '../../http/cookies';
 import { decodeBody } from '../../http/encoding';
 import { fieldText, type Fields } from '../../http/fields';
 import { noncesIn } from '../../http/per-request';
@@ -45,12 +38,12 @@ export function blockingCookies(
   allowsOuter = settings.autoVary !== undefined,
 ): string[] {
   const own = head?.fields ?? {};
-  if (!setsCookie((name) => (own[name] ?? final[name]) !== undefined)) return [];
+  const lines = [...cookiesOf(own), ...(allowsOuter ? [] : cookiesOf(final))];
+  if (lines.length === 0) return [];
   const allowed = [...(allowsOuter ? cookiesOf(before) : []), ...(requestState.holes?.cookies ?? [])];
-  const lines = [...cookiesOf(own), ...(allowsOuter ? [] : cookiesOf(final))].filter(
-    (line) => !allowed.includes(line),
-  );
-  return [...new Set(lines.map((line) => `cookie:${nameToShow(line)}`))];
+  return [
+    ...new Set(lines.filter((line) => !allowed.includes(line)).map((line) => `cookie:${nameToShow(line)}`)),
+  ];
 }
 
 export function hasBlockingNonce({ request, before, own }: Capture, final: Fields): boolean {

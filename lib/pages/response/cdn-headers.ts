@@ -6,9 +6,8 @@ import type { TagScope } from '../../cache/expiry/tag-scope';
 import { cdnUse, type Cdn } from '../../cdn/cdn';
 import type { MaybePromise } from '../../common/async';
 import { instructionsOf, parseCacheControl } from '../../http/cache-control';
-import { setsCookie } from '../../http/cookies';
 import { fieldText, splitList, type Fields, type FieldValue } from '../../http/fields';
-import { noncesIn } from '../../http/per-request';
+import { hasOwnData } from '../../http/per-request';
 import { YEAR } from '../../http/response-headers';
 import { pathOf } from '../../http/url';
 import { parseVary } from '../../http/vary';
@@ -100,8 +99,7 @@ function isPersonal(final: Fields, settings: PageSettings): boolean {
   return (
     directives.has('private') ||
     directives.has('no-store') ||
-    setsCookie((name) => final[name] !== undefined) ||
-    noncesIn((name) => final[name]).length > 0 ||
+    hasOwnData(final) ||
     parseVary(final.vary)[0] === '*' ||
     settings.key !== undefined
   );

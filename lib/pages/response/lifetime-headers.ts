@@ -2,7 +2,7 @@
 import type { ServerResponse } from 'node:http';
 import { memoize } from '../../common/collections';
 import { formatCacheControl, parseCacheControl, patchDirectives, secondsOf } from '../../http/cache-control';
-import { setsCookie } from '../../http/cookies';
+import { cookieLines } from '../../http/cookies';
 import { fieldText, formatHttpDate } from '../../http/fields';
 import { addVary } from '../../http/response-headers';
 import { ageOf, type BrowserLifetime, type CachePolicy } from '../model/page';
@@ -40,7 +40,7 @@ export const onlyIfZero = (browser: BrowserLifetime | undefined): BrowserLifetim
 /** Outer middleware may restrict this one response in a way that it did not restrict the stored one. */
 function takesLifetime(res: ServerResponse, cacheControl: string, policy: CachePolicy): boolean {
   const isZero = onlyIfZero(policy.browser) !== undefined;
-  if (!isZero && setsCookie((name) => res.hasHeader(name))) return false;
+  if (!isZero && cookieLines((name) => res.getHeader(name)).length > 0) return false;
   if (cacheControl === '') return true;
   const directives = parseCacheControl(cacheControl);
   if (directives.has('no-store') || directives.has('no-cache')) return false;
