@@ -15,8 +15,8 @@ export {
   patchCacheControl,
   patchResponseHeaders,
   patchVaryHeaders,
-  type CacheControlDirectives,
 } from './lib/http/response-headers';
+export type { CacheControlDirectives } from './lib/http/cache-control';
 export type { Middleware } from './lib/http/types/handler';
 
 export { addCacheTags, doNotStore } from './lib/pages/response/request-state';

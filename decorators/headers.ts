@@ -2,14 +2,12 @@
 import type { ServerResponse } from 'node:http';
 import { toTags } from '../lib/cache/expiry/names';
 import {
-  addNeverCacheHeaders,
-  addVary,
-  applyDirectives,
+  parseCacheControl,
   restrictionsIn,
   toDirectivePatch,
-  toHeaderNames,
   type CacheControlDirectives,
-} from '../lib/http/response-headers';
+} from '../lib/http/cache-control';
+import { addNeverCacheHeaders, addVary, applyDirectives, toHeaderNames } from '../lib/http/response-headers';
 import { beforeHead } from '../lib/internals/hooks';
 import { shortLived } from '../lib/internals/short-lived';
 import { addCacheTags, RequestState } from '../lib/pages/response/request-state';
@@ -43,7 +41,8 @@ export function cacheControl(directives: CacheControlDirectives): Wrapper {
   const own = { ...directives };
   return headWrapper('cacheControl', (res) => {
     const patch = toDirectivePatch(own, 'cacheControl');
-    applyDirectives(res, isPassingError(res) ? restrictionsIn(patch, res) : patch);
+    const current = parseCacheControl(res.getHeader('cache-control'));
+    applyDirectives(res, isPassingError(res) ? restrictionsIn(patch, current) : patch);
   });
 }
 

@@ -4,7 +4,7 @@ import { finished } from 'node:stream';
 import { UseInterceptors, type NestInterceptor } from '@nestjs/common';
 import { Observable, type Subscriber } from 'rxjs';
 import type { Duration } from '../lib/common/checks';
-import type { CacheControlDirectives } from '../lib/http/response-headers';
+import type { CacheControlDirectives } from '../lib/http/cache-control';
 import type { AppReq, AppRes } from '../lib/http/types/express-types';
 import type { Next } from '../lib/http/types/handler';
 import { beforeHead } from '../lib/internals/hooks';

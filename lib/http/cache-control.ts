@@ -1,6 +1,8 @@
 // Cache-Control, and the lifetimes and ages that follow from it.
 import { parseDictionary } from 'structured-headers';
+import { isObject, toSeconds, type Duration } from '../common/checks';
 import { memoize } from '../common/collections';
+import { invalid } from '../common/errors';
 import { fieldText, isToken, parseHttpDate, splitList, type Fields, type FieldValue } from './fields';
 
 /** Directives by lower-case name; `true` for one without a value. */
@@ -9,10 +11,10 @@ export type Directives = ReadonlyMap<string, string | true>;
 export type DirectivePatch = readonly (readonly [string, string | boolean])[];
 
 /** RFC 9111 §1.2.2: any larger number of seconds counts as this one. */
-export const MAX_SECONDS = 2 ** 31;
+const MAX_SECONDS = 2 ** 31;
 
 /** The directives whose value is a number of seconds. */
-export const TIMED = new Set(['max-age', 's-maxage', 'stale-while-revalidate', 'stale-if-error']);
+const TIMED = new Set(['max-age', 's-maxage', 'stale-while-revalidate', 'stale-if-error']);
 
 /** RFC 9111 §1.2.2: digits and nothing else. */
 export function deltaSeconds(text: string | true | undefined): number | undefined {
@@ -65,6 +67,71 @@ export function parseTargeted(value: FieldValue): Directives | undefined {
     }
   }
   return members.size > 0 ? directives : undefined;
+}
+
+/** Cache-Control directives. `maxAge`, `max_age` and `'max-age'` are the same, and `false` removes one. */
+export interface CacheControlDirectives {
+  maxAge?: Duration | false;
+  sMaxage?: Duration | false;
+  staleWhileRevalidate?: Duration | false;
+  staleIfError?: Duration | false;
+  public?: boolean;
+  private?: boolean | string;
+  noCache?: boolean | string;
+  noStore?: boolean;
+  noTransform?: boolean;
+  mustRevalidate?: boolean;
+  proxyRevalidate?: boolean;
+  immutable?: boolean;
+  [directive: string]: Duration | boolean | undefined;
+}
+
+/** What "until deleted" becomes in a header, which has no way to say it. */
+export const YEAR = 365 * 86_400;
+
+export const headerSeconds = (seconds: number): number =>
+  seconds === Infinity ? YEAR : Math.min(seconds, MAX_SECONDS);
+
+function directiveName(key: string): string {
+  const name = key
+    .replace(/([a-z])([A-Z])/g, '$1-$2')
+    .replaceAll('_', '-')
+    .toLowerCase();
+  return name === 's-max-age' ? 's-maxage' : name;
+}
+
+function directiveValue(name: string, value: unknown, what: string): string | boolean {
+  if (value === false) return false;
+  if (TIMED.has(name)) return String(Math.floor(headerSeconds(toSeconds(value, what))));
+  if (value === true) return true;
+  if (typeof value === 'number' && Number.isFinite(value)) return String(value);
+  if (typeof value === 'string' && /^[\t\x20-\x7e]*$/.test(value)) return value;
+  throw invalid(what, 'true, false, a number or printable ASCII text', value);
+}
+
+export function toDirectivePatch(directives: unknown, caller: string): DirectivePatch {
+  if (!isObject(directives)) {
+    throw invalid(`${caller}: directives`, 'an object such as { maxAge: 60 }', directives);
+  }
+  const patch = new Map<string, string | boolean>();
+  for (const [key, value] of Object.entries(directives)) {
+    if (!isToken(key)) throw invalid(`${caller}: a directive's name`, 'an HTTP token', key);
+    const name = directiveName(key);
+    if (value !== undefined) patch.set(name, directiveValue(name, value, `${caller}: ${key}`));
+  }
+  if (patch.get('public') && patch.get('private')) {
+    throw new TypeError(`${caller}: a response cannot be both public and private`);
+  }
+  return [...patch];
+}
+
+/** The part of a patch that lets no cache keep the response longer, or for more people, than it may already. */
+export function restrictionsIn(patch: DirectivePatch, current: Directives): DirectivePatch {
+  return patch.filter(([name, value]) => {
+    const permits = TIMED.has(name) || name === 'public' || name === 'immutable';
+    if (value === false) return permits;
+    return !permits || (TIMED.has(name) && Number(value) <= (secondsOf(current, name) ?? 0));
+  });
 }
 
 /** Applies a patch. The smaller `max-age` wins, and `public` and `private` replace each other. */

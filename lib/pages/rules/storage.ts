@@ -6,12 +6,12 @@ import {
   initialAge,
   parseCacheControl,
   secondsOf,
+  YEAR,
   type Directives,
   type Instructions,
 } from '../../http/cache-control';
 import type { Consent } from '../../http/consent';
 import { fieldText, titleCase, type Fields } from '../../http/fields';
-import { YEAR } from '../../http/response-headers';
 import { mergeVary, parseVary } from '../../http/vary';
 import { youngCopy } from '../../internals/short-lived';
 import type { Reason } from '../../observe/reasons';
