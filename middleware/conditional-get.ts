@@ -19,7 +19,7 @@ class ConditionalResponse implements TapListener {
   constructor(req: IncomingMessage, res: ServerResponse) {
     this.#req = req;
     this.#res = res;
-    this.#tap = new ResponseTap(res, this, { holdsHead: true });
+    this.#tap = new ResponseTap(res, this, undefined, { holdsHead: true });
   }
 
   data(chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean): void {

@@ -94,12 +94,6 @@ async function check(): Promise<void> {
   );
 }
 
-/** Starts the check on first use, so that a traced process never sees its requests. */
-function isProven(): boolean {
-  if (hasPassed === undefined) void check();
-  return hasPassed === true;
-}
-
 /** A listener that is `handle`, except that `answer` may take a connection's later requests ahead of it. */
 export function withFastPath(
   handle: (req: IncomingMessage, res: ServerResponse) => unknown,
@@ -113,7 +107,10 @@ export function withFastPath(
     const server = socket?.server;
     // A TLS write never completes synchronously, and another kind of stream might keep the bytes that it is given.
     if (!server || Object.getPrototypeOf(socket) !== Socket.prototype || !isUnclaimed(socket)) return;
-    if (isAlone(server) && isUntouched(res) && isProven()) new FastPath(socket, server, answer, isAlone);
+    if (!isAlone(server) || !isUntouched(res)) return;
+    // Not before its first use, so that a traced process never sees the check's requests.
+    if (hasPassed === undefined) void check();
+    if (hasPassed) new FastPath(socket, server, answer, isAlone);
   };
   const listener: RequestListener = (req, res) => {
     if (finishesAnswer(req, res)) return;

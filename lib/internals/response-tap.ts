@@ -4,11 +4,6 @@ import { absorbHead, chunkIn, patch, patchable, type Chunk, type Method } from '
 import { endWith } from './http2';
 import { checkStatusLine, hasBadChunk, Interceptor, type Unobserved } from './interceptor';
 
-/** Where a response is sent: the response itself, or the part of its chain that lies outside a tap. */
-export interface Outlet {
-  end(body?: Buffer): unknown;
-}
-
 /** Watches what the app sends. A chunk is seen before the head that it sets off. */
 export interface TapListener {
   data(chunk: Chunk, encoding: BufferEncoding | undefined, last: boolean): void;
@@ -18,13 +13,7 @@ export interface TapListener {
   sent(last: boolean): void;
 }
 
-interface TapOptions {
-  /** Makes the app's `writeHead` wait for its first chunk, before which Node sends nothing either. */
-  holdsHead?: boolean;
-  unobserved?: Unobserved | undefined;
-}
-
-export class ResponseTap extends Interceptor implements Outlet {
+export class ResponseTap extends Interceptor {
   /** `headOnly` drops the app's body; `muted` drops its head as well. */
   mode: 'open' | 'headOnly' | 'muted' = 'open';
   readonly #listener: TapListener;
@@ -32,7 +21,13 @@ export class ResponseTap extends Interceptor implements Outlet {
   #head: 'pending' | 'held' | 'dry-run' | 'seen' = 'pending';
   #ended = false;
 
-  constructor(res: ServerResponse, listener: TapListener, { holdsHead, unobserved }: TapOptions = {}) {
+  /** `holdsHead` makes the app's `writeHead` wait for its first chunk, before which Node sends nothing either. */
+  constructor(
+    res: ServerResponse,
+    listener: TapListener,
+    unobserved?: Unobserved,
+    { holdsHead = false } = {},
+  ) {
     super(res, unobserved);
     this.#listener = listener;
     patch(res, 'writeHead', (args) => this.#onWriteHead(args, holdsHead));

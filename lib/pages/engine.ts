@@ -6,7 +6,7 @@ import { deltaSeconds, requestDirectivesOf, type Directives } from '../http/cach
 import { hasFinalHead } from '../internals/final-head';
 import { isClosed } from '../internals/hooks';
 import type { Reason } from '../observe/reasons';
-import { internalRequestOf, isInternalRequest } from './background/internal-request';
+import { internalRequestOf } from './background/internal-request';
 import { canRefresh, prepareRefresh, wayOf } from './background/refresh';
 import { featuresOf, inPlaceOfHit, selectionOf } from './features';
 import { pageKey } from './model/key';
@@ -142,7 +142,8 @@ export class CacheRequest {
     if (old && use === 'refreshable' && canRefresh(this.#request, old.route))
       return this.#hitAndRefresh(lookup, old, now);
     // A forced render is unconditional, but a background refresh may revalidate.
-    const mayUseOld = !this.#forced || (isInternalRequest(this.req) && now >= (old?.policy.freshUntil ?? 0));
+    const mayUseOld =
+      !this.#forced || (!!internalRequestOf(this.req) && now >= (old?.policy.freshUntil ?? 0));
     const miss: Miss = { forward, lookup, old, mayUseOld };
     return forward === 'request' ? this.#render(miss) : this.#waitOrRender(lookup, miss);
   }

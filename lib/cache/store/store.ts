@@ -34,6 +34,7 @@ const MAX_QUEUED = 64 * 1024 * 1024;
 const WRITE_OVERHEAD = 2000;
 const MAX_KEYS_WAITING = 8000;
 const MAX_WITHDRAWALS = 1000;
+const OVERLOAD = 'too many calls are waiting';
 
 export function metaOf<M>(stored: Stored | undefined, kind: Kind): M | undefined {
   return stored?.record?.kind === kind ? (stored.record.meta as M) : undefined;
@@ -93,19 +94,14 @@ export class Store {
     this.readLoosely = replica ? this.#reader(replica) : this.read;
   }
 
-  /** Whether so many reads are waiting that a visitor is better served without the store. */
-  get isOverloaded(): boolean {
-    return this.#batchers.some(({ keysWaiting }) => keysWaiting > MAX_KEYS_WAITING);
+  /** Throws if so many reads are waiting that a visitor is better served without the store. */
+  checkLoad(): void {
+    if (this.#batchers.some(({ keysWaiting }) => keysWaiting > MAX_KEYS_WAITING)) throw this.fail(OVERLOAD);
   }
 
   /** Whether so many writes are waiting that the next would be refused. */
   get isWriteQueueFull(): boolean {
     return this.#queued > MAX_QUEUED;
-  }
-
-  /** The store failure for a call that is not made, because too many others are waiting. */
-  overload(): CacheError {
-    return this.fail('too many calls are waiting');
   }
 
   /** Reports a store failure, and returns it. */
@@ -194,7 +190,7 @@ export class Store {
     work: () => Promise<boolean>,
     isNew: boolean,
   ): Promise<boolean> {
-    if (this.#writes.isFull && this.isWriteQueueFull) throw this.overload();
+    if (this.#writes.isFull && this.isWriteQueueFull) throw this.fail(OVERLOAD);
     const size = this.#writes.isFull ? bytes.length + WRITE_OVERHEAD : 0;
     let sent: Promise<boolean> | undefined;
     this.#queued += size;

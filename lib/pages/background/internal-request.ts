@@ -81,9 +81,7 @@ const server = createServer({ maxHeaderSize: 1024 * 1024 }, (req, res) =>
 // Created outside any request, so that the app's AsyncLocalStorage cannot leak a visitor's state into this one.
 const nobody = new AsyncResource('cachepage');
 
-/** Whether this is an internal request, which always renders. A client cannot fake that with a header. */
-export const isInternalRequest = (req: IncomingMessage): boolean => req.socket instanceof LoopbackSocket;
-
+/** An internal request always renders. A client cannot fake one with a header. */
 export const internalRequestOf = ({ socket }: IncomingMessage): InternalRequest | undefined =>
   socket instanceof LoopbackSocket ? socket.internal : undefined;
 

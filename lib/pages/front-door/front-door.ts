@@ -9,7 +9,7 @@ import type { ReadyAnswer } from '../../internals/ready-head';
 import { prepareShapes } from '../../internals/shapes';
 import { youngCopy } from '../../internals/short-lived';
 import { withHeaderInputs } from '../auto-vary/auto-vary';
-import { isInternalRequest } from '../background/internal-request';
+import { internalRequestOf } from '../background/internal-request';
 import type { PageKey } from '../model/key';
 import { ageOf, type Page } from '../model/page';
 import { hasRequestBody, isEncrypted } from '../model/request';
@@ -74,7 +74,7 @@ function isPlainRead(req: IncomingMessage): boolean {
   const { method, headers } = req;
   if (method !== 'GET' && method !== 'HEAD') return false;
   const special = headers.origin ?? headers.range ?? headers.upgrade;
-  return special === undefined && !hasRequestBody(req) && !isInternalRequest(req);
+  return special === undefined && !hasRequestBody(req) && !internalRequestOf(req);
 }
 
 /**

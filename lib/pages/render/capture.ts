@@ -60,8 +60,7 @@ export class Capture implements TapListener {
     // The tap goes inside of this, where the markers of holes are still in the output.
     requestState.holes?.startFilling();
     const isWatched = requestState.holes ?? settings.autoVary ?? settings.verify > 0;
-    const unobserved = isWatched ? requestState.observation.pause : undefined;
-    this.tap = new ResponseTap(res, this, { unobserved });
+    this.tap = new ResponseTap(res, this, isWatched ? requestState.observation.pause : undefined);
     if (answersConditions) this.#revalidation = new Revalidation(request, headers, revalidates);
     res.on('pipe', (source) => {
       this.isFile = isSentFile(source);

@@ -6,7 +6,7 @@ import { acceptsGzip, preferredCoding, type Coding } from '../../http/encoding';
 import { fieldText, formatHttpDate, hasBody, parseHttpDate, type Fields } from '../../http/fields';
 import { addVary, dropBodyFields } from '../../http/response-headers';
 import { protectFileName } from '../../internals/hooks';
-import type { Outlet, ResponseTap } from '../../internals/response-tap';
+import type { ResponseTap } from '../../internals/response-tap';
 import { ageOf, type Page } from '../model/page';
 import { readsCookies, type AppRequest } from '../model/request';
 import type { OutgoingPage } from './cdn-headers';
@@ -14,6 +14,9 @@ import { applyEdit } from './header-edits';
 import { addLifetimeHeaders } from './lifetime-headers';
 import { RequestState, type Responder, type ServedPage } from './request-state';
 import { setCacheStatus, traceHit, type HitDetail } from './trace';
+
+/** Where a page is sent: the response itself, or the part of its chain that lies outside a tap. */
+type Outlet = Pick<ResponseTap, 'end'>;
 
 /** One encoding of a page. */
 export interface Representation {

@@ -146,7 +146,7 @@ export class RemotePageStore implements PageStore {
 
   async #fetch(key: PageKey, request: Fields, now: number): Promise<Lookup> {
     const place = this.shardOf(key);
-    if (place.store.isOverloaded) throw place.store.overload();
+    place.store.checkLoad();
     const { done } = place.saves;
     let lookup = await this.#read(key, place, request);
     // Read again if this process saved the page during the read, as there is then no render left to wait for.
