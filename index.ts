@@ -20,7 +20,7 @@ export type { CacheControlDirectives } from './lib/http/cache-control';
 export type { Middleware } from './lib/http/types/handler';
 
 export { addCacheTags, doNotStore } from './lib/pages/response/request-state';
-export { hole } from './lib/pages/hole';
+export { hole } from './lib/pages/response/request-state';
 export { trackingParameters } from './lib/http/url';
 export type { HoleFunction, HoleText, PageOptions } from './lib/pages/model/options';
 export { warmPages, type Warming, type WarmOptions, type WarmResult } from './lib/pages/background/warm';

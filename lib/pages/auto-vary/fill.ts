@@ -5,7 +5,7 @@ import { latest, remembered } from '../../common/collections';
 import { digest } from '../../common/hash';
 import { parseVary } from '../../http/vary';
 import { canRefresh, prepareRefresh } from '../background/refresh';
-import { mayBeSame, traitsOf, type Traits } from '../model/returning-visitor';
+import { mayBeSame, traitsOf, type Traits } from '../model/visitor';
 import type { PageRequest } from '../render/page-request';
 import type { Reads } from './reads';
 

@@ -2,6 +2,7 @@
 //
 //   undecided ──first chunk──▶ streaming ──end──▶ ended
 //       └── no hole can come, or a stored page is sent ──▶ through
+import type { ServerResponse } from 'node:http';
 import compressible from 'compressible';
 import { andThen, type MaybePromise } from '../../common/async';
 import { isSentFile } from '../../http/consent';
@@ -9,20 +10,53 @@ import { cookieLines } from '../../http/cookies';
 import { acceptsGzip, canDecode, streamDecoder } from '../../http/encoding';
 import { fieldText, hasBody } from '../../http/fields';
 import { hasFinalHead } from '../../internals/final-head';
-import { FILL_FAILED, HeldOutput } from '../../internals/held-output';
-import { absorbHead, chunkIn, patch, type MethodName } from '../../internals/hooks';
+import { FILL_FAILED, HeldOutput, override } from '../../internals/held-output';
+import { absorbHead, chunkIn, patch, rawHeaderNames, type MethodName } from '../../internals/hooks';
 import { endWith, isHttp2 } from '../../internals/http2';
 import { checkStatusLine, hasBadChunk } from '../../internals/interceptor';
+import { shortLived } from '../../internals/short-lived';
 import { createReporter } from '../../observe/events';
+import type { Observation } from '../model/observation';
 import type { HoleCall } from '../model/page';
 import { coreIfAny } from '../model/settings';
 import { escapeAll, escapeForHeader, isHtmlType } from './escape';
-import { callsInHead, fillHead, holdHead } from './head';
 import type { HoleFunctions } from './hole-functions';
-import { isHole } from './markers';
+import { isHole, joinParts, type Markers } from './markers';
 import { Quoter } from './quotes';
 import { compressParts, GzipWriter, splice, toTemplate } from './template';
 import { writeCallbacks } from './write-callbacks';
+
+export function callsInHead(res: ServerResponse, markers: Markers): HoleCall[] {
+  return markers.split([res.statusMessage, ...Object.values(res.getHeaders())].join()).filter(isHole);
+}
+
+export function fillHead(res: ServerResponse, markers: Markers, textOf: (call: HoleCall) => string): void {
+  const filled = (line: string): string => joinParts(markers.split(line), textOf);
+  for (const name of rawHeaderNames(res)) {
+    const value = res.getHeader(name) ?? '';
+    if (markers.isIn(String(value)))
+      res.setHeader(name, Array.isArray(value) ? value.map(filled) : filled(String(value)));
+  }
+  if (markers.isIn(res.statusMessage ?? '')) res.statusMessage = filled(res.statusMessage);
+}
+
+/**
+ * Makes the head look sent until the returned function is called, so that a second answer fails as it would without
+ * the cache. Holes can still change the headers, but a change to the status line is undone.
+ */
+export function holdHead(res: ServerResponse, observation: Observation): () => void {
+  const { statusCode, statusMessage } = res;
+  const properties: Record<string, unknown> = { headersSent: true, statusCode, statusMessage };
+  for (const name of ['setHeader', 'appendHeader', 'removeHeader']) {
+    const setter = (res as unknown as Record<string, (...args: unknown[]) => unknown>)[name];
+    properties[name] = shortLived((...args: unknown[]) => {
+      if (observation.isPaused) return setter?.apply(res, args);
+      const error = new Error('Cannot set headers after they are sent to the client');
+      throw Object.assign(error, { code: 'ERR_HTTP_HEADERS_SENT' });
+    });
+  }
+  return override(res, properties);
+}
 
 export class Filler extends HeldOutput {
   readonly #holes: HoleFunctions;

@@ -1,10 +1,10 @@
-// The state that all cache layers on one request share.
+// The state that all cache layers on one request share, and the calls by which a handler adds to it.
 import type { ServerResponse } from 'node:http';
 import { toTags } from '../../cache/expiry/names';
 import { scopeOf } from '../../cache/expiry/request-scope';
 import type { TagScope } from '../../cache/expiry/tag-scope';
 import type { MaybePromise } from '../../common/async';
-import { invalid } from '../../common/errors';
+import { invalid, show } from '../../common/errors';
 import { processWide } from '../../common/process-wide';
 import type { Fields } from '../../http/fields';
 import { noncesIn } from '../../http/per-request';
@@ -19,8 +19,8 @@ import type { PageKey } from '../model/key';
 import { Observation } from '../model/observation';
 import type { Page } from '../model/page';
 import type { AppRequest } from '../model/request';
-import { noteRenewedCookies } from '../model/returning-visitor';
 import type { PageSettings } from '../model/settings';
+import { noteRenewedCookies } from '../model/visitor';
 import { addCdnHeaders, type CdnHead, type OutgoingPage } from './cdn-headers';
 import { setCacheStatus, traceBypass } from './trace';
 
@@ -244,4 +244,19 @@ export function doNotStore(res: ServerResponse): void {
     throw invalid('doNotStore: res', "Node's response, such as Koa's ctx.res or Fastify's reply.raw", res);
   if (Object.isExtensible(res)) RequestState.of(res).isDiscarded = true;
   if (!res.headersSent) addNeverCacheHeaders(res);
+}
+
+/**
+ * Returns a marker to print where a hole goes. In each response, the marker is replaced by the result of the
+ * function called `name` in the `holes` option. `args` must be plain data, and are stored with the page.
+ */
+export function hole(res: ServerResponse, name: string, ...args: unknown[]): string {
+  if (typeof (res as Partial<ServerResponse> | undefined)?.setHeader !== 'function') {
+    throw invalid('hole: its first argument', 'the response', res);
+  }
+  const holes = RequestState.find(res)?.holes;
+  if (holes) return holes.marker(name, args);
+  throw new TypeError(
+    `hole: unknown hole ${show(name)}; no cache middleware ahead of this handler has a holes option`,
+  );
 }
