@@ -17,16 +17,15 @@ export {
   patchVaryHeaders,
 } from './lib/http/response-headers';
 export type { CacheControlDirectives } from './lib/http/cache-control';
-export type { Middleware } from './lib/http/types/handler';
+export type { Middleware } from './lib/http/types';
 
-export { addCacheTags, doNotStore } from './lib/pages/response/request-state';
-export { hole } from './lib/pages/response/request-state';
+export { addCacheTags, doNotStore, hole } from './lib/pages/response/request-state';
 export { trackingParameters } from './lib/http/url';
 export type { HoleFunction, HoleText, PageOptions } from './lib/pages/model/options';
 export { warmPages, type Warming, type WarmOptions, type WarmResult } from './lib/pages/background/warm';
 
 export { cache, caches, configureCaches, createCache } from './lib/cache/registry';
-export { flushCaches } from './lib/common/background-work';
+export { flushCaches } from './lib/common/async';
 export { expirePage, expirePrefix, expireTags, type ExpireOptions } from './lib/cache/expire';
 export { watchDatabase, type WatchDatabaseOptions } from './lib/database/watch';
 export { untracked } from './lib/cache/expiry/caller';

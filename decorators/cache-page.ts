@@ -2,8 +2,8 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isObject, type Duration } from '../lib/common/checks';
 import { invalid } from '../lib/common/errors';
-import type { AppReq, AppRes } from '../lib/http/types/express-types';
-import { shortLived } from '../lib/internals/short-lived';
+import type { AppReq, AppRes } from '../lib/http/types';
+import { shortLived } from '../lib/internals/v8';
 import { CacheRequest } from '../lib/pages/engine';
 import { expireOnSuccess } from '../lib/pages/expire-on-write';
 import type { PageOptions } from '../lib/pages/model/options';

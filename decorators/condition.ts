@@ -5,7 +5,7 @@ import { checkFunction, isThenable, readOptions } from '../lib/common/checks';
 import { invalid } from '../lib/common/errors';
 import { evaluatePreconditions, type Validators } from '../lib/http/conditional';
 import { formatHttpDate, parseHttpDate } from '../lib/http/fields';
-import type { AppReq, AppRes } from '../lib/http/types/express-types';
+import type { AppReq, AppRes } from '../lib/http/types';
 import { beforeHead } from '../lib/internals/hooks';
 import { createWrapper, type Wrapper, type WrapperCall } from './wrapper';
 

@@ -9,7 +9,7 @@ import {
 } from '../lib/http/cache-control';
 import { addNeverCacheHeaders, addVary, applyDirectives, toHeaderNames } from '../lib/http/response-headers';
 import { beforeHead } from '../lib/internals/hooks';
-import { shortLived } from '../lib/internals/short-lived';
+import { shortLived } from '../lib/internals/v8';
 import { addCacheTags, RequestState } from '../lib/pages/response/request-state';
 import { createWrapper, type Wrapper } from './wrapper';
 

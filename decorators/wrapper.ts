@@ -2,7 +2,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isThenable } from '../lib/common/checks';
 import { invalid } from '../lib/common/errors';
-import type { Next } from '../lib/http/types/handler';
+import type { Next } from '../lib/http/types';
 import type { Continuation } from '../lib/pages/engine';
 
 interface Call {

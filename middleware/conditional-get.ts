@@ -2,12 +2,12 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { parseCacheControl } from '../lib/http/cache-control';
 import { etagOf, evaluatePreconditions, validatorsOf } from '../lib/http/conditional';
-import type { Middleware } from '../lib/http/types/handler';
 import { dropBodyFields } from '../lib/http/response-headers';
-import { RequestState } from '../lib/pages/response/request-state';
+import type { Middleware } from '../lib/http/types';
 import { absorbHeaders, type Chunk } from '../lib/internals/hooks';
 import { ResponseTap, type TapListener } from '../lib/internals/response-tap';
-import { shortLived } from '../lib/internals/short-lived';
+import { shortLived } from '../lib/internals/v8';
+import { RequestState } from '../lib/pages/response/request-state';
 
 class ConditionalResponse implements TapListener {
   readonly #req: IncomingMessage;

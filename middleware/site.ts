@@ -1,14 +1,13 @@
 // The middleware that caches a whole site.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { isDeepStrictEqual } from 'node:util';
-import type { AppReq, AppRes } from '../lib/http/types/express-types';
-import type { Middleware } from '../lib/http/types/handler';
-import { Bypass, RequestState } from '../lib/pages/response/request-state';
+import type { AppReq, AppRes, Middleware } from '../lib/http/types';
 import { hasFinalHead } from '../lib/internals/final-head';
-import type { PageOptions } from '../lib/pages/model/options';
-import { resolveOptions, type PageSettings } from '../lib/pages/model/settings';
 import { CacheRequest } from '../lib/pages/engine';
 import { expireOnSuccess, isWrite } from '../lib/pages/expire-on-write';
+import type { PageOptions } from '../lib/pages/model/options';
+import { resolveOptions, type PageSettings } from '../lib/pages/model/settings';
+import { Bypass, RequestState } from '../lib/pages/response/request-state';
 
 /** Without this check, `app.use(updateCache)` would fail on each request with a misleading error about options. */
 function siteSettings(options: unknown, caller: string): PageSettings {

@@ -1,8 +1,7 @@
 // Decides when a file or SQL store is culled, by how much, and which entries go.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { headLength, Kind, parseRecord } from '../common/record';
-import { LOCK_PREFIX } from './backend';
-import { isFull } from './refusals';
+import { isFull, LOCK_PREFIX } from './backend';
 
 // This is more than 1,000 long tags need. A damaged length must not make a cull read a whole large value.
 const MAX_HEAD = 2 ** 21;

@@ -1,6 +1,5 @@
 // Expiry on demand: by path, by prefix and by tag.
-import { allOrThrow } from '../common/async';
-import { tracked } from '../common/background-work';
+import { allOrThrow, tracked } from '../common/async';
 import { checkOptions } from '../common/checks';
 import { invalid, show } from '../common/errors';
 import { pathOf } from '../http/url';

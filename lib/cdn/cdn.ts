@@ -1,7 +1,6 @@
 // The CDNs in front of one cache: the labels of its pages, and the purges of those labels.
 import { createHash } from 'node:crypto';
-import { noop } from '../common/async';
-import { Retry } from '../common/background-work';
+import { noop, Retry } from '../common/async';
 import { processWide } from '../common/process-wide';
 import { cdnStats } from '../observe/stats';
 import type { Dialect, Provider } from './provider';

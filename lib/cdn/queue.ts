@@ -2,8 +2,7 @@
 //
 // A response that was on its way to the CDN during a purge can land after it. So each label is sent again,
 // a little after its first purge has succeeded.
-import { allOrThrow, noop } from '../common/async';
-import { tracked } from '../common/background-work';
+import { allOrThrow, noop, tracked } from '../common/async';
 import { getOrInsert } from '../common/collections';
 import { processWide } from '../common/process-wide';
 import { cdnStats } from '../observe/stats';

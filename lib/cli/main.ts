@@ -3,10 +3,9 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { messageOf, show } from '../common/errors';
-import { check } from './check';
 import { asUsage, FLAGS, print, printError, UsageError, type Invocation } from './command';
 import { inspect } from './inspect';
-import { clear, createCacheTable, expire } from './store-commands';
+import { check, clear, createCacheTable, expire } from './store-commands';
 import { warm } from './warm';
 
 interface Command {

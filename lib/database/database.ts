@@ -1,6 +1,5 @@
 // One watched database: keeps its catalog current, and turns what was committed into expiries.
-import { clearTimeout, noop, setTimeout, type MaybePromise } from '../common/async';
-import { tracked } from '../common/background-work';
+import { clearTimeout, noop, setTimeout, tracked, type MaybePromise } from '../common/async';
 import { Changes } from './changes';
 import { ALL_TABLES, type Catalog } from './effects';
 import type { Expiries } from './expiries';

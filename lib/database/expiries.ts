@@ -4,8 +4,7 @@ import { announce, expireTagNames } from '../cache/expire';
 import { heldResponses } from '../cache/expiry/caller';
 import { isTableTag, tableOf, tableTag, tagName } from '../cache/expiry/names';
 import { allCores, openCores } from '../cache/registry';
-import { clearTimeout, setTimeout } from '../common/async';
-import { tracked } from '../common/background-work';
+import { clearTimeout, setTimeout, tracked } from '../common/async';
 import { CacheError, messageOf } from '../common/errors';
 import { countTableExpiry } from '../observe/stats';
 

@@ -7,7 +7,7 @@ import { Socket } from 'node:net';
 import { Duplex } from 'node:stream';
 import { setImmediate } from '../common/async';
 import type { ReadyAnswer } from './ready-head';
-import { shortLived } from './short-lived';
+import { shortLived } from './v8';
 
 /** The most answers that wait to be written, which bounds the delay of the first. */
 const MAX_BATCH = 64;

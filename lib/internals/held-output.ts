@@ -7,7 +7,7 @@ import { processWide } from '../common/process-wide';
 import type { MethodName } from './hooks';
 import { streamOf } from './http2';
 import { Interceptor } from './interceptor';
-import { shortLived } from './short-lived';
+import { shortLived } from './v8';
 
 /** Emitted on a held response that is about to be replaced by an error, while it still has the handler's head. */
 export const FILL_FAILED = processWide('fill failed', () => Symbol('fill failed'));

@@ -3,7 +3,7 @@
 import type { EventEmitter } from 'node:events';
 import type { IncomingMessage, OutgoingHttpHeader, ServerResponse } from 'node:http';
 import { isHttp2, streamOf } from './http2';
-import { shortLived } from './short-lived';
+import { shortLived } from './v8';
 
 export type Method = (this: ServerResponse, ...args: unknown[]) => unknown;
 

@@ -1,7 +1,7 @@
 // Where the requests and responses of `node:http2`'s compatibility API differ from those of HTTP/1.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Http2ServerRequest, ServerHttp2Stream } from 'node:http2';
-import { shortLived } from './short-lived';
+import { shortLived } from './v8';
 
 /** Absent on HTTP/1. */
 export function streamOf(message: IncomingMessage | ServerResponse): ServerHttp2Stream | undefined {

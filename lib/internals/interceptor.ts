@@ -3,7 +3,7 @@ import { validateHeaderValue, type ServerResponse } from 'node:http';
 import { types } from 'node:util';
 import { patchable, type Method, type MethodName } from './hooks';
 import { isHttp2, silenceStatusMessage } from './http2';
-import { shortLived } from './short-lived';
+import { shortLived } from './v8';
 
 /** Runs work that is not the app's, so that the two can be told apart. */
 export type Unobserved = (work: () => unknown) => unknown;

@@ -1,4 +1,4 @@
-// How the cache tells the app what happens: the diagnostics channels, the debug log, warnings and `onError`.
+// How the cache tells the app what happens: the diagnostics channels, the debug log, warnings, `onError` and spans.
 import { channel, type Channel } from 'node:diagnostics_channel';
 import { types } from 'node:util';
 import createDebug from 'debug';
@@ -54,4 +54,39 @@ export function createReporter(onError: ((error: Error) => unknown) | undefined)
     else if (performance.now() - last > QUIET_PERIOD) process.emitWarning(error.message, 'CacheStoreWarning');
     last = performance.now();
   };
+}
+
+/** What the HTTP instrumentation keeps for a request. It reads `route` when the response ends. */
+interface RpcMetadata {
+  route?: string;
+  span?: { setAttributes(attributes: Record<string, string | undefined>): unknown };
+}
+
+interface Api {
+  context?: { active(): { getValue(key: symbol): unknown } };
+}
+
+// OpenTelemetry's API registers itself at this global, so the package does not depend on it.
+const API = Symbol.for('opentelemetry.js.api.1');
+const RPC_METADATA = Symbol.for('OpenTelemetry SDK Context Key RPC_METADATA');
+
+const byRequest = processWide('spans', () => new WeakMap<object, RpcMetadata>());
+
+const api = (): Api | undefined => (globalThis as Record<symbol, Api | undefined>)[API];
+
+const activeMetadata = (): RpcMetadata | undefined =>
+  api()?.context?.active().getValue(RPC_METADATA) as RpcMetadata | undefined;
+
+/** Remembers the request's span, because a handler may answer from a callback in another request's context. */
+export function noteSpan(req: object | undefined): void {
+  const metadata = activeMetadata();
+  if (metadata && req) byRequest.set(req, metadata);
+}
+
+/** `route` is the stored page's route. A hit does not reach the router, which would otherwise set it on the span. */
+export function describeSpan(req: object, outcome: string, reason?: string, route?: string): void {
+  const metadata = api() && (byRequest.get(req) ?? activeMetadata());
+  if (!metadata) return;
+  metadata.span?.setAttributes({ 'cachepage.outcome': outcome, 'cachepage.reason': reason });
+  if (route !== undefined) metadata.route = route;
 }

@@ -5,8 +5,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { noop } from '../../common/async';
 import { codeOf } from '../../common/errors';
 import { uniqueId } from '../../common/hash';
+import { isFull } from '../backend';
 import { handOver, makeDirectory } from './ownership';
-import { isFull } from '../refusals';
 
 export type Condition = () => Promise<boolean>;
 

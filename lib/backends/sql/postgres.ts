@@ -2,10 +2,9 @@
 import type * as Pg from 'pg';
 import { noop } from '../../common/async';
 import { codeOf } from '../../common/errors';
-import { BULK_DEADLINE } from '../backend';
+import { BULK_DEADLINE, isReadOnly } from '../backend';
 import type { TimeLimits } from '../handshakes';
 import { loadPeer } from '../peer';
-import { isReadOnly } from '../refusals';
 import { unwatched } from './own-tables';
 import type { SqlDriver, SqlResult, SqlRow, SqlValue } from './sql';
 

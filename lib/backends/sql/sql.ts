@@ -2,9 +2,8 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { types } from 'node:util';
 import { codeOf, invalid, messageOf } from '../../common/errors';
-import { LOCK_PREFIX, type Backend } from '../backend';
+import { isFull, LOCK_PREFIX, type Backend } from '../backend';
 import { CulledStore, FIRST_READ, neededLength, type CullLimits, type Visit } from '../culling';
-import { isFull } from '../refusals';
 import { storeTables } from './own-tables';
 
 export type SqlValue = string | number | Buffer | null;

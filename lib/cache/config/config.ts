@@ -5,8 +5,8 @@ import type { RedisClient } from '../../backends/redis/redis';
 import type { PostgresPool } from '../../backends/sql/postgres';
 import { checkTableName } from '../../backends/sql/sql';
 import type { SqliteDatabase } from '../../backends/sql/sqlite';
-import { toProviders } from '../../cdn/config';
 import type { CdnPurger } from '../../cdn/provider';
+import { toProviders } from '../../cdn/services';
 import {
   checkFunction,
   checkOptions,

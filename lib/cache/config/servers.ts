@@ -6,8 +6,7 @@ import { MemcachedBackend, type MemcachedAddress } from '../../backends/memcache
 import { DummyBackend, memoryBackend } from '../../backends/memory/memory';
 import { adaptNodeRedis, isNodeRedisClient, takesCallbacks } from '../../backends/redis/node-redis';
 import { isRedisClient, RedisBackend } from '../../backends/redis/redis';
-import { OwnRedisBackend } from '../../backends/redis/redis-connection';
-import { warnIfMissingFailovers } from '../../backends/redis/sentinel';
+import { OwnRedisBackend, warnIfMissingFailovers } from '../../backends/redis/redis-connection';
 import { isPostgresPool, PostgresDriver } from '../../backends/sql/postgres';
 import { DEFAULT_TABLE, SqlBackend, type SqlDriver } from '../../backends/sql/sql';
 import { isAsynchronous, isSqliteDatabase, SqliteDriver } from '../../backends/sql/sqlite';

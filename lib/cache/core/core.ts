@@ -2,8 +2,7 @@
 import cluster from 'node:cluster';
 import { DummyBackend, MemoryBackend } from '../../backends/memory/memory';
 import { Cdn } from '../../cdn/cdn';
-import { allOrThrow, noop } from '../../common/async';
-import { later } from '../../common/background-work';
+import { allOrThrow, later, noop } from '../../common/async';
 import { getOrInsert } from '../../common/collections';
 import { quickHash } from '../../common/hash';
 import { processWide } from '../../common/process-wide';

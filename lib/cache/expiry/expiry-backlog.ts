@@ -1,5 +1,5 @@
 // The expiries and deletes that a store has failed to carry out, kept until they have been repeated.
-import type { Retry } from '../../common/background-work';
+import type { Retry } from '../../common/async';
 import { ALL_VALUES, tagName, tagsAmong, treeName } from './names';
 
 /** In a backlog, this stands for a whole `clear()`. No name and no key looks like it. */

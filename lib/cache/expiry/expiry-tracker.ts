@@ -1,6 +1,5 @@
 // Knows which entries of one store have been expired, by a token for each name. CONTRIBUTING.md gives the reasoning.
-import { mapLimit } from '../../common/async';
-import { Retry } from '../../common/background-work';
+import { mapLimit, Retry } from '../../common/async';
 import { getOrInsert, memoize } from '../../common/collections';
 import { uniqueId } from '../../common/hash';
 import { encodeRecord, Kind } from '../../common/record';

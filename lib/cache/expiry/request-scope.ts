@@ -5,7 +5,7 @@ import type { EventEmitter } from 'node:events';
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import { processWide } from '../../common/process-wide';
 import { serverOf } from '../../internals/hooks';
-import { prepareShapesEarly } from '../../internals/shapes';
+import { prepareShapesEarly } from '../../internals/v8';
 import { OWN_SUBSCRIBER } from '../../observe/events';
 import { currentTick } from './expiry-clock';
 import { isFollowing, TagScope } from './tag-scope';

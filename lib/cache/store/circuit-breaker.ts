@@ -1,9 +1,7 @@
 // The deadline and the circuit breaker of one server.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { LOCK_PREFIX } from '../../backends/backend';
-import { isRefusal } from '../../backends/refusals';
-import { noop } from '../../common/async';
-import { Retry } from '../../common/background-work';
+import { isRefusal, LOCK_PREFIX } from '../../backends/backend';
+import { noop, Retry } from '../../common/async';
 import { CacheError, codeOf, messageOf } from '../../common/errors';
 import { backendStats, countCall, type BackendStats } from '../../observe/stats';
 import type { Server } from '../config/servers';

@@ -1,9 +1,7 @@
 // Reads and writes records on one server, in batches and within deadlines.
-import { BULK_DEADLINE, type Backend } from '../../backends/backend';
+import { BULK_DEADLINE, isFull, type Backend } from '../../backends/backend';
 import { MemoryBackend } from '../../backends/memory/memory';
-import { isFull } from '../../backends/refusals';
-import { mapLimit, noop, Semaphore } from '../../common/async';
-import { Retry } from '../../common/background-work';
+import { mapLimit, noop, Retry, Semaphore } from '../../common/async';
 import { CacheError, isStoreFailure } from '../../common/errors';
 import { uniqueId } from '../../common/hash';
 import { decodeRecord, encodeRecord, Kind, type StoredRecord } from '../../common/record';

@@ -1,7 +1,6 @@
 // The low-level cache: the methods of `Cache`.
 import { MIN_PROBATION } from '../../backends/memory/frequency-cache';
-import { allOrThrow, Semaphore } from '../../common/async';
-import { tracked } from '../../common/background-work';
+import { allOrThrow, Semaphore, tracked } from '../../common/async';
 import { checkFunction, isObject, type Duration } from '../../common/checks';
 import { CacheError, show } from '../../common/errors';
 import { shareClass } from '../../common/process-wide';

@@ -1,6 +1,6 @@
 // Implements `getOrSet`, which computes a missing value once for all callers.
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { later } from '../../common/background-work';
+import { later } from '../../common/async';
 import { show } from '../../common/errors';
 import { processWide } from '../../common/process-wide';
 import { lockKey } from '../config/keys';

@@ -1,6 +1,6 @@
 // Sees a handler read an AsyncLocalStorage, such as one in which middleware keeps the tenant.
 import { AsyncLocalStorage, type AsyncResource } from 'node:async_hooks';
-import { later } from '../../common/background-work';
+import { later } from '../../common/async';
 import { uniqueId } from '../../common/hash';
 import { processWide } from '../../common/process-wide';
 import { SUFFIX } from '../model/page';

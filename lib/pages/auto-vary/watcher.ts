@@ -2,7 +2,7 @@
 import { remembered } from '../../common/collections';
 import { fieldText, type Fields, type FieldValue } from '../../http/fields';
 import { isHttp2, sessionOf } from '../../internals/http2';
-import { shortLived } from '../../internals/short-lived';
+import { shortLived } from '../../internals/v8';
 import { interceptProperty, originalDescriptor } from '../model/properties';
 import { localsOf } from '../model/request';
 import type { Capture } from '../render/capture';

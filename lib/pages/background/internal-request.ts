@@ -2,8 +2,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { createServer, type IncomingMessage, type RequestListener, type ServerResponse } from 'node:http';
 import { Duplex } from 'node:stream';
-import { setImmediate } from '../../common/async';
-import { tracked } from '../../common/background-work';
+import { setImmediate, tracked } from '../../common/async';
 import { shareClass } from '../../common/process-wide';
 import type { Reason } from '../../observe/reasons';
 import type { PageRequest, Way } from '../render/page-request';

@@ -14,7 +14,7 @@ import { FILL_FAILED, HeldOutput, override } from '../../internals/held-output';
 import { absorbHead, chunkIn, patch, rawHeaderNames, type MethodName } from '../../internals/hooks';
 import { endWith, isHttp2 } from '../../internals/http2';
 import { checkStatusLine, hasBadChunk } from '../../internals/interceptor';
-import { shortLived } from '../../internals/short-lived';
+import { shortLived } from '../../internals/v8';
 import { createReporter } from '../../observe/events';
 import type { Observation } from '../model/observation';
 import type { HoleCall } from '../model/page';

@@ -7,7 +7,7 @@ import { isDigestTag } from '../../http/conditional';
 import { decodeBody } from '../../http/encoding';
 import { fieldText, type Fields } from '../../http/fields';
 import { isClosed, onClose } from '../../internals/hooks';
-import { shortLived } from '../../internals/short-lived';
+import { shortLived } from '../../internals/v8';
 import type { HoleCall, Page, PageHoles } from '../model/page';
 import { originalDescriptor, standingFor } from '../model/properties';
 import { localsOf } from '../model/request';

@@ -5,7 +5,7 @@ import { namesOfPath, tagName } from '../../cache/expiry/names';
 import { invalid } from '../../common/errors';
 import { fieldText } from '../../http/fields';
 import { pathOf } from '../../http/url';
-import { youngCopy } from '../../internals/short-lived';
+import { youngCopy } from '../../internals/v8';
 import { claimedOrigin, hostOf, schemeOf, urlOf, type AppRequest } from './request';
 import type { PageSettings } from './settings';
 import type { Visitor } from './visitor';

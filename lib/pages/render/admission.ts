@@ -7,7 +7,7 @@ import { etagOf, validatorsOf } from '../../http/conditional';
 import { consentOf, SEND_FORMAT, type Consent } from '../../http/consent';
 import { fieldText, formatHttpDate, type Fields } from '../../http/fields';
 import { hasTrailers } from '../../internals/hooks';
-import { youngCopy } from '../../internals/short-lived';
+import { youngCopy } from '../../internals/v8';
 import { consequencesOf, type Obstacles, type Reason, type Verdict } from '../../observe/reasons';
 import { hasLanguage } from '../model/key';
 import type { CachePolicy, Page } from '../model/page';

@@ -1,7 +1,7 @@
 // Conditional requests during a render: asks the handler about a stale page, and answers the visitor itself.
 import { etagOf, evaluatePreconditions, validatorsOf, type Validators } from '../../http/conditional';
 import { fieldText, type Fields } from '../../http/fields';
-import { shortLived } from '../../internals/short-lived';
+import { shortLived } from '../../internals/v8';
 import type { Page } from '../model/page';
 import { wrapping } from '../model/properties';
 import { applyEdit } from '../response/header-edits';

@@ -1,8 +1,7 @@
 // Gives a finished page its compressed copies, and puts it in the store.
 import { promisify } from 'node:util';
 import { brotliCompress, constants, gzip } from 'node:zlib';
-import { noop, type MaybePromise } from '../../common/async';
-import { tracked } from '../../common/background-work';
+import { noop, tracked, type MaybePromise } from '../../common/async';
 import { ownCopy } from '../../common/bytes';
 import type { Page } from '../model/page';
 import { MIN_COMPRESSED_SIZE } from '../rules/storage';

@@ -13,7 +13,7 @@ import {
 import type { Consent } from '../../http/consent';
 import { fieldText, titleCase, type Fields } from '../../http/fields';
 import { mergeVary, parseVary } from '../../http/vary';
-import { youngCopy } from '../../internals/short-lived';
+import { youngCopy } from '../../internals/v8';
 import type { Reason } from '../../observe/reasons';
 import type { BrowserLifetime, CachePolicy } from '../model/page';
 import { DEFAULT_TIMEOUT, PARTIAL_STATUSES, type PageSettings } from '../model/settings';

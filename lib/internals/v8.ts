@@ -1,4 +1,4 @@
-// Keeps Express's requests and responses fast to work with. It rests on V8 for its speed only, and changes no value.
+// Keeps requests and responses fast to work with, and out of old space. It rests on V8 for its speed only, and changes no value.
 //
 // Express swaps the prototypes of a request and its response, after which V8 gives each a hidden class of its
 // own: every property that is read misses its inline cache, and every one that is added copies the class.
@@ -64,3 +64,15 @@ export function prepareShapesEarly(server: Server, req: IncomingMessage, res: Se
   if (server.emit !== EventEmitter.prototype.emit || server.listenerCount('request') !== 1) return;
   prepareShapes(server.listeners('request')[0] as object, req, res);
 }
+
+/**
+ * Returns its argument. V8 allocates a function that is assigned straight to a property in old space, where it keeps
+ * the whole request alive until a full collection. V8 then learns to put every request there, which halves the speed.
+ */
+export const shortLived = <F>(closure: F): F => closure;
+
+/**
+ * Returns a copy of an object literal. V8 allocates a literal in old space once its objects tend to last, as pages do
+ * while the cache fills. In a flood, dropped pages would then pile up there. A copy always starts in young space.
+ */
+export const youngCopy = <T extends object>(literal: T): T => ({ ...literal });
