@@ -1,26 +1,12 @@
 // Finds a value in a response, however it has been escaped there.
 import { unescape } from 'node:querystring';
+import { decodeEntity } from 'html-entities';
 
-const NAMED: Record<string, string> = {
-  amp: '&',
-  lt: '<',
-  gt: '>',
-  quot: '"',
-  apos: "'",
-  sol: '/',
-  plus: '+',
-  equals: '=',
-};
-const ESCAPE =
-  /&#x([\da-f]{1,5});|&#(\d{1,6});|&([a-z]{2,6});|\\u([\da-f]{4})|\\x([\da-f]{2})|\\(["'/\\])|(?:%[\da-f]{2})+/gi;
+const ESCAPE = /&#?\w{1,32};|\\u([\da-f]{4})|\\x([\da-f]{2})|\\(["'/\\])|(?:%[\da-f]{2})+/gi;
 
-function unescapeOne(
-  whole: string,
-  ...[hex, decimal, name, unit, byte, literal]: (string | undefined)[]
-): string {
-  if (name !== undefined) return Object.hasOwn(NAMED, name) ? (NAMED[name] as string) : whole;
-  if (decimal !== undefined) return String.fromCodePoint(Number(decimal));
-  const digits = hex ?? unit ?? byte;
+function unescapeOne(whole: string, unit?: string, byte?: string, literal?: string): string {
+  if (whole.startsWith('&')) return decodeEntity(whole);
+  const digits = unit ?? byte;
   return digits === undefined ? (literal ?? unescape(whole)) : String.fromCodePoint(parseInt(digits, 16));
 }
 

@@ -1,4 +1,5 @@
 // Escapes a hole's text for the place that it goes to.
+import escapeHtml from 'escape-html';
 import { memoize } from '../../common/collections';
 
 /** The result of a hole's function. */
@@ -9,16 +10,7 @@ export interface HoleValue {
 
 type Escape = (value: HoleValue) => string;
 
-const ENTITIES: Record<string, string> = {
-  '&': '&amp;',
-  '<': '&lt;',
-  '>': '&gt;',
-  '"': '&quot;',
-  "'": '&#39;',
-};
-
-const forMarkup: Escape = ({ text, isHtml }) =>
-  isHtml ? text : text.replace(/[&<>"']/g, (character) => ENTITIES[character] as string);
+const forMarkup: Escape = ({ text, isHtml }) => (isHtml ? text : escapeHtml(text));
 /** A hole is written as UTF-8, which a page in another charset would show wrongly. */
 const forLegacyMarkup: Escape = (value) =>
   forMarkup(value).replace(/[^\0-\x7f]/gu, (character) => `&#${character.codePointAt(0)};`);
