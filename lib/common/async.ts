@@ -93,11 +93,12 @@ const MAX_ROUNDS = 4;
 
 const underWay = processWide('background work', () => new Set<Promise<unknown>>());
 
-const nobody = new AsyncResource('cachepage');
+/** An async context that belongs to no request, so that nothing of a visitor's reaches the work in it. */
+export const nobody = new AsyncResource('cachepage');
 
 /** A timer that keeps neither the process nor the caller's async context alive. `work` must not reject. */
 export function later(delay: number, work: () => unknown): NodeJS.Timeout {
-  return nobody.runInAsyncScope(() => setTimeout(work, delay).unref());
+  return nobody.runInAsyncScope(() => globalThis.setTimeout(work, delay).unref());
 }
 
 /** Makes `flushCaches` wait for this work. Use the promise that it gives in place of the original. */
@@ -145,7 +146,7 @@ export class Retry {
   }
 
   stop(): void {
-    clearTimeout(this.#timer);
+    globalThis.clearTimeout(this.#timer);
     this.#timer = undefined;
   }
 }

@@ -1,8 +1,7 @@
 // Runs a request through the app in memory, without a network connection.
-import { AsyncResource } from 'node:async_hooks';
 import { createServer, type IncomingMessage, type RequestListener, type ServerResponse } from 'node:http';
 import { Duplex } from 'node:stream';
-import { setImmediate, tracked } from '../../common/async';
+import { nobody, setImmediate, tracked } from '../../common/async';
 import { shareClass } from '../../common/process-wide';
 import type { Reason } from '../../observe/reasons';
 import type { PageRequest, Way } from '../render/page-request';
@@ -76,9 +75,6 @@ shareClass('LoopbackSocket', LoopbackSocket);
 const server = createServer({ maxHeaderSize: 1024 * 1024 }, (req, res) =>
   req.socket.emit('parsed', req, res),
 );
-
-// Created outside any request, so that the app's AsyncLocalStorage cannot leak a visitor's state into this one.
-const nobody = new AsyncResource('cachepage');
 
 /** An internal request always renders. A client cannot fake one with a header. */
 export const internalRequestOf = ({ socket }: IncomingMessage): InternalRequest | undefined =>
