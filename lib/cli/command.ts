@@ -1,4 +1,4 @@
-// What all commands share: their flags, their output, and the error for wrong usage.
+// What all commands share: their flags and their output. Wrong usage is a `TypeError`, as any bad argument is.
 import type { parseArgs } from 'node:util';
 
 /** Each flag as `parseArgs` takes it, with its value and its meaning for `--help`. */
@@ -29,9 +29,6 @@ export interface Invocation {
   tokens: { kind: string; name?: string; value?: string | undefined }[];
 }
 
-/** The command line is wrong, as opposed to the work having failed. */
-export class UsageError extends Error {}
-
 /** Replaces control characters, so that text from a server or a file cannot send terminal escapes. */
 const printable = (text: string): string => text.replace(/[^\n\x20-\x7e\xa0-\uffff]/g, '?');
 
@@ -39,12 +36,3 @@ export const print = (line: string): void => void process.stdout.write(`${printa
 
 export const printError = (line: string): void =>
   void process.stderr.write(`cachepage: ${printable(line)}\n`);
-
-/** Runs a check of the arguments, so that what it throws counts as wrong usage. */
-export function asUsage<T>(check: () => T): T {
-  try {
-    return check();
-  } catch (error) {
-    throw error instanceof TypeError ? new UsageError(error.message) : error;
-  }
-}

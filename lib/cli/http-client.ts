@@ -7,7 +7,7 @@ import { toDelay } from '../common/checks';
 import { messageOf, redact, show } from '../common/errors';
 import { browserHeaders } from '../http/browser';
 import { isToken, splitList } from '../http/fields';
-import { asUsage, UsageError, type Flags } from './command';
+import type { Flags } from './command';
 
 type Headers = Record<string, string>;
 
@@ -32,7 +32,7 @@ export function toHttpUrl(text: string, base?: string): URL | undefined {
 
 export function requireHttpUrl(text: string, what: string): URL {
   const url = toHttpUrl(text);
-  if (!url) throw new UsageError(`${what} must be a full http or https URL, got ${show(text)}`);
+  if (!url) throw new TypeError(`${what} must be a full http or https URL, got ${show(text)}`);
   return url;
 }
 
@@ -61,10 +61,10 @@ export class Client {
   constructor({ header = [], timeout }: Flags) {
     for (const line of header) {
       const [, name, value = ''] = /^([^:]*):([\t -~\x80-\xff]*)$/.exec(line) ?? [];
-      if (!isToken(name)) throw new UsageError('--header must look like "Name: value"');
+      if (!isToken(name)) throw new TypeError('--header must look like "Name: value"');
       this.headers[name.toLowerCase()] = value.trim();
     }
-    this.#timeout = asUsage(() => toDelay(timeout ?? 30, '--timeout'));
+    this.#timeout = toDelay(timeout ?? 30, '--timeout');
   }
 
   /** One GET, with no redirect followed. Not `fetch`, whose own headers would pick another variant of a page. */

@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { messageOf, show } from '../common/errors';
-import { asUsage, FLAGS, print, printError, UsageError, type Invocation } from './command';
+import { FLAGS, print, printError, type Invocation } from './command';
 import { inspect } from './inspect';
 import { check, clear, createCacheTable, expire } from './store-commands';
 import { warm } from './warm';
@@ -73,25 +73,25 @@ function version(): string {
 }
 
 async function dispatch([name, ...given]: string[]): Promise<boolean | void> {
-  if (name === undefined) throw new UsageError(`a command is needed\n\n${OVERVIEW}`);
+  if (name === undefined) throw new TypeError(`a command is needed\n\n${OVERVIEW}`);
   if (['--help', '-h', 'help'].includes(name)) return print(OVERVIEW);
   if (name === '--version') return print(version());
-  if (!Object.hasOwn(COMMANDS, name)) throw new UsageError(`unknown command ${show(name)}\n\n${OVERVIEW}`);
+  if (!Object.hasOwn(COMMANDS, name)) throw new TypeError(`unknown command ${show(name)}\n\n${OVERVIEW}`);
   const { summary, operand, flags, run } = COMMANDS[name] as Command;
 
   const args = given.flatMap((arg) => /^(--tag|--prefix)=(.*)$/s.exec(arg)?.slice(1) ?? [arg]);
   const own = Object.fromEntries(flags.map((flag) => [flag, FLAGS[flag]])) as typeof FLAGS;
   const options = { ...own, help: { type: 'boolean', short: 'h' } } as const;
-  const invocation = asUsage(() => parseArgs({ args, options, allowPositionals: true, tokens: true }));
+  const invocation = parseArgs({ args, options, allowPositionals: true, tokens: true });
   const usage = `Usage: cachepage ${name}${operand ? ` ${operand[0]}` : ''} [options]`;
   if (invocation.values.help) {
     const rows = flags.map((flag): [string, string] => [`--${flag} ${own[flag].help[0]}`, own[flag].help[1]]);
     return print([usage, summary, columns(operand ? [operand, ...rows] : rows), EXIT_CODES].join('\n\n'));
   }
   const { length } = invocation.positionals;
-  if (operand && length === 0) throw new UsageError(`too few arguments. ${usage}`);
+  if (operand && length === 0) throw new TypeError(`too few arguments. ${usage}`);
   if (length > (operand ? 1 : 0) && !operand?.[0].endsWith('...'))
-    throw new UsageError(`too many arguments. ${usage}`);
+    throw new TypeError(`too many arguments. ${usage}`);
   return run(invocation);
 }
 
@@ -108,6 +108,6 @@ export async function main(args: string[]): Promise<number> {
     return (await dispatch(commandFirst(args))) === false ? 1 : 0;
   } catch (error) {
     printError(messageOf(error).replace(/^cachepage: /, ''));
-    return error instanceof UsageError ? 2 : 1;
+    return (error as Error).name === 'TypeError' ? 2 : 1;
   }
 }

@@ -18,7 +18,7 @@ import { allOrThrow, noop } from '../common/async';
 import { messageOf, show } from '../common/errors';
 import { uniqueId } from '../common/hash';
 import { encodeRecord, Kind } from '../common/record';
-import { asUsage, print, printError, UsageError, type Flags, type Invocation } from './command';
+import { print, printError, type Flags, type Invocation } from './command';
 
 // Nobody is waiting for a page here, and a first connection may be slow.
 const DEADLINE = 5;
@@ -30,12 +30,12 @@ export async function withCache<T>(
   { appDeadline = false } = {},
 ): Promise<T> {
   const { cache: backend = process.env.CACHE_URL, cdn = process.env.CDN_URL?.match(/\S+/g) ?? [] } = flags;
-  if (!backend) throw new UsageError('which cache? Give --cache URL, or set CACHE_URL');
-  asUsage(() => toProviders(cdn, flags.cdn ? '--cdn' : 'CDN_URL'));
+  if (!backend) throw new TypeError('which cache? Give --cache URL, or set CACHE_URL');
+  toProviders(cdn, flags.cdn ? '--cdn' : 'CDN_URL');
   const deadline = appDeadline || /[?&]deadline=/.test(backend) ? undefined : DEADLINE;
   // Culling is left to the app, whose limits may be set in its code.
   const maxEntries = Number.MAX_SAFE_INTEGER;
-  const core = asUsage(() => new CacheCore({ backend, deadline, maxEntries, cdn, onError: noop }, '--cache'));
+  const core = new CacheCore({ backend, deadline, maxEntries, cdn, onError: noop }, '--cache');
   try {
     return await work(core);
   } finally {
@@ -47,7 +47,7 @@ export async function withCache<T>(
 /** Refuses a store that cannot be the app's, in which the command would succeed and change nothing. */
 function requireAppsStore(core: CacheCore, command: string): void {
   if (core.isLocal) {
-    throw new UsageError(
+    throw new TypeError(
       `${command} cannot reach a memory or dummy cache: it lives inside the app's own process, and this one ` +
         'would only change an empty copy. Use the dashboard or the API in the app, or a shared store.',
     );
@@ -73,10 +73,10 @@ function targetsOf({ tokens }: Invocation): Target[] {
     else if (words[index + 1]?.kind === 'positional') kind = flag;
     else if (targets.length > 0 && targets.every((target) => target.kind === 'page')) {
       for (const target of targets) target.kind = flag;
-    } else throw new UsageError(`--${flag} needs a ${flag} after it`);
+    } else throw new TypeError(`--${flag} needs a ${flag} after it`);
   }
   const bad = targets.find(({ kind, name }) => (kind === 'tag' ? !name : !/^(\/|https?:\/\/)/i.test(name)));
-  if (bad) throw new UsageError(`${show(bad.name)} is no path: start it with "/", or use --tag for a tag`);
+  if (bad) throw new TypeError(`${show(bad.name)} is no path: start it with "/", or use --tag for a tag`);
   return targets;
 }
 
@@ -118,7 +118,7 @@ export function createCacheTable({ values }: Invocation): Promise<void> {
   return withCache({ ...values, cdn: [] }, async ({ shards: [{ store }] }) => {
     const { backend, breaker } = store;
     if (!(backend instanceof SqlBackend))
-      throw new UsageError(`only a postgres:// or sqlite:// cache has a table, and this is ${store.name}`);
+      throw new TypeError(`only a postgres:// or sqlite:// cache has a table, and this is ${store.name}`);
     if (values['dry-run']) print(`${backend.definition};`);
     else if (await breaker.write(() => backend.createTable())) print(`Created the table ${backend.table}`);
     else print(`The table ${backend.table} already exists, and is left as it is`);

@@ -5,7 +5,7 @@ import { messageOf } from '../common/errors';
 import { titleCase } from '../http/fields';
 import { parseVary } from '../http/vary';
 import { explain } from '../observe/reasons';
-import { asUsage, print, type Invocation } from './command';
+import { print, type Invocation } from './command';
 import { Client, pageHeaders, shown } from './http-client';
 import { collectUrls } from './url-list';
 
@@ -90,7 +90,7 @@ async function reportVariants(results: Result[], client: Client): Promise<void> 
 export async function warm(invocation: Invocation): Promise<boolean | void> {
   const { values } = invocation;
   const client = new Client(values);
-  const concurrency = asUsage(() => toInteger(values.concurrency ?? 4, '--concurrency', 1));
+  const concurrency = toInteger(values.concurrency ?? 4, '--concurrency', 1);
   const urls = await collectUrls(invocation, client);
   if (values['dry-run']) return urls.map(shown).forEach(print);
 
