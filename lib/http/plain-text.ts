@@ -2,7 +2,7 @@
 import { unescape } from 'node:querystring';
 import { decodeEntity } from 'html-entities';
 
-const ESCAPE = /&#?\w{1,32};|\\u([\da-f]{4})|\\x([\da-f]{2})|\\(["'/\\])|(?:%[\da-f]{2})+/gi;
+const ESCAPE = /&(?:#x[\da-f]+|#\d+|[a-z]\w+);|\\u([\da-f]{4})|\\x([\da-f]{2})|\\(["'/\\])|(?:%[\da-f]{2})+/gi;
 
 function unescapeOne(whole: string, unit?: string, byte?: string, literal?: string): string {
   if (whole.startsWith('&')) return decodeEntity(whole);
