@@ -162,10 +162,9 @@ export class Coalescer {
     const { req, key, tags, visitor } = this.#request;
     const isShared = page !== undefined || !hasUnkeyedIdentity(visitor);
     const who = isShared ? '' : varyValues(visitor.uncovered, req.headers) + visitor.principal;
-    const names = namesOf(key.url, page?.tags ?? tags);
-    const generation = key.core.isLocal
-      ? key.core.clock.lastExpiry(names)
-      : lastLogged(lookup.snapshot.log, names);
+    const [{ clock }, { log }] = [key.core, lookup.snapshot];
+    const names = log || !clock.isQuietSince(0) ? namesOf(key.url, page?.tags ?? tags) : [];
+    const generation = log ? lastLogged(log, names) : clock.lastExpiry(names);
     return `${generation} ${who.length}:${who}${lookup.variant.length}:${lookup.variant}${key.id}`;
   }
 }
