@@ -18,34 +18,17 @@ export function fieldText(value: FieldValue): string | undefined {
   return Array.isArray(value) ? value.join(', ') : undefined;
 }
 
-function closingQuote(text: string, open: number): number {
-  for (let i = open + 1; i < text.length; i++) {
-    if (text[i] === '\\') i++;
-    else if (text[i] === '"') return i;
-  }
-  return -1;
-}
+const memberPattern = memoize(
+  (separators) => new RegExp(`(?:="(?:[^"\\\\]|\\\\.)*"|[^${separators}])+`, 'gs'),
+);
 
 /**
- * The non-empty members of a list (§5.6.1), in linear time. A quote that never closes is an ordinary
- * character, so that it cannot hide a `private` behind it.
+ * The non-empty members of a list (§5.6.1). A quote that never closes is an ordinary character, so that it cannot
+ * hide a `private` behind it. Only the last `="` can be such a one, and so the time is linear.
  */
 export function splitList(text: string, separators = ','): string[] {
-  const members: string[] = [];
-  let start = 0;
-  let quotesClose = true;
-  for (let i = 0; i <= text.length; i++) {
-    if (i === text.length || separators.includes(text.charAt(i))) {
-      const member = text.slice(start, i).trim();
-      if (member !== '') members.push(member);
-      start = i + 1;
-    } else if (quotesClose && text[i] === '"' && text[i - 1] === '=') {
-      const end = closingQuote(text, i);
-      if (end === -1) quotesClose = false;
-      else i = end;
-    }
-  }
-  return members;
+  const members = text.match(memberPattern(separators)) ?? [];
+  return members.map((member) => member.trim()).filter((member) => member !== '');
 }
 
 // RFC 9110 §7.6.1 and RFC 9111 §3.1.

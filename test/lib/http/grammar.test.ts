@@ -55,30 +55,16 @@ test('no text ahead of a private or a * can hide it', () => {
 describe('in linear time', () => {
   const motif = fc.string({ unit: pieces, minLength: 1, maxLength: 5 });
 
-  test('the list scanner reads each character a bounded number of times', () => {
-    fc.assert(
-      fc.property(motif, (unit) => {
-        const text = unit.repeat(200);
-        let reads = 0;
-        const counted = new Proxy(Object(text), {
-          get: (_, key) => (reads++, typeof text[key] === 'function' ? text[key].bind(text) : text[key]),
-        });
-        expect(splitList(counted, ',;')).toEqual(splitList(text, ',;'));
-        expect(reads).toBeLessThan(12 * text.length + 12);
-      }),
-      { numRuns: inMatrix(150, 30) },
-    );
-  });
-
   // Nothing is timed: at this size a quadratic parser needs 10^11 steps, and would never return.
   test('the parsers finish half a megabyte of any repeated motif', () => {
     fc.assert(
       fc.property(motif, (unit) => {
         const text = unit.repeat(500_000 / unit.length);
+        expect(splitList(`${text}, last`).at(-1)).toBe('last');
         expect(parseCacheControl(`${text}, no-store`).has('no-store')).toBe(true);
         expect(parseVary(`${text},*`)).toEqual(['*']);
       }),
-      { numRuns: inMatrix(25, 5), examples: [['="\\'], [' '], ['x=" ']] },
+      { numRuns: inMatrix(25, 5), examples: [['="\\'], [' '], ['x=" '], ['="'], ['=\\"']] },
     );
   });
 });
