@@ -4,7 +4,7 @@ import { checkOptions } from '../common/checks';
 import { invalid, show } from '../common/errors';
 import { pathOf } from '../http/url';
 import { channels, debug, warnOnce } from '../observe/events';
-import { expireThenPurge, warnIfUnshared, type CacheCore, type Shard } from './core/core';
+import { expireThenPurge, warnIfUnshared, type CacheCore } from './core/core';
 import { pageName, tagName, toTags, treeName } from './expiry/names';
 import { ownScope } from './expiry/tag-scope';
 import { allCores, coreResolver } from './registry';
@@ -65,15 +65,13 @@ export function announce(kind: 'page' | 'prefix' | 'tags', targets: readonly str
   channels.expire.publish({ kind, targets });
 }
 
-const shardsOf = (cores: readonly CacheCore[]): Shard[] => cores.flatMap((core) => core.shards);
-
 export async function expirePaths(
   cores: readonly CacheCore[],
   paths: readonly string[],
   { kind = 'page', waitForCdn }: { kind?: 'page' | 'prefix'; waitForCdn?: boolean } = {},
 ): Promise<void> {
   const names = [...new Set(paths.map(kind === 'page' ? pageName : treeName))];
-  warnIfUnshared(shardsOf(cores).map(({ store }) => store));
+  warnIfUnshared(cores);
   const expiry = tracked(allOrThrow(cores.map((core) => core.expire(names)))).then(() =>
     announce(kind, paths),
   );
@@ -94,12 +92,11 @@ export async function expirePrefix(path: string | URL, options?: ExpireOptions):
 }
 
 export async function expireTagNames(cores: readonly CacheCore[], names: readonly string[]): Promise<void> {
-  const shards = shardsOf(cores);
-  warnIfUnshared(shards.map(({ store }) => store));
+  warnIfUnshared(cores);
   // With one round, a page could be built from a fragment that is not yet expired, and be saved in a store that
   // the expiry has already passed. So the first round blocks reads and writes of these tags in every store.
   const resumes = cores.map((core) => core.clock.suspend(names));
-  const trackers = shards.map(({ tracker }) => tracker);
+  const trackers = cores.flatMap((core) => core.shards).map(({ tracker }) => tracker);
   const suspendAll = (): Promise<boolean>[] => trackers.map((tracker) => tracker.suspend(names));
   let suspensions = suspendAll();
   const first = await Promise.allSettled(suspensions);

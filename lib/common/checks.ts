@@ -91,11 +91,12 @@ const NUMERIC = /^[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?$/i;
 // Later than this, stores and dates overflow, and nobody can tell it from "until deleted".
 const CENTURY = 100 * 365 * 86_400;
 
-function read(value: unknown, now: number): number | undefined {
+/** The seconds in a duration, or `NaN` if it is none. */
+export function secondsIn(value: unknown, now = Date.now()): number {
   if (value === null) return Infinity;
   if (typeof value === 'number') return value;
   if (types.isDate(value)) return (value.getTime() - now) / 1000;
-  if (typeof value !== 'string' || value.trim() === '' || value.length > 100) return undefined;
+  if (typeof value !== 'string' || value.trim() === '' || value.length > 100) return NaN;
   const text = value.trim();
   // `ms` alone would read a bare number as milliseconds.
   return NUMERIC.test(text) ? Number(text) : ms(text as ms.StringValue) / 1000;
@@ -103,10 +104,8 @@ function read(value: unknown, now: number): number | undefined {
 
 /** Seconds from `now`: never negative, and `Infinity` for "until deleted". */
 export function toSeconds(value: unknown, what: string, now = Date.now()): number {
-  const seconds = read(value, now);
-  if (seconds === undefined || Number.isNaN(seconds)) {
-    throw invalid(what, 'seconds or a duration such as "5 minutes"', value);
-  }
+  const seconds = secondsIn(value, now);
+  if (Number.isNaN(seconds)) throw invalid(what, 'seconds or a duration such as "5 minutes"', value);
   return seconds > CENTURY ? Infinity : Math.max(0, seconds);
 }
 

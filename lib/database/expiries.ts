@@ -48,7 +48,7 @@ class Round {
     const [tags, cores] = [[...this.tags], openCores()];
     const names = tags.map(tagName);
     const shared = cores.filter(({ isLocal }) => !isLocal);
-    warnIfUnshared(cores.flatMap(({ shards }) => shards.map(({ store }) => store)));
+    warnIfUnshared(cores);
     for (const table of new Set(tags.filter(isTableTag).map(tableOf))) countTableExpiry(table);
     try {
       await expireTagNames(shared, names);

@@ -1,6 +1,6 @@
 // Reads and runs a `{% cache %}` block, for any template engine.
 import { cacheFragment, type FragmentOptions } from '../cache/fragments';
-import { toSeconds } from '../common/checks';
+import { secondsIn } from '../common/checks';
 
 /** One argument of a `{% cache %}` block, as the template wrote it. */
 export interface BlockArgument {
@@ -21,14 +21,6 @@ const USAGE = `{% cache [timeout] name [vary on ...] [using="alias"] [tags=...] 
 
 const misuse = (problem: string): SyntaxError => new SyntaxError(`cache block: ${problem}. Write ${USAGE}`);
 
-function isDuration(text: string | undefined): boolean {
-  try {
-    return toSeconds(text, 'timeout') >= 0;
-  } catch {
-    return false;
-  }
-}
-
 /** Labels a block's timeout and name, when the template is parsed. */
 export function layOut(given: readonly BlockArgument[]): BlockLayout {
   const unknown = given.find(({ label }) => label && label !== 'using' && label !== 'tags');
@@ -36,7 +28,8 @@ export function layOut(given: readonly BlockArgument[]): BlockLayout {
 
   const [first, second] = given.filter(({ label }) => label === undefined);
   // The timeout is left out if the first argument cannot be one, or the second cannot be a name.
-  const startsWithName = second?.text === undefined || (first?.quoted === true && !isDuration(first.text));
+  const startsWithName =
+    second?.text === undefined || (first?.quoted === true && Number.isNaN(secondsIn(first.text)));
   const name = (startsWithName ? first : second)?.text;
   if (!name) throw misuse('it needs a name');
   const labels = startsWithName ? ['name'] : ['timeout', 'name'];

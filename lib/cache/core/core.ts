@@ -17,9 +17,10 @@ import { ExpiryTracker, Place } from '../expiry/expiry-tracker';
 import { watchRequests } from '../expiry/request-scope';
 import { Store } from '../store/store';
 
-/** Expiring a memory cache in a cluster worker leaves the other workers' copies alone. `stores` are those expired. */
-export function warnIfUnshared(stores: readonly Store[]): void {
+/** Expiring a memory cache in a cluster worker leaves the other workers' copies alone. `cores` are those expired. */
+export function warnIfUnshared(cores: readonly CacheCore[]): void {
   if (!cluster.isWorker) return;
+  const stores = cores.map(({ shards }) => shards[0].store);
   const hasShared = stores.some((store) => !store.isLocal);
   // An app that keeps everything in a shared store may still have the default cache, unused.
   const matters = ({ backend }: Store): boolean =>
@@ -110,7 +111,7 @@ export class CacheCore {
   }
 
   clear(): Promise<void> {
-    warnIfUnshared(this.shards.map(({ store }) => store));
+    warnIfUnshared([this]);
     const turn = this.place.order.takeAll();
     let timer: NodeJS.Timeout | undefined;
     const expiry = this.#expireOnEach(ROOT_NAMES, ({ store, tracker }) =>

@@ -6,8 +6,7 @@ import { processWide } from '../../common/process-wide';
 import { lockKey } from '../config/keys';
 import { currentTick } from '../expiry/expiry-clock';
 import { lastLogged } from '../expiry/expiry-log';
-import type { ExpirySnapshot, TokenSet } from '../expiry/expiry-tracker';
-import { ALL_VALUES } from '../expiry/names';
+import type { ExpirySnapshot } from '../expiry/expiry-tracker';
 import { currentScope, isOutdated, noteTags, ownScope, TagScope } from '../expiry/tag-scope';
 import type { Era } from '../store/call-order';
 import { backOff, tryLock, type Release } from '../store/lock';
@@ -187,7 +186,8 @@ class Computation {
     if (outcome.isOwnersOnly) return outcome;
     const expiresAt = slot.call.expiresAt();
     const keeps = ready && expiresAt > Date.now() && !era.isOver;
-    const tokenSet = keeps && (await this.#acquireTokens(outcome.tags, expiresAt, ready.snapshot));
+    const tokenSet =
+      keeps && (await orIfDown(slot.acquireTokens(outcome.tags, expiresAt, ready.snapshot), undefined));
     if (keeps) outcome.isCurrent = slot.validity(outcome.tags, tokenSet || undefined);
     if (await isOutdated(slot.shard.tracker, outcome.tags)) return { ...outcome, isOwnersOnly: true };
     if (!tokenSet || era.isOver) return outcome;
@@ -238,18 +238,5 @@ class Computation {
       output.writableEnded = true;
       scope.unwatch();
     }
-  }
-
-  async #acquireTokens(
-    tags: readonly string[],
-    expiresAt: number,
-    snapshot: ExpirySnapshot,
-  ): Promise<TokenSet | undefined> {
-    const { tracker } = this.slot.shard;
-    // A value with no names has no tokens to check, so only the log can show another process's `clear()`.
-    const hasNoNames = this.slot.names(tags).length === 0;
-    if (hasNoNames && (await orIfDown(tracker.mayHaveExpired([ALL_VALUES], snapshot), true)))
-      return undefined;
-    return orIfDown(this.slot.acquireTokens(tags, expiresAt, snapshot), undefined);
   }
 }

@@ -135,7 +135,11 @@ export class ValueSlot {
     snapshot?: ExpirySnapshot,
   ): Promise<TokenSet | undefined> {
     if (tags.length > MAX_TAGS) return undefined;
-    return this.shard.tracker.acquireTokens(this.names(tags), expiresAt - Date.now(), snapshot);
+    const [{ tracker }, names] = [this.shard, this.names(tags)];
+    // A value with no names has no tokens to check, so only the log can show another process's `clear()`.
+    if (snapshot && names.length === 0 && (await tracker.mayHaveExpired([ALL_VALUES], snapshot)))
+      return undefined;
+    return tracker.acquireTokens(names, expiresAt - Date.now(), snapshot);
   }
 
   write(entry: Entry): Promise<boolean> {

@@ -65,7 +65,8 @@ export class WithAutoVary extends Watcher {
     // After a 304, the handler has not run far enough to read the stored page's inputs again.
     for (const name of this.render.validated?.policy.vary.filter(isInputName) ?? []) this.add(name);
     const unique = this.#unique();
-    if (unique.length === 0) return isFit && this.wasInterrupted ? refusalFor('incomplete') : undefined;
+    if (unique.length === 0)
+      return isFit && this.render.wasInterrupted ? refusalFor('incomplete') : undefined;
     if (isFit) for (const name of unique) noteRefusal(this.inputs.settings.caller, name, 'unique');
     return refusalFor('unique-input', unique);
   }

@@ -25,7 +25,7 @@ export const MAX_INPUTS = 256;
 
 export const SESSION = `session:${ALL}`;
 const ENDS_SESSION = ['destroy', 'regenerate', 'reload'];
-export const SESSIONS_OWN: Key[] = [...ENDS_SESSION, 'save', 'touch', 'resetMaxAge', 'req'];
+const SESSIONS_OWN: Key[] = [...ENDS_SESSION, 'save', 'touch', 'resetMaxAge', 'req'];
 
 export class Reads {
   /** In the order of their first read, the ignored ones too. It stops growing just past `MAX_INPUTS`. */
@@ -37,7 +37,6 @@ export class Reads {
   isIncomplete = false;
   /** What is to be done once the handler has ended, in this order. */
   readonly onStop: (() => void)[] = [];
-  protected wasInterrupted = false;
   /** The names of the objects on `req`, which the handler may also reach through a local. */
   protected readonly namesOfData = new Map<unknown, string>();
   /** What the handler has set itself, and so does not get from the request. */
@@ -104,7 +103,7 @@ export class Reads {
   stop(hasEnded: boolean): void {
     this.#findChange();
     this.isActive = false;
-    this.wasInterrupted = this.isIncomplete = !hasEnded;
+    this.isIncomplete = !hasEnded;
     for (const step of this.onStop) step();
   }
 

@@ -47,8 +47,6 @@ export function standingFor<F extends object>(ours: F, original: PropertyDescrip
   return ours;
 }
 
-export const wrapping = <F extends object>(value: unknown, ours: F): F => standingFor(ours, { value });
-
 function behind(property: { get?: unknown; value?: unknown } | undefined): PropertyDescriptor | undefined {
   const original = originals.get((property?.get ?? property?.value) as object);
   return original ? behind(original) : (property as PropertyDescriptor | undefined);

@@ -33,6 +33,8 @@ export class Capture implements TapListener {
   validated: Page | undefined;
   /** Whether the last chunk has been passed on. */
   hasEnded = false;
+  /** Whether the features were stopped before the handler had ended. Absent while they run. */
+  wasInterrupted: boolean | undefined;
   /** Whether the body is a file from `sendFile`, `download` or `static`. */
   isFile = false;
   protected readonly tap: ResponseTap;
@@ -44,7 +46,6 @@ export class Capture implements TapListener {
   #failure: 'status' | 'incomplete' | undefined;
   /** Counts down two events, the head and the last chunk. Inner middleware may still be at work at either. */
   #awaited = 2;
-  #hasStopped = false;
 
   /**
    * With `answersConditions`, the cache evaluates the visitor's preconditions itself, so that the handler sends a
@@ -159,8 +160,8 @@ export class Capture implements TapListener {
   }
 
   protected stopFeatures(hasEnded: boolean): void {
-    if (this.#hasStopped) return;
-    this.#hasStopped = true;
+    if (this.wasInterrupted !== undefined) return;
+    this.wasInterrupted = !hasEnded;
     for (const feature of this.features) feature.stop?.(hasEnded);
   }
 }

@@ -10,22 +10,20 @@ const MAX_ARGUMENT_BYTES = 256 * 1024;
 export class WithHoles implements Feature {
   /** Absent if there were no holes at the start, in which case the output is captured after they are filled. */
   readonly #restoreLocals: (() => void) | undefined;
-  #wasInterrupted = false;
 
   constructor(private readonly capture: Capture) {
     this.#restoreLocals = capture.request.requestState.holes?.replaceLocals();
   }
 
-  stop(hasEnded: boolean): void {
+  stop(): void {
     this.#restoreLocals?.();
-    this.#wasInterrupted = !hasEnded;
   }
 
   check(isFit: boolean): Refusal | undefined {
     const { holes } = this.capture.request.requestState;
     if (holes?.filler?.hasFailed) return refusalFor('hole-failed');
     // Either way, the page may hold one visitor's text in the place of a marker.
-    const isUnseen = this.#restoreLocals ? this.#wasInterrupted : holes?.markers.isEmpty === false;
+    const isUnseen = this.#restoreLocals ? this.capture.wasInterrupted : holes?.markers.isEmpty === false;
     return isFit && isUnseen ? refusalFor('incomplete') : undefined;
   }
 

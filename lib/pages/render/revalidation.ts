@@ -3,7 +3,7 @@ import { etagOf, evaluatePreconditions, validatorsOf, type Validators } from '..
 import { fieldText, type Fields } from '../../http/fields';
 import { shortLived } from '../../internals/v8';
 import type { Page } from '../model/page';
-import { wrapping } from '../model/properties';
+import { standingFor } from '../model/properties';
 import { applyEdit } from '../response/header-edits';
 import type { PageRequest } from './page-request';
 
@@ -36,7 +36,7 @@ export class Revalidation {
       this.stopAsking();
       return send.apply(res, args);
     });
-    res.send = wrapping(send, wrapper);
+    res.send = standingFor(wrapper, { value: send });
   }
 
   /** For a handler that has rendered in full. A 304 would keep stored headers that it no longer sends. */

@@ -250,9 +250,7 @@ export function doNotStore(res: ServerResponse): void {
  * function called `name` in the `holes` option. `args` must be plain data, and are stored with the page.
  */
 export function hole(res: ServerResponse, name: string, ...args: unknown[]): string {
-  if (typeof (res as Partial<ServerResponse> | undefined)?.setHeader !== 'function') {
-    throw invalid('hole: its first argument', 'the response', res);
-  }
+  if (typeof res?.setHeader !== 'function') throw invalid('hole: its first argument', 'the response', res);
   const holes = RequestState.find(res)?.holes;
   if (holes) return holes.marker(name, args);
   throw new TypeError(
