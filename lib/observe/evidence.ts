@@ -36,7 +36,7 @@ export interface Evidence {
 }
 
 /** One line of the suggestion. `renders` is its evidence, and `hits` what all the lines together gain of those. */
-export interface Proposal {
+interface Proposal {
   name: string;
   renders: number;
   hits: number;
@@ -91,7 +91,7 @@ function ruledOut({ conflicts, repeating, barred }: Evidence): Set<string> {
 }
 
 /** The lines of the suggestion, the most useful first. */
-export function proposalsOf(evidence: Evidence): Proposal[] {
+function proposalsOf(evidence: Evidence): Proposal[] {
   const out = ruledOut(evidence);
   const countWith = (name: string, matches: Tally[]): number =>
     matches.reduce((sum, [names, count]) => sum + (names.includes(name) ? count : 0), 0);
@@ -123,4 +123,38 @@ export function suggestionOf(evidence: Evidence): Suggestion {
     holes: after(HOLE),
     tables: after(WRITE),
   };
+}
+
+/** A visitor can choose a name, so it is always quoted. */
+const quoted = (name: string): string => JSON.stringify(name);
+
+const block = (start: string, lines: string[], end: string): string =>
+  lines.length === 0 ? '' : `${[start, ...lines].join('\n  ')}\n${end}`;
+
+/** A trial's suggestion as code for the cache's options and for `watchDatabase`'s, with each line's evidence. */
+export function codeToPaste(evidence: Evidence): { options: string; tables: string } {
+  const proposals = proposalsOf(evidence);
+  const { options, holes, tables } = suggestionOf(evidence);
+  const why = (name: string, finding: string): string => {
+    const proposal = proposals.find((each) => each.name === name);
+    return proposal ? ` // ${proposal.renders} renders ${finding}; up to ${proposal.hits} more hits` : '';
+  };
+  const inputs = (options.autoVary?.ignore ?? []).map(
+    (name) => `${quoted(name)},${why(name, 'differed in it and gave the same page')}`,
+  );
+  const functions = holes.map(
+    (name) =>
+      `${quoted(name)}: (req, res) => res.locals[${quoted(name)}],${why(HOLE + name, 'had a token of their own')}`,
+  );
+  const expiry = why(PATH_EXPIRY, 'followed an expiry of their path and gave the same page');
+  const written = tables.map(
+    (name) => `${quoted(name)},${why(WRITE + name, 'wrote to it, and HITS WOULD SKIP THAT WRITE')}`,
+  );
+  const parts = [
+    block('autoVary: { ignore: [', inputs, '] },'),
+    block('holes: {', functions, '},'),
+    expiry &&
+      `// With this, only tags and watched tables expire pages after a write.\nexpireOnWrite: false,${expiry}`,
+  ];
+  return { options: parts.filter(Boolean).join('\n'), tables: block('ignore: [', written, '],') };
 }

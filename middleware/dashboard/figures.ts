@@ -1,16 +1,7 @@
 // The figures that one process gives to the dashboard, and their sum over several processes.
 import { addEvidence, noEvidence, trial, type Evidence } from '../../lib/observe/evidence';
-import {
-  findingsOf,
-  getCacheStats,
-  OTHER,
-  totalStats,
-  type BackendStats,
-  type Blockage,
-  type CacheStats,
-  type PageStats,
-  type RouteStats,
-} from '../../lib/observe/stats';
+import { findingsOf, getCacheStats, OTHER, totalStats } from '../../lib/observe/stats';
+import type { BackendStats, Blockage, CacheStats, PageStats, RouteStats } from '../../lib/observe/stats';
 import { merge, sum } from '../../lib/observe/sum';
 
 export interface RouteFigures extends RouteStats {
