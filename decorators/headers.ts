@@ -1,12 +1,7 @@
 // Wrappers that set a route's Cache-Control, Vary and tags.
 import type { ServerResponse } from 'node:http';
 import { toTags } from '../lib/cache/expiry/names';
-import {
-  parseCacheControl,
-  restrictionsIn,
-  toDirectivePatch,
-  type CacheControlDirectives,
-} from '../lib/http/cache-control';
+import { restrictionsIn, toDirectivePatch, type CacheControlDirectives } from '../lib/http/cache-control';
 import { addNeverCacheHeaders, addVary, applyDirectives, toHeaderNames } from '../lib/http/response-headers';
 import { beforeHead } from '../lib/internals/hooks';
 import { shortLived } from '../lib/internals/v8';
@@ -41,8 +36,7 @@ export function cacheControl(directives: CacheControlDirectives): Wrapper {
   const own = { ...directives };
   return headWrapper('cacheControl', (res) => {
     const patch = toDirectivePatch(own, 'cacheControl');
-    const current = parseCacheControl(res.getHeader('cache-control'));
-    applyDirectives(res, isPassingError(res) ? restrictionsIn(patch, current) : patch);
+    applyDirectives(res, isPassingError(res) ? restrictionsIn(patch, res.getHeader('cache-control')) : patch);
   });
 }
 

@@ -126,7 +126,8 @@ export function toDirectivePatch(directives: unknown, caller: string): Directive
 }
 
 /** The part of a patch that lets no cache keep the response longer, or for more people, than it may already. */
-export function restrictionsIn(patch: DirectivePatch, current: Directives): DirectivePatch {
+export function restrictionsIn(patch: DirectivePatch, header: FieldValue): DirectivePatch {
+  const current = parseCacheControl(header);
   return patch.filter(([name, value]) => {
     const permits = TIMED.has(name) || name === 'public' || name === 'immutable';
     if (value === false) return permits;

@@ -12,13 +12,7 @@ import { consequencesOf, type Obstacles, type Reason, type Verdict } from '../..
 import { hasLanguage } from '../model/key';
 import type { CachePolicy, Page } from '../model/page';
 import { readsCookies } from '../model/request';
-import {
-  ANONYMOUS,
-  hasPrincipal,
-  identityCauses,
-  principalDigest,
-  warnIfSessionIgnored,
-} from '../model/visitor';
+import { ANONYMOUS, hasPrincipal, identityCauses, principalDigest } from '../model/visitor';
 import { isFailure, isSharedByAuthorization, isStillAllowed } from '../rules/access';
 import { decideStorage, refusalsOf, type ResponseFacts } from '../rules/storage';
 import type { Capture, OwnHead } from './capture';
@@ -52,8 +46,6 @@ export class Admission {
   checkHead(now: number): Accepted | Refusal {
     const { request, own, sentStatus, failure } = this.capture;
     const { req, res, settings, requestState } = request;
-    // Check again, because session middleware may run after the look-up.
-    warnIfSessionIgnored(req, settings);
     // Something has answered in the handler's place.
     if (!own || (res.statusCode !== sentStatus && res.statusCode !== 304))
       return this.#askFeatures(false) ?? refusalFor('partial');
