@@ -1,5 +1,7 @@
 // Gives connecting its own time limit, since a handshake takes several round trips and a call only one.
 
+export type Address = { host: string; port: number } | { path: string };
+
 /** A server's time limits, in milliseconds. */
 export interface TimeLimits {
   /** For one call. */

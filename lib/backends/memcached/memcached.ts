@@ -5,9 +5,8 @@ import { Utils, type Message } from 'memjs';
 import { ownCopy, sameBytes } from '../../common/bytes';
 import type { Backend } from '../backend';
 import { envelop, unwrap } from '../envelope';
-import { Handshakes, type TimeLimits } from '../handshakes';
+import { Handshakes, type Address, type TimeLimits } from '../handshakes';
 
-export type MemcachedAddress = { host: string; port: number } | { path: string };
 type MemcachedLogin = { username?: string; password?: string };
 type MemcachedRequest = { opcode: number; key: string; extras?: Buffer; value?: Buffer; cas?: Buffer };
 
@@ -33,7 +32,7 @@ export class MemcachedConnection {
   #sequence: number;
   #unread: Buffer = Buffer.alloc(0);
 
-  constructor(address: MemcachedAddress, login: MemcachedLogin, options: object, sequence = 0) {
+  constructor(address: Address, login: MemcachedLogin, options: object, sequence = 0) {
     const { keepAlive, keepAliveDelay } = options as { keepAlive?: boolean; keepAliveDelay?: number };
     this.#sequence = sequence;
     // The deadline's timer keeps the process alive during a call; an idle socket should not.
@@ -110,7 +109,7 @@ export class MemcachedBackend implements Backend {
   readonly #handshakes: Handshakes;
   #connection: MemcachedConnection | undefined;
 
-  constructor(address: MemcachedAddress, login: MemcachedLogin, options: object, limits: TimeLimits) {
+  constructor(address: Address, login: MemcachedLogin, options: object, limits: TimeLimits) {
     this.#handshakes = new Handshakes(limits);
     this.#connect = () => new MemcachedConnection(address, login, options);
   }

@@ -5,7 +5,7 @@ import { checkServerIdentity, type ConnectionOptions } from 'node:tls';
 import type { Redis, RedisOptions } from 'ioredis';
 import { noop } from '../../common/async';
 import { isReadOnly } from '../backend';
-import { Handshakes, type TimeLimits } from '../handshakes';
+import { Handshakes, type Address, type TimeLimits } from '../handshakes';
 import { loadPeer } from '../peer';
 import { RedisBackend, type RedisClient } from './redis';
 import type * as IORedis from 'ioredis';
@@ -51,7 +51,7 @@ export function warnIfMissingFailovers(client: RedisClient, what: string): void 
 }
 
 export interface RedisTarget {
-  nodes: ({ host: string; port: number } | { path: string })[];
+  nodes: Address[];
   cluster: boolean;
   /** What the URL sets for the connection to each node. */
   fromUrl: IORedis.RedisOptions;

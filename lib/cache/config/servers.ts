@@ -1,8 +1,8 @@
 // Turns a cache's settings into the backends that it is kept in.
 import { isBackend, type Backend } from '../../backends/backend';
 import { FileBackend } from '../../backends/file/file';
-import { CONNECT_LIMIT, type TimeLimits } from '../../backends/handshakes';
-import { MemcachedBackend, type MemcachedAddress } from '../../backends/memcached/memcached';
+import { CONNECT_LIMIT, type Address, type TimeLimits } from '../../backends/handshakes';
+import { MemcachedBackend } from '../../backends/memcached/memcached';
 import { DummyBackend, memoryBackend } from '../../backends/memory/memory';
 import { adaptNodeRedis, isNodeRedisClient, takesCallbacks } from '../../backends/redis/node-redis';
 import { isRedisClient, RedisBackend } from '../../backends/redis/redis';
@@ -66,7 +66,7 @@ function memcached(url: CacheUrl, context: Context): Server[] {
   if (Boolean(login.username) !== Boolean(login.password)) throw url.error('a login must be user:password');
   const hasPath = url.path.length > 1;
   if (hasPath && url.hosts !== '') throw url.error('give either servers or the path of a socket');
-  const addresses: MemcachedAddress[] = hasPath ? [{ path: url.decode(url.path) }] : url.addresses(11211);
+  const addresses: Address[] = hasPath ? [{ path: url.decode(url.path) }] : url.addresses(11211);
   return addresses.map((address) => {
     const backend = new MemcachedBackend(address, login, context.settings.options, limitsOf(url, context));
     if ('path' in address) return server(backend, `memcached://${address.path}`, context);

@@ -1,11 +1,7 @@
 // Parses a cache's URL.
 import { fileURLToPath } from 'node:url';
+import type { Address } from '../../backends/handshakes';
 import { redact } from '../../common/errors';
-
-export interface Address {
-  host: string;
-  port: number;
-}
 
 /** A cache URL taken apart. The WHATWG parser cannot do it: it takes no list of hosts. */
 export class CacheUrl {
