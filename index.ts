@@ -28,7 +28,7 @@ export { cache, caches, configureCaches, createCache } from './lib/cache/registr
 export { flushCaches } from './lib/common/async';
 export { expirePage, expirePrefix, expireTags, type ExpireOptions } from './lib/cache/expire';
 export { watchDatabase, type WatchDatabaseOptions } from './lib/database/watch';
-export { untracked } from './lib/cache/expiry/caller';
+export { untracked } from './lib/cache/expiry/request-scope';
 export { cacheFragment, makeTemplateFragmentKey, type FragmentOptions } from './lib/cache/fragments';
 export type {
   Cache,

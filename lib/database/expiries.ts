@@ -1,8 +1,8 @@
 // Expires the tags of committed writes: at once in this process, and in merged rounds in shared stores and CDNs.
 import { purgeInBackground, warnIfUnshared, type CacheCore } from '../cache/core/core';
 import { announce, expireTagNames } from '../cache/expire';
-import { heldResponses } from '../cache/expiry/caller';
 import { isTableTag, tableOf, tableTag, tagName } from '../cache/expiry/names';
+import { heldResponses } from '../cache/expiry/request-scope';
 import { allCores, openCores } from '../cache/registry';
 import { clearTimeout, setTimeout, tracked } from '../common/async';
 import { CacheError, messageOf } from '../common/errors';

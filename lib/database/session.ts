@@ -1,6 +1,6 @@
 // Follows the queries of one connection: tells each caller what it read, and expires what is committed.
-import { holdResponse } from '../cache/expiry/caller';
 import { tableTag } from '../cache/expiry/names';
+import { holdResponse } from '../cache/expiry/request-scope';
 import { ownScope, type TagScope } from '../cache/expiry/tag-scope';
 import { Changes, Transaction } from './changes';
 import type { Database } from './database';

@@ -1,5 +1,5 @@
 // `watchDatabase`: checks its arguments, and hands the driver to its adapter.
-import { followRequests } from '../cache/expiry/caller';
+import { followRequests } from '../cache/expiry/request-scope';
 import { checkStrings, readOptions, toDelay } from '../common/checks';
 import { invalid } from '../common/errors';
 import { followBodies } from './bodies';

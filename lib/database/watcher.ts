@@ -1,6 +1,6 @@
 // One call of `watchDatabase`: its settings, and the tools with which an adapter hooks into a driver.
 import { AsyncResource } from 'node:async_hooks';
-import { storeTables } from '../backends/sql/own-tables';
+import { storeTables } from '../backends/sql/sql';
 import { ownScope } from '../cache/expiry/tag-scope';
 import { getOrInsert } from '../common/collections';
 import { nameMatcher } from '../http/fields';

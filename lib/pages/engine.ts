@@ -22,7 +22,7 @@ import { Bypass, RequestState, type Responder } from './response/request-state';
 import type { HitDetail } from './response/trace';
 import { asksForWholePage, bypassReason, usability } from './rules/access';
 import type { Lookup } from './store/page-store';
-import { pageStoreOf } from './store/page-stores';
+import { pageStoreOf } from './store/remote-page-store';
 
 /** How a request continues when the cache does not answer it. */
 export interface Continuation {

@@ -6,9 +6,8 @@ import { CacheError, messageOf } from '../common/errors';
 import { fieldText } from '../http/fields';
 import { pathOf } from '../http/url';
 import { hasFinalHead } from '../internals/final-head';
-import { FILL_FAILED } from '../internals/held-output';
+import { FILL_FAILED, gateOutput } from '../internals/held-output';
 import { beforeHead, isClosed, onClose } from '../internals/hooks';
-import { gateOutput } from '../internals/output-gate';
 import { hostOf, schemeOf, urlOf, type AppRequest } from './model/request';
 import type { PageSettings } from './model/settings';
 

@@ -4,8 +4,8 @@ import { connect, type Socket } from 'node:net';
 import { Utils, type Message } from 'memjs';
 import { ownCopy, sameBytes } from '../../common/bytes';
 import type { Backend } from '../backend';
+import { Handshakes, type Address, type TimeLimits } from '../connecting';
 import { envelop, unwrap } from '../envelope';
-import { Handshakes, type Address, type TimeLimits } from '../handshakes';
 
 type MemcachedLogin = { username?: string; password?: string };
 type MemcachedRequest = { opcode: number; key: string; extras?: Buffer; value?: Buffer; cas?: Buffer };

@@ -5,8 +5,7 @@ import { checkServerIdentity, type ConnectionOptions } from 'node:tls';
 import type { Redis, RedisOptions } from 'ioredis';
 import { noop } from '../../common/async';
 import { isReadOnly } from '../backend';
-import { Handshakes, type Address, type TimeLimits } from '../handshakes';
-import { loadPeer } from '../peer';
+import { Handshakes, loadPeer, type Address, type TimeLimits } from '../connecting';
 import { RedisBackend, type RedisClient } from './redis';
 import type * as IORedis from 'ioredis';
 

@@ -3,10 +3,8 @@ import type * as Pg from 'pg';
 import { noop } from '../../common/async';
 import { codeOf } from '../../common/errors';
 import { BULK_DEADLINE, isReadOnly } from '../backend';
-import type { TimeLimits } from '../handshakes';
-import { loadPeer } from '../peer';
-import { unwatched } from './own-tables';
-import type { SqlDriver, SqlResult, SqlRow, SqlValue } from './sql';
+import { loadPeer, type TimeLimits } from '../connecting';
+import { unwatched, type SqlDriver, type SqlResult, type SqlRow, type SqlValue } from './sql';
 
 /** The part of a pg `Pool` or `Client` that we use. */
 export interface PostgresPool {

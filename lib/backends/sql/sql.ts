@@ -2,9 +2,9 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { types } from 'node:util';
 import { codeOf, invalid, messageOf } from '../../common/errors';
+import { processWide } from '../../common/process-wide';
 import { isFull, LOCK_PREFIX, type Backend } from '../backend';
 import { CulledStore, FIRST_READ, neededLength, type CullLimits, type Visit } from '../culling';
-import { storeTables } from './own-tables';
 
 export type SqlValue = string | number | Buffer | null;
 export type SqlRow = Record<string, unknown>;
@@ -214,3 +214,11 @@ export class SqlBackend extends CulledStore implements Backend {
     }
   }
 }
+
+// A watch on the database leaves the stores' own tables and connections alone.
+
+/** In lower case, and without a schema. A name is never removed, because a closed store opens again on its next call. */
+export const storeTables = processWide('store tables', () => new Set<string>());
+
+/** The cache's own pg pools and clients, and the `types` that mark its queries on the app's. */
+export const unwatched = processWide('unwatched', () => new WeakSet<object>());

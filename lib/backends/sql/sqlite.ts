@@ -7,8 +7,8 @@ import { noop } from '../../common/async';
 import { getOrInsert } from '../../common/collections';
 import { messageOf } from '../../common/errors';
 import { isFull } from '../backend';
+import { loadPeer } from '../connecting';
 import { handOver, makeDirectory } from '../file/ownership';
-import { loadPeer } from '../peer';
 import type { SqlDriver, SqlResult, SqlRow, SqlValue } from './sql';
 
 /** The part of a better-sqlite3 or `node:sqlite` database that we use. */

@@ -1,7 +1,7 @@
 // Turns a cache's settings into the backends that it is kept in.
 import { isBackend, type Backend } from '../../backends/backend';
+import { CONNECT_LIMIT, type Address, type TimeLimits } from '../../backends/connecting';
 import { FileBackend } from '../../backends/file/file';
-import { CONNECT_LIMIT, type Address, type TimeLimits } from '../../backends/handshakes';
 import { MemcachedBackend } from '../../backends/memcached/memcached';
 import { DummyBackend, memoryBackend } from '../../backends/memory/memory';
 import { adaptNodeRedis, isNodeRedisClient, takesCallbacks } from '../../backends/redis/node-redis';

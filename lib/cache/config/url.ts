@@ -1,6 +1,6 @@
 // Parses a cache's URL.
 import { fileURLToPath } from 'node:url';
-import type { Address } from '../../backends/handshakes';
+import type { Address } from '../../backends/connecting';
 import { redact } from '../../common/errors';
 
 /** A cache URL taken apart. The WHATWG parser cannot do it: it takes no list of hosts. */

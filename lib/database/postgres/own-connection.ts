@@ -1,6 +1,6 @@
 // The watch's own connection to PostgreSQL, which goes unwatched and keeps no process alive.
 import type { Socket } from 'node:net';
-import { unwatched } from '../../backends/sql/own-tables';
+import { unwatched } from '../../backends/sql/sql';
 import { clearTimeout, noop, setTimeout } from '../../common/async';
 import type * as Pg from 'pg';
 

@@ -1,7 +1,6 @@
 // The adapter for pg: hooks its clients' queries, and binds its pools and callbacks to their callers.
 import { AsyncResource } from 'node:async_hooks';
-import type * as Pg from 'pg';
-import { unwatched } from '../../backends/sql/own-tables';
+import { unwatched } from '../../backends/sql/sql';
 import { isThenable } from '../../common/checks';
 import { Session, type Call, type Result } from '../session';
 import {
@@ -13,6 +12,7 @@ import {
   type Watcher,
 } from '../watcher';
 import { Servers } from './servers';
+import type * as Pg from 'pg';
 
 /** The parts of a client that pg's types leave out. Older versions lack the optional ones. */
 type Client = Pg.Client & {

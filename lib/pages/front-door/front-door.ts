@@ -19,7 +19,7 @@ import { RequestState, type ServedPage } from '../response/request-state';
 import { traceComparison, traceHit } from '../response/trace';
 import { isFailure, mayRead } from '../rules/access';
 import type { Lookup } from '../store/page-store';
-import { pageStoreOf } from '../store/page-stores';
+import { pageStoreOf } from '../store/remote-page-store';
 import { drawForVerification } from '../trial/verification';
 import { isAnonymous, ReadyResponse, watchResponse } from './ready-response';
 

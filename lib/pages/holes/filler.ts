@@ -5,10 +5,10 @@
 import type { ServerResponse } from 'node:http';
 import compressible from 'compressible';
 import { andThen, type MaybePromise } from '../../common/async';
-import { isSentFile } from '../../http/consent';
 import { cookieLines } from '../../http/cookies';
 import { acceptsGzip, canDecode, streamDecoder } from '../../http/encoding';
 import { fieldText, hasBody } from '../../http/fields';
+import { isSentFile } from '../../http/response-headers';
 import { hasFinalHead } from '../../internals/final-head';
 import { FILL_FAILED, HeldOutput, override } from '../../internals/held-output';
 import { absorbHead, chunkIn, patch, rawHeaderNames, type MethodName } from '../../internals/hooks';

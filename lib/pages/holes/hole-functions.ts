@@ -1,7 +1,7 @@
 // The functions that fill one response's holes, their results, and what those mean for the response's headers.
 import { AsyncResource } from 'node:async_hooks';
 import type { ServerResponse } from 'node:http';
-import { apartFromPage, expiriesOf } from '../../cache/expiry/caller';
+import { apartFromPage, expiriesOf } from '../../cache/expiry/request-scope';
 import { andThen, type MaybePromise } from '../../common/async';
 import { isObject, isThenable } from '../../common/checks';
 import { getOrInsert } from '../../common/collections';

@@ -1,7 +1,7 @@
 // One run of the handler. Its head, its changes to the headers and its body are collected on their way out.
 import { STATUS_CODES } from 'node:http';
-import { isSentFile, noteSentFile } from '../../http/consent';
 import type { Fields } from '../../http/fields';
+import { isSentFile, noteSentFile } from '../../http/response-headers';
 import { onClose, type Chunk } from '../../internals/hooks';
 import { ResponseTap, type TapListener } from '../../internals/response-tap';
 import type { Reason } from '../../observe/reasons';

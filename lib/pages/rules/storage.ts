@@ -10,8 +10,8 @@ import {
   type Directives,
   type Instructions,
 } from '../../http/cache-control';
-import type { Consent } from '../../http/consent';
 import { fieldText, titleCase, type Fields } from '../../http/fields';
+import type { Consent } from '../../http/response-headers';
 import { mergeVary, parseVary } from '../../http/vary';
 import { youngCopy } from '../../internals/v8';
 import type { Reason } from '../../observe/reasons';

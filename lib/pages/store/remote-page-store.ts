@@ -9,8 +9,9 @@ import { tagName } from '../../cache/expiry/names';
 import type { TagScope } from '../../cache/expiry/tag-scope';
 import { metaOf, orIfDown, type Stored } from '../../cache/store/store';
 import { KeyedQueue, tracked, type MaybePromise } from '../../common/async';
-import { getOrInsert } from '../../common/collections';
+import { getOrInsert, remembered } from '../../common/collections';
 import { digest, quickHash } from '../../common/hash';
+import { processWide } from '../../common/process-wide';
 import { encodeRecord, Kind } from '../../common/record';
 import type { Fields } from '../../http/fields';
 import { namesOf, type PageKey } from '../model/key';
@@ -220,3 +221,13 @@ export class RemotePageStore implements PageStore {
     return 'stored';
   }
 }
+
+/** Gives each cache the page store that suits its backend. */
+function createPageStore(core: CacheCore): PageStore {
+  const { backend } = core.shards[0].store;
+  return backend instanceof MemoryBackend
+    ? new MemoryPageStore(backend, core.clock)
+    : new RemotePageStore(core);
+}
+
+export const pageStoreOf = processWide('page stores', () => remembered(createPageStore));
