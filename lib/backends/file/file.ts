@@ -1,8 +1,8 @@
 // The backend that keeps each entry in a file.
 import { createHash } from 'node:crypto';
-import { open, readFile, rm, stat } from 'node:fs/promises';
+import { open, readFile, rm, stat, unlink } from 'node:fs/promises';
 import { join } from 'node:path';
-import { KeyedQueue, mapLimit } from '../../common/async';
+import { KeyedQueue, mapLimit, noop } from '../../common/async';
 import { sameBytes } from '../../common/bytes';
 import { LOCK_PREFIX, type Backend } from '../backend';
 import { CulledStore, FIRST_READ, neededLength, type CullLimits, type Visit } from '../culling';
@@ -64,8 +64,14 @@ export class FileBackend extends CulledStore implements Backend {
     return mapLimit(keys, OPEN_FILES, (key) => this.#read(key));
   }
 
-  set(key: string, value: Buffer, ttl: number): Promise<boolean> {
-    return this.#replace(key, value, ttl, () => Promise.resolve(true));
+  async set(key: string, value: Buffer, ttl: number): Promise<boolean> {
+    try {
+      return await this.#replace(key, value, ttl, () => Promise.resolve(true));
+    } catch (error) {
+      // A miss is better than the value that this one was to replace, and this needs neither room nor a descriptor.
+      await unlink(this.#path(key)).catch(noop);
+      throw error;
+    }
   }
 
   swap(key: string, expected: Buffer | undefined, value: Buffer | undefined, ttl: number): Promise<boolean> {

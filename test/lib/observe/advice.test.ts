@@ -387,7 +387,12 @@ describe("the warning that the session's cookie is ignored", () => {
       'session',
     ],
     ['a session behind the look-up', [], { cookies: { ignore: ['shop'] } }, 'shop'],
-    ['a name that sessions usually have', [], { cookies: 'ignore' }, 'PHPSESSID'],
+    [
+      'a name that sessions usually have',
+      [doing((req) => (req.session = {}))],
+      { cookies: 'ignore' },
+      'PHPSESSID',
+    ],
     ['another ignored cookie', [stored('shop')], { cookies: { ignore: ['theme'] } }, undefined],
     ['a session that joins the key', [stored('shop')], { cookies: { vary: ['shop'] } }, undefined],
     ['autoVary', [stored('shop')], { cookies: 'ignore', autoVary: true }, undefined],
