@@ -1,5 +1,9 @@
+const { inMatrix } = require('./test/support/matrix');
+
 // Tests stay on loopback. With this set, each Node process that they start would first parse every root certificate.
 delete process.env.NODE_EXTRA_CA_CERTS;
+
+const jsc = { parser: { syntax: 'typescript' }, target: 'es2023' };
 
 module.exports = {
   roots: ['<rootDir>/test'],
@@ -13,7 +17,11 @@ module.exports = {
     '^cachepage$': '<rootDir>/index.ts',
     '^cachepage/testing$': '<rootDir>/lib/testing/contract.ts',
   },
-  transform: { '\\.ts$': ['@swc/jest', { jsc: { parser: { syntax: 'typescript' }, target: 'es2023' } }] },
+  transform: {
+    // Each test file loads the package anew, and in the quick run only the parts that it uses.
+    'index\\.ts$': ['@swc/jest', { jsc, module: { lazy: { patterns: inMatrix([], ['.']) } } }],
+    '\\.ts$': ['@swc/jest', { jsc }],
+  },
   testEnvironment: '<rootDir>/test/support/environment.js',
   testSequencer: '<rootDir>/test/support/sequencer.js',
   setupFilesAfterEnv: ['<rootDir>/test/support/setup.ts'],

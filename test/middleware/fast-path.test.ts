@@ -609,7 +609,7 @@ test('if the check fails, there is one warning, and hits take the ordinary path'
     return _storeHeader.call(this, `${lines}New: 1\r\n`, headers);
   });
   let fresh;
-  jest.isolateModules(() => (fresh = jest.requireActual('cachepage')));
+  jest.isolateModules(() => (fresh = { ...jest.requireActual('cachepage') }));
   const { text, fast } = await compare(
     async (site) => {
       await until(() => warn.mock.calls.length > 0);

@@ -3,6 +3,7 @@ import { cpSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } 
 import { dirname, join } from 'node:path';
 import * as cachepage from 'cachepage';
 import { REASONS } from '../../lib/observe/reasons';
+import { inMatrix } from '../support/matrix';
 import { ROOT } from '../support/processes';
 import { tempDir } from '../support/servers';
 import { compile, errorsOf } from '../support/typescript';
@@ -29,6 +30,15 @@ test('the TypeScript in the docs compiles', () => {
     errorsOf(compile(['test/types/docs-context.d.ts'], { sources: Object.fromEntries(blocks) })),
   ).toEqual([]);
 }, 90_000);
+
+// It is in this file so that both tests use one parse of the declarations of Node and Express.
+test.each(inMatrix([false, true]))(
+  'wrapped handlers keep their types, with experimentalDecorators: %s',
+  (experimentalDecorators) => {
+    expect(errorsOf(compile(['test/types/usage.ts'], { experimentalDecorators }))).toEqual([]);
+  },
+  90_000,
+);
 
 const anchorsOf = (page) =>
   [...read(page).matchAll(/^#+ (.*)/gm)].map(([, title]) =>

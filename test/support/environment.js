@@ -13,7 +13,8 @@ if (!isMatrix && process.version.startsWith('v20.')) v8.setFlagsFromString('--in
 v8.setFlagsFromString('--no-flush-bytecode --heap-growing-percent=200');
 
 // These are slow to load, and no test changes them, so a worker loads them once, outside the sandboxes.
-const LOADED_ONCE = /node_modules.(mime-types.index|playwright-core.index|typescript.lib.typescript)\.js$/;
+const LOADED_ONCE =
+  /node_modules.(html-entities.dist.commonjs.index|mime-types.index|playwright-core.index|typescript.lib.typescript)\.js$/;
 
 // Jest compiles each module anew for each file. A script is compiled once, and then runs in any sandbox.
 const { compileFunction } = vm;

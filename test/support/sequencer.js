@@ -21,9 +21,7 @@ const LONGEST = [
   'docs',
   'released',
   'orms',
-  'types',
   'no-harm',
-  'browser-cache',
   'tables',
   'cluster-warning',
 ];

@@ -4,9 +4,9 @@ import { rmSync } from 'node:fs';
 import tls from 'node:tls';
 import { createCache } from 'cachepage';
 import { endAfterEach, proxyTo } from '../../support/backends';
+import { quickCli } from '../../support/cli';
 import { until } from '../../support/http';
 import { inMatrix } from '../../support/matrix';
-import { runNode } from '../../support/processes';
 import * as servers from '../../support/servers';
 import { describeWith } from '../../support/stores';
 
@@ -62,12 +62,7 @@ for (const [name, needs, start] of inMatrix([
     });
 
     test('does not fail cachepage check', async () => {
-      const result = await runNode([
-        servers.BIN,
-        'check',
-        '--cache',
-        `${(await delayed(600))[0]}?deadline=0.4`,
-      ]);
+      const result = await quickCli(['check', '--cache', `${(await delayed(600))[0]}?deadline=0.4`]);
       expect(result).toMatchObject({ code: 0, stdout: expect.stringMatching(/^ok /) });
     });
   });

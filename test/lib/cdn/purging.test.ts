@@ -15,10 +15,11 @@ import {
 } from 'cachepage';
 import { endAfterEach } from '../../support/backends';
 import { labelsIn, recorder, standIn, TOKEN } from '../../support/cdn';
+import { cli, quickCli } from '../../support/cli';
 import { gate, serve, site, times, until } from '../../support/http';
 import { inMatrix } from '../../support/matrix';
 import { run, runNode } from '../../support/processes';
-import { BIN, freePort, startRedis, tempDir } from '../../support/servers';
+import { freePort, startRedis, tempDir } from '../../support/servers';
 import { describeWith } from '../../support/stores';
 
 const later = endAfterEach();
@@ -236,11 +237,11 @@ describe('the command line', () => {
   let dir;
   beforeEach(() => (dir = tempDir()));
   afterEach(() => rmSync(dir, { recursive: true }));
-  const cli = (args, env) => runNode([BIN, ...args], { env: { CACHE_URL: `file://${dir}`, ...env } });
+  const run = (how, args, env) => how(args, { env: { CACHE_URL: `file://${dir}`, ...env } });
 
   test('expire purges each CDN in CDN_URL, and stays for the second purge', async () => {
     const apis = [await standIn('fastly'), await standIn('cloudflare')];
-    const { code } = await cli(['expire', '/a', '--tag', 't'], {
+    const { code } = await run(cli, ['expire', '/a', '--tag', 't'], {
       CDN_URL: apis.map((api) => api.url()).join(' '),
     });
     expect(code).toBe(0);
@@ -255,11 +256,11 @@ describe('the command line', () => {
   test('check and clear fail on a refused token, and a bad URL is wrong usage', async () => {
     const api = await standIn('fastly');
     const flags = ['--cdn', api.url('', 'wrong-secret')];
-    const results = await Promise.all([
-      cli(['check', ...flags]),
-      cli(['clear', ...flags]),
-      cli(['check'], { CDN_URL: 'fastly://secret' }),
-    ]);
+    const results = [
+      await run(quickCli, ['check', ...flags]),
+      await run(quickCli, ['clear', ...flags]),
+      await run(quickCli, ['check'], { CDN_URL: 'fastly://secret' }),
+    ];
     expect(results).toMatchObject([
       { code: 1, stdout: expect.stringMatching(/\nFAILED +fastly:\/\/\w+: it refused the token/) },
       { code: 1, stderr: expect.stringContaining('could not purge fastly://') },

@@ -16,9 +16,9 @@ import {
   expireTags,
 } from 'cachepage';
 import { standIn, startVarnish } from '../../support/cdn';
+import { quickCli } from '../../support/cli';
 import { gate, send, serve, sleep, until } from '../../support/http';
-import { runNode } from '../../support/processes';
-import { BIN, tempDir } from '../../support/servers';
+import { tempDir } from '../../support/servers';
 import { describeWith } from '../../support/stores';
 
 const ESI = `sub vcl_backend_response {
@@ -208,7 +208,7 @@ describeWith(['varnishd'], 'behind Varnish', () => {
 
   test('the command line checks it', async () => {
     const dir = tempDir();
-    const result = await runNode([BIN, '--cdn', varnish.url, 'check', '--cache', `file://${dir}`]);
+    const result = await quickCli(['--cdn', varnish.url, 'check', '--cache', `file://${dir}`]);
     rmSync(dir, { recursive: true });
     expect(result).toMatchObject({ code: 0, stdout: expect.stringMatching(/\nok +varnish:.*unused label/) });
   });

@@ -4,14 +4,14 @@ import { join } from 'node:path';
 import { Redis } from 'ioredis';
 import { cachePage, createCache } from 'cachepage';
 import { endAfterEach } from '../../support/backends';
+import { quickCli } from '../../support/cli';
 import { site, until } from '../../support/http';
 import { inMatrix } from '../../support/matrix';
-import { runNode } from '../../support/processes';
-import { BIN, tempDir } from '../../support/servers';
+import { tempDir } from '../../support/servers';
 import { describeStores, describeWith } from '../../support/stores';
 
 const later = endAfterEach();
-const cli = (url, ...args) => runNode([BIN, ...args, '--cache', url]);
+const cli = (url, ...args) => quickCli([...args, '--cache', url]);
 
 describeStores(['Redis'], (store) => {
   test.each([

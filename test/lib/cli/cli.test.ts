@@ -12,7 +12,11 @@ import { freePort, tempDir } from '../../support/servers';
 import { describeStores, describeWith } from '../../support/stores';
 
 test('--help lists the commands, each of which has its own', async () => {
-  const [all, one, version] = await Promise.all([cli(['--help']), cli(['warm', '-h']), cli(['--version'])]);
+  const [all, one, version] = [
+    await quickCli(['--help']),
+    await quickCli(['warm', '-h']),
+    await cli(['--version']),
+  ];
   for (const name of ['expire', 'clear', 'check', 'createcachetable', 'warm', 'inspect'])
     expect(all.stdout).toContain(`  ${name} `);
   expect([all.code, one.code, one.stdout]).toEqual([0, 0, expect.stringContaining('--concurrency N')]);
@@ -33,9 +37,7 @@ test.each([
   [['inspect', 'localhost'], 'must be a full http or https URL'],
   [['warm', '-', '--concurrency', '0'], '--concurrency must be'],
 ])('%j is wrong usage', async (args, message) => {
-  // Inside Jest's sandbox, the error of Node's parser is no instance of TypeError.
-  const run = args.includes('--force') ? cli : quickCli;
-  expect(await run(args)).toEqual({ code: 2, stdout: '', stderr: expect.stringContaining(message) });
+  expect(await quickCli(args)).toEqual({ code: 2, stdout: '', stderr: expect.stringContaining(message) });
 });
 
 describeStores(['memcached'], (store) => {
@@ -69,7 +71,8 @@ describeStores(['memcached'], (store) => {
       [['clear'], paths],
     ]) {
       await until(async () => (await misses()).length === 0);
-      expect([(await cli(args, { env })).code, await misses()]).toEqual([0, expected]);
+      const run = args[0] === 'clear' ? cli : quickCli;
+      expect([(await run(args, { env })).code, await misses()]).toEqual([0, expected]);
     }
   });
 
@@ -80,12 +83,12 @@ describeStores(['memcached'], (store) => {
 
   test('check reports each server, and a dead one fails check and expire', async () => {
     const both = `${store.server.url};127.0.0.1:${await freePort()}`;
-    expect(await cli(['check', '--cache', store.server.url])).toMatchObject({ code: 0 });
-    expect(await cli(['check', '--cache', both])).toMatchObject({
+    expect(await quickCli(['check', '--cache', store.server.url])).toMatchObject({ code: 0 });
+    expect(await quickCli(['check', '--cache', both])).toMatchObject({
       code: 1,
       stdout: expect.stringMatching(/^ok .*\nFAILED .*ECONNREFUSED/),
     });
-    expect(await cli(['expire', '/', '--cache', both])).toMatchObject({ code: 1, stdout: '' });
+    expect(await quickCli(['expire', '/', '--cache', both])).toMatchObject({ code: 1, stdout: '' });
   });
 });
 
@@ -95,7 +98,7 @@ function refusesMissing(scheme) {
     async (args) => {
       const parent = tempDir();
       const path = join(parent, 'mistyped');
-      const result = await cli([...args, '--cache', `${scheme}://${path}`]);
+      const result = await quickCli([...args, '--cache', `${scheme}://${path}`]);
       const wasMade = existsSync(path);
       rmSync(parent, { recursive: true });
       expect(result).toEqual({
@@ -340,8 +343,8 @@ describe('inspect', () => {
 
   test('says when there is no cache, and fails when there is no site', async () => {
     const { url } = await serve((req, res) => res.end());
-    expect((await cli(['inspect', url])).stdout).toContain('has no Cache-Status');
-    expect(await cli(['inspect', `http://127.0.0.1:${await freePort()}`])).toMatchObject({
+    expect((await quickCli(['inspect', url])).stdout).toContain('has no Cache-Status');
+    expect(await quickCli(['inspect', `http://127.0.0.1:${await freePort()}`])).toMatchObject({
       code: 1,
       stderr: expect.stringContaining('ECONNREFUSED'),
     });

@@ -4,10 +4,9 @@ import express from 'express';
 import session from 'express-session';
 import { cacheDashboard, cachePage, fetchFromCache, hole, updateCache } from 'cachepage';
 import { processWide } from '../../../lib/common/process-wide';
+import { quickCli } from '../../support/cli';
 import { cookiesOf, doing, serve, site, times } from '../../support/http';
 import { inMatrix } from '../../support/matrix';
-import { runNode } from '../../support/processes';
-import { BIN } from '../../support/servers';
 
 describe("a route's best change", () => {
   let routes = 0;
@@ -364,7 +363,7 @@ describe('following the advice', () => {
   test("inspect gives the dashboard's advice, and is told no name of an input", async () => {
     const handler = (req, res) => res.set('cache-control', 'private').send(res.locals.t('page'));
     const { url, change } = await run({ ahead: translating, handler, headers: member });
-    const { stdout } = await runNode([BIN, 'inspect', url, '-H', 'Cookie: sid=1']);
+    const { stdout } = await quickCli(['inspect', url, '-H', 'Cookie: sid=1']);
     expect(change.advice).toMatch(/`private`.* helper/);
     expect(stdout).toContain(`What to do: ${change.advice}\n`);
     const { headers } = await fetch(url, { headers: { 'cachepage-inspect': '1' } });

@@ -2,15 +2,15 @@
 import { Redis } from 'ioredis';
 import { cachePage, createCache, expireTags } from 'cachepage';
 import { endAfterEach } from '../../../support/backends';
+import { quickCli } from '../../../support/cli';
 import { site, until } from '../../../support/http';
 import { runNode } from '../../../support/processes';
-import { BIN } from '../../../support/servers';
 import { describeStores, describeWith } from '../../../support/stores';
 import { command, startOneShardCluster, startSentinel } from '../../../support/topologies';
 
 const later = endAfterEach();
 const open = (backend, more = {}) => later(createCache({ backend, deadline: 20, onError() {}, ...more }));
-const check = (url) => runNode([BIN, 'check', '--cache', `${url}?deadline=20`]);
+const check = (url) => quickCli(['check', '--cache', `${url}?deadline=20`]);
 
 describeWith(['redis-server'], 'under Sentinel', () => {
   let group;

@@ -1,14 +1,13 @@
 import { Pool } from 'pg';
 import { cachePage, expirePage } from 'cachepage';
+import { quickCli } from '../../../support/cli';
 import { site, until } from '../../../support/http';
 import { inMatrix } from '../../../support/matrix';
-import { runNode } from '../../../support/processes';
-import { BIN } from '../../../support/servers';
 import { describeStores } from '../../../support/stores';
 
 describeStores(['SQLite', 'PostgreSQL'], (store) => {
   const create = (query, ...flags) =>
-    runNode([BIN, 'createcachetable', '--cache', `${store.server.url}?${query}`, ...flags]);
+    quickCli(['createcachetable', '--cache', `${store.server.url}?${query}`, ...flags]);
 
   test('a missing table is an error that gives the command, which makes it once', async () => {
     const onError = jest.fn();
