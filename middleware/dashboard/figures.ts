@@ -13,7 +13,7 @@ export interface RouteFigures extends RouteStats {
 export interface Figures extends Pick<CacheStats, 'cdns' | 'databases' | 'expiredTables'> {
   routes: RouteFigures[];
   backends: Omit<BackendStats, 'latency'>[];
-  /** The requests of each five seconds, by the time at which those began. */
+  /** The requests that were counted in each second, by the time at which it began. */
   periods: Record<string, { served: number; asked: number }>;
   isTrial: boolean;
   evidence: Evidence;
@@ -21,8 +21,8 @@ export interface Figures extends Pick<CacheStats, 'cdns' | 'databases' | 'expire
 
 // The limit in characters of JSON. The routes that do not fit are added up as `(other)`.
 const ROOM_FOR_ROUTES = 64 * 1024;
-const PERIOD = 5000;
-const MAX_PERIODS = 24;
+const PERIOD = 1000;
+const MAX_PERIODS = 125;
 
 const NO_LISTS = { causes: [], variesOn: [], holes: [], tables: [], suspects: [], blockages: [] };
 
@@ -31,7 +31,7 @@ const past = { served: 0, asked: 0, periods: {} as Figures['periods'] };
 const requests = ({ hits, stale, misses, bypasses }: PageStats): number =>
   sum([hits, stale, misses, ...Object.values(bypasses)]);
 
-/** Adds the requests since the last call to the history, from which the chart is drawn on opening. */
+/** Adds the requests since the last call to the history, from which the chart is drawn. */
 export function updateHistory(): Figures['periods'] {
   const total = totalStats();
   const served = total.hits + total.stale;

@@ -132,10 +132,8 @@ function details(stats) {
 }
 
 const SECONDS = 120;
-const WINDOW = 5;
-const samples = [];
-// The points from before the page was opened.
-let earlier = [];
+// Each point covers this many seconds. A process that nobody asks counts its requests every five.
+const WINDOW = 6;
 const byId = (id) => document.getElementById(id);
 
 // Replaces only what differs, so that a selection, the focus and a scroll position survive.
@@ -151,33 +149,23 @@ function fill(parent, children) {
   while (parent.childNodes.length > nodes.length) parent.lastChild.remove();
 }
 
-function drawChart(stats) {
-  // Sums over different processes cannot be compared.
-  const processes = stats.processes.join();
-  if (samples.at(-1)?.processes !== processes) samples.length = 0;
-  samples.push({ processes, at: performance.now() / 1000, served: served(stats), asked: asked(stats) });
-  const now = samples.at(-1).at;
-  while (samples[0].at < now - SECONDS) samples.shift();
-  if (samples.length === 1) earlier = Object.entries(stats.periods).sort()
-    .map(([start, period]) => [now - (stats.now - start) / 1000, period.served, period.asked]);
-
+function drawChart({ periods, now }) {
   const runs = [[]];
-  const plot = (at, hits, all) =>
-    all > 0 && at >= now - SECONDS ? runs.at(-1).push([SECONDS - (now - at), 100 - (100 * hits) / all]) : runs.push([]);
-  for (const point of earlier) plot(...point);
-  let latest = samples.length > 1 ? 'No requests in the last ' + WINDOW + ' seconds.' : 'Measuring the current rate.';
-  samples.forEach((sample, index) => {
-    const before = samples[Math.max(0, index - WINDOW)];
-    const [hits, all] = [sample.served - before.served, sample.asked - before.asked];
-    if (index > 0) plot(sample.at, hits, all);
-    if (sample.at === now && all > 0) latest = 'Now ' + percent(hits, all) + ' of ' + number(all) + ' requests in ' + WINDOW + ' seconds.';
-  });
+  let hits, all;
+  for (let second = 0; second <= SECONDS; second++) {
+    const end = Math.floor(now / 1000) - SECONDS + second;
+    const recent = Array.from({ length: WINDOW }, (_, back) => periods[(end - back) * 1000]).filter(Boolean);
+    [hits, all] = ['served', 'asked'].map((field) => sum(recent.map((period) => period[field])));
+    if (all > 0) runs.at(-1).push([second, 100 - (100 * hits) / all]);
+    else runs.push([]);
+  }
+  const latest = all > 0 ? 'Now ' + percent(hits, all) + ' of ' + number(all) + ' requests' : 'No requests';
   const drawn = runs.filter((run) => run.length > 0);
   const path = (run) => 'M' + run[0] + 'L' + run.join('L');
   byId('line').setAttribute('d', drawn.map(path).join(''));
   byId('area').setAttribute('d', drawn.map((run) => path(run) + 'V100H' + run[0][0] + 'Z').join(''));
-  byId('latest').textContent = latest;
-  byId('chart').setAttribute('aria-label', 'Hit rate. ' + latest);
+  byId('latest').textContent = latest + ' in ' + WINDOW + ' seconds.';
+  byId('chart').setAttribute('aria-label', 'Hit rate. ' + byId('latest').textContent);
 }
 
 function scopeOf({ scope, processes, pid }) {

@@ -5,7 +5,7 @@ import { cacheDashboard, cacheMiddleware, cachePage, configureCaches, getCacheSt
 import { countTableExpiry, databaseStats } from '../../lib/observe/stats';
 import { describeInBrowser } from '../support/browser';
 import { standIn } from '../support/cdn';
-import { doing, serve, until } from '../support/http';
+import { doing, serve, stopClock, until } from '../support/http';
 import { freePort } from '../support/servers';
 import { forgetTrial } from '../support/trial';
 
@@ -184,6 +184,9 @@ describeInBrowser('the dashboard in Chromium', (openPage) => {
     page.on('request', (request) => origins.add(new URL(request.url()).origin));
     await page.goto(`${site.url}/cache`);
     await page.getByText(`pid ${process.pid}`).waitFor();
+    // Past the requests of the other tests.
+    stopClock(Date.now() + 10_000);
+    await page.getByText('No requests in 6 seconds.').waitFor();
 
     for (const headers of [{}, {}, {}, { cookie: 'sid=1' }]) await site.get('/posts/1', headers);
     await until(async () => (await page.textContent('#latest')).startsWith('Now 50% of 4'));
