@@ -1,7 +1,6 @@
 // The CDNs in front of one cache: the labels of its pages, and the purges of those labels.
 import { createHash } from 'node:crypto';
 import { noop, Retry } from '../common/async';
-import { processWide } from '../common/process-wide';
 import { cdnStats } from '../observe/stats';
 import type { Dialect, Provider } from './provider';
 import { LabelSet, PurgeQueue } from './queue';
@@ -13,9 +12,6 @@ const TIME_IN_TRANSIT = 2000;
 // A CDN's second purge is due this much after that of the one before it, so that it need not be made twice.
 const STAGGER = 250;
 const STORE_POLL = 250;
-
-/** Lets responses skip all CDN work until some cache is configured with a CDN. */
-export const cdnUse = processWide('cdn use', () => ({ isConfigured: false }));
 
 interface CdnOptions {
   /** Keeps the labels of this cache apart from those of others. */
@@ -46,7 +42,6 @@ export class Cdn {
   });
 
   constructor(providers: readonly Provider[], options: CdnOptions) {
-    cdnUse.isConfigured = true;
     this.providers = providers;
     this.dialects = [...new Set(providers.map(({ dialect }) => dialect))];
     this.#options = options;

@@ -3,7 +3,7 @@ import type { ServerResponse } from 'node:http';
 import { purgeInBackground } from '../../cache/core/core';
 import { pageName } from '../../cache/expiry/names';
 import type { TagScope } from '../../cache/expiry/tag-scope';
-import { cdnUse, type Cdn } from '../../cdn/cdn';
+import type { Cdn } from '../../cdn/cdn';
 import type { MaybePromise } from '../../common/async';
 import { instructionsOf, parseCacheControl, YEAR } from '../../http/cache-control';
 import { fieldText, splitList, type Fields, type FieldValue } from '../../http/fields';
@@ -174,7 +174,7 @@ function purgeIfOvertaken(outcome: MaybePromise<unknown>, { core, url }: PageKey
 
 /** Call this when the headers are final, after the responder's `finalizeHeaders`. */
 export function addCdnHeaders(res: ServerResponse, layers: Layers): CdnHead | undefined {
-  if (!cdnUse.isConfigured || (res.req.method !== 'GET' && res.req.method !== 'HEAD')) return undefined;
+  if (res.req.method !== 'GET' && res.req.method !== 'HEAD') return undefined;
   const page = layers.responder?.describePage?.();
   const settings = page?.settings ?? layers.settings ?? layers.site;
   // This may be the very response that says that the alias is unknown.
