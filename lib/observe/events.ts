@@ -25,21 +25,14 @@ export const channels: Record<'request' | 'store' | 'expire' | 'error' | 'mismat
 const QUIET_PERIOD = 60_000;
 const MAX_WARNINGS = 100;
 
-/** Creates a function that warns once of each subject, for a bounded number of them. */
-export function createWarner(type: string): (message: string, subject?: string) => void {
-  const warned = new Set<string>();
-  return (message, subject = message) => {
-    if (warned.has(subject) || warned.size >= MAX_WARNINGS) return;
-    warned.add(subject);
-    process.emitWarning(message, type);
-  };
-}
+const warned = processWide('warnings', () => new Map<string, Set<string>>());
 
-const warners = processWide('warners', () => new Map<string, ReturnType<typeof createWarner>>());
-
-/** Warns of a subject once in the process. */
-export function warnOnce(type: string, message: string, subject?: string): void {
-  getOrInsert(warners, type, createWarner)(message, subject);
+/** Warns once of each subject, for a bounded number of them. */
+export function warnOnce(type: string, message: string, subject = message): void {
+  const subjects = getOrInsert(warned, type, () => new Set());
+  if (subjects.has(subject) || subjects.size >= MAX_WARNINGS) return;
+  subjects.add(subject);
+  process.emitWarning(message, type);
 }
 
 /** Creates the function that reports a cache's failures. That function never throws. */

@@ -6,7 +6,7 @@ import { allOrThrow, later, noop } from '../../common/async';
 import { getOrInsert } from '../../common/collections';
 import { quickHash } from '../../common/hash';
 import { processWide } from '../../common/process-wide';
-import { createReporter, createWarner, warnOnce } from '../../observe/events';
+import { createReporter, warnOnce } from '../../observe/events';
 import { resolveConfig, type CacheConfig, type CacheSettings } from '../config/config';
 import { namespaceOf } from '../config/keys';
 import { openServers } from '../config/servers';
@@ -59,8 +59,6 @@ export class CacheCore {
   readonly clock: ExpiryClock;
   readonly shards: readonly [Shard, ...Shard[]];
   readonly report: (error: unknown) => void;
-  readonly warnOfKey = createWarner('CacheKeyWarning');
-  readonly warnOfValue = createWarner('CacheValueWarning');
   readonly isLocal: boolean;
   readonly cdn: Cdn | undefined;
   isClosed = false;

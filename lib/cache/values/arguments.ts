@@ -11,6 +11,7 @@ import {
   type Duration,
 } from '../../common/checks';
 import { invalid, show } from '../../common/errors';
+import { warnOnce } from '../../observe/events';
 import { MAX_KEY_LENGTH, storeKey } from '../config/keys';
 import type { CacheCore } from '../core/core';
 import { currentTick } from '../expiry/expiry-clock';
@@ -61,11 +62,8 @@ export class Call {
     if (validateKey || made === start + name) return made;
     const tooLong = Buffer.byteLength(name) > MAX_KEY_LENGTH;
     const fault = tooLong ? `is longer than ${MAX_KEY_LENGTH} bytes` : 'has a space or a control character';
-    if (tooLong || /[^!-~\x80-\uffff]/.test(name))
-      this.core.warnOfKey(
-        `The cache key ${show(key)} ${fault}. memcached could not take it, so it is hashed.`,
-        made,
-      );
+    const message = `The cache key ${show(key)} ${fault}. memcached could not take it, so it is hashed.`;
+    if (tooLong || /[^!-~\x80-\uffff]/.test(name)) warnOnce('CacheKeyWarning', message, made);
     return made;
   }
 

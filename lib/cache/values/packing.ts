@@ -6,6 +6,7 @@ import { ownCopy } from '../../common/bytes';
 import { remembered } from '../../common/collections';
 import { messageOf, show } from '../../common/errors';
 import { processWide } from '../../common/process-wide';
+import { warnOnce } from '../../observe/events';
 import type { Call } from './arguments';
 
 /** A text split into fixed strings and holes. A hole is its name and its arguments. */
@@ -76,7 +77,7 @@ function lossyClassesIn(value: object): Set<string> {
 
 /** `slot` says where the value is to be stored, for the errors and warnings. */
 export function pack(value: unknown, slot: { call: Call; name: string }): Buffer {
-  const { core, name: caller } = slot.call;
+  const caller = slot.call.name;
   let bytes;
   try {
     bytes = serialize(value);
@@ -87,7 +88,7 @@ export function pack(value: unknown, slot: { call: Call; name: string }): Buffer
     const message =
       `${caller}: the value of ${show(slot.name)} has an instance of ${type}, which comes back as a plain object ` +
       'without its private state. Store a string or plain data in its place.';
-    core.warnOfValue(message, type);
+    warnOnce('CacheValueWarning', message, type);
   }
   const source = markerSource.getStore();
   if (!source?.markers.isIn(bytes)) return bytes;

@@ -374,7 +374,7 @@ describe('following the advice', () => {
 describe("the warning that the session's cookie is ignored", () => {
   const stored = (name) => session({ name, secret: 'key', resave: false, saveUninitialized: false });
   const signed = (name) => cookieSession({ name, keys: ['key'] });
-  beforeEach(() => processWide('warners', () => new Map()).clear());
+  beforeEach(() => processWide('warnings', () => new Map()).clear());
 
   test.each([
     ['express-session', [stored('shop')], { cookies: { ignore: ['sh*'] } }, 'shop'],
