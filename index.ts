@@ -60,5 +60,5 @@ export {
 } from './lib/observe/stats';
 export type { Reason } from './lib/observe/reasons';
 
-export type { Duration } from './lib/common/checks';
+export type { Duration } from './lib/common/errors';
 export { CacheError, type CacheErrorCode } from './lib/common/errors';

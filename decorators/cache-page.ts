@@ -1,7 +1,6 @@
 // The page cache for one route.
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { isObject, type Duration } from '../lib/common/checks';
-import { invalid } from '../lib/common/errors';
+import { invalid, isObject, type Duration } from '../lib/common/errors';
 import type { AppReq, AppRes } from '../lib/http/types';
 import { shortLived } from '../lib/internals/v8';
 import { CacheRequest } from '../lib/pages/engine';

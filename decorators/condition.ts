@@ -1,8 +1,7 @@
 // Wrappers that answer conditional requests without running the handler.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { types } from 'node:util';
-import { checkFunction, isThenable, readOptions } from '../lib/common/checks';
-import { invalid } from '../lib/common/errors';
+import { checkFunction, invalid, isThenable, readOptions } from '../lib/common/errors';
 import { evaluatePreconditions, type Validators } from '../lib/http/conditional';
 import { formatHttpDate, parseHttpDate } from '../lib/http/fields';
 import type { AppReq, AppRes } from '../lib/http/types';

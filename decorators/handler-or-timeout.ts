@@ -2,7 +2,7 @@
 import { createHook } from 'node:async_hooks';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { types } from 'node:util';
-import { isThenable } from '../lib/common/checks';
+import { isThenable } from '../lib/common/errors';
 import type { Next } from '../lib/http/types';
 import { DEFAULT_TIMEOUT } from '../lib/pages/model/settings';
 import { copyMetadata, isLegacyDecoration, readCall, type AnyHandler } from './wrapper';

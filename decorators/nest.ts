@@ -3,7 +3,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { finished } from 'node:stream';
 import { UseInterceptors, type NestInterceptor } from '@nestjs/common';
 import { Observable, type Subscriber } from 'rxjs';
-import type { Duration } from '../lib/common/checks';
+import type { Duration } from '../lib/common/errors';
 import type { CacheControlDirectives } from '../lib/http/cache-control';
 import type { AppReq, AppRes, Next } from '../lib/http/types';
 import { beforeHead } from '../lib/internals/hooks';

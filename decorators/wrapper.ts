@@ -1,7 +1,6 @@
 // Gives each wrapper its call forms: around a handler, as a decorator, and as middleware.
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { isThenable } from '../lib/common/checks';
-import { invalid } from '../lib/common/errors';
+import { invalid, isThenable } from '../lib/common/errors';
 import type { Next } from '../lib/http/types';
 import type { Continuation } from '../lib/pages/engine';
 

@@ -1,6 +1,6 @@
 // Wraps an app so that cache hits are answered before it runs.
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
-import { checkBoolean, checkFunction, readOptions } from '../lib/common/checks';
+import { checkBoolean, checkFunction, readOptions } from '../lib/common/errors';
 import { perRequestMatcher } from '../lib/http/per-request';
 import { withFastPath } from '../lib/internals/fast-listener';
 import { FrontDoor } from '../lib/pages/front-door/front-door';

@@ -1,7 +1,6 @@
 // Expiry on demand: by path, by prefix and by tag.
 import { allOrThrow, tracked } from '../common/async';
-import { checkOptions } from '../common/checks';
-import { invalid, show } from '../common/errors';
+import { checkOptions, invalid, show } from '../common/errors';
 import { pathOf } from '../http/url';
 import { channels, debug, warnOnce } from '../observe/events';
 import { expireThenPurge, warnIfUnshared, type CacheCore } from './core/core';

@@ -1,7 +1,6 @@
 // Caches parts of a page.
 import { types } from 'node:util';
-import { checkFunction, checkOptions, toSeconds, type Duration } from '../common/checks';
-import { invalid } from '../common/errors';
+import { checkFunction, checkOptions, invalid, toSeconds, type Duration } from '../common/errors';
 import { digest } from '../common/hash';
 import { caches, coreResolver } from './registry';
 import type { Cache } from './values/api';

@@ -1,13 +1,11 @@
 // The process's caches, by alias.
-import { isObject } from '../common/checks';
-import { getOrInsert } from '../common/collections';
-import { CacheError, invalid, show } from '../common/errors';
-import { processWide } from '../common/process-wide';
-import type { Cache } from './values/api';
-import { ValueCache } from './values/cache';
+import { CacheError, invalid, isObject, show } from '../common/errors';
+import { getOrInsert, processWide } from '../common/state';
 import type { CacheConfig } from './config/config';
 import { CacheCore } from './core/core';
 import { watchRequests } from './expiry/request-scope';
+import type { Cache } from './values/api';
+import { ValueCache } from './values/cache';
 
 const DEFAULT = 'default';
 

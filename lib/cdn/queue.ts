@@ -3,8 +3,7 @@
 // A response that was on its way to the CDN during a purge can land after it. So each label is sent again,
 // a little after its first purge has succeeded.
 import { allOrThrow, noop, tracked } from '../common/async';
-import { getOrInsert } from '../common/collections';
-import { processWide } from '../common/process-wide';
+import { getOrInsert, processWide } from '../common/state';
 import { cdnStats } from '../observe/stats';
 import { callProvider, purgeFailure, RateLimited, type Provider } from './provider';
 

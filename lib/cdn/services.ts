@@ -1,7 +1,6 @@
 // Turns the `cdn` setting into providers: the headers that each CDN reads, its limits, and the call to its purge API.
 // No error quotes any of the setting, because a malformed URL may have its token anywhere.
-import { isObject, toDelay } from '../common/checks';
-import { invalid, messageOf } from '../common/errors';
+import { invalid, isObject, messageOf, toDelay } from '../common/errors';
 import { deltaSeconds } from '../http/cache-control';
 import { isToken, parseHttpDate, splitList } from '../http/fields';
 import { parseVary } from '../http/vary';

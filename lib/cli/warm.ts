@@ -1,7 +1,6 @@
 // The `warm` command, which requests pages to fill the cache.
 import { mapLimit } from '../common/async';
-import { toInteger } from '../common/checks';
-import { messageOf } from '../common/errors';
+import { messageOf, toInteger } from '../common/errors';
 import { titleCase } from '../http/fields';
 import { parseVary } from '../http/vary';
 import { explain } from '../observe/reasons';

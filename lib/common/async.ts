@@ -2,8 +2,8 @@
 import { AsyncResource } from 'node:async_hooks';
 import timers from 'node:timers';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { isThenable } from './checks';
-import { processWide } from './process-wide';
+import { isThenable } from './errors';
+import { processWide } from './state';
 
 // Timers that an app's tests cannot stop, for a step that only yields to the event loop. They are captured at load
 // time, because some fake-timer libraries replace the module's functions as well as the globals.

@@ -3,7 +3,7 @@
 import { subscribe } from 'node:diagnostics_channel';
 import type { IncomingMessage } from 'node:http';
 import { ownScope } from '../cache/expiry/tag-scope';
-import { processWide } from '../common/process-wide';
+import { processWide } from '../common/state';
 import { OWN_SUBSCRIBER } from '../observe/events';
 import type { Method } from './watcher';
 

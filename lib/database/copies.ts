@@ -1,6 +1,6 @@
 // Warns of a loaded copy of a driver that no watch covers, as when an ORM has installed its own.
 import { clearTimeout, setTimeout } from '../common/async';
-import { processWide } from '../common/process-wide';
+import { processWide } from '../common/state';
 import type { Adapter, Watcher } from './watcher';
 
 // Not at once, as the next line may watch the other copy. An ORM may load its own only when it connects.

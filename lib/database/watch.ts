@@ -1,7 +1,6 @@
 // `watchDatabase`: checks its arguments, and hands the driver to its adapter.
 import { followRequests } from '../cache/expiry/request-scope';
-import { checkStrings, readOptions, toDelay } from '../common/checks';
-import { invalid } from '../common/errors';
+import { checkStrings, invalid, readOptions, toDelay } from '../common/errors';
 import { followBodies } from './bodies';
 import { lookForCopies } from './copies';
 import { mongodb } from './mongodb/mongodb';

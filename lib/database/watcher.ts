@@ -2,7 +2,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { storeTables } from '../backends/sql/sql';
 import { ownScope } from '../cache/expiry/tag-scope';
-import { getOrInsert } from '../common/collections';
+import { getOrInsert } from '../common/state';
 import { nameMatcher } from '../http/fields';
 import { Database, type CatalogSource } from './database';
 import { Expiries } from './expiries';

@@ -1,8 +1,7 @@
 // Cache-Control, and the lifetimes and ages that follow from it.
 import { parseDictionary } from 'structured-headers';
-import { isObject, toSeconds, type Duration } from '../common/checks';
-import { memoize } from '../common/collections';
-import { invalid } from '../common/errors';
+import { invalid, isObject, toSeconds, type Duration } from '../common/errors';
+import { memoize } from '../common/state';
 import { fieldText, isToken, parseHttpDate, splitList, type Fields, type FieldValue } from './fields';
 
 /** Directives by lower-case name; `true` for one without a value. */

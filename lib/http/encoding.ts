@@ -4,7 +4,7 @@ import { promisify } from 'node:util';
 import zlib from 'node:zlib';
 import Negotiator from 'negotiator';
 import { noop } from '../common/async';
-import { memoize } from '../common/collections';
+import { memoize } from '../common/state';
 
 export type Coding = 'br' | 'gzip';
 

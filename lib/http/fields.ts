@@ -1,5 +1,5 @@
 // The grammar that all header fields share, dates included (RFC 9110 §5).
-import { memoize } from '../common/collections';
+import { memoize } from '../common/state';
 
 export type FieldValue = string | number | readonly string[] | undefined;
 /** Header fields by lower-case name. */

@@ -1,6 +1,6 @@
 // What in a response's headers belongs to one request, and so must not be sent again with a stored page.
-import { checkStrings } from '../common/checks';
-import { memoize } from '../common/collections';
+import { checkStrings } from '../common/errors';
+import { memoize } from '../common/state';
 import { cookieLines } from './cookies';
 import { nameMatcher, type Fields, type FieldValue } from './fields';
 

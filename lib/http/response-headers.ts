@@ -1,9 +1,7 @@
 // Reads and changes a response's caching headers, and tells the directives that the app chose from a library's defaults.
 import type { ServerResponse } from 'node:http';
-import { toSeconds, type Duration } from '../common/checks';
-import { getOrInsert } from '../common/collections';
-import { invalid } from '../common/errors';
-import { processWide } from '../common/process-wide';
+import { invalid, toSeconds, type Duration } from '../common/errors';
+import { getOrInsert, processWide } from '../common/state';
 import {
   deltaSeconds,
   formatCacheControl,

@@ -1,5 +1,5 @@
 // Parses Vary, and reads the request headers that it names.
-import { memoize } from '../common/collections';
+import { memoize } from '../common/state';
 import { fieldText, splitList, type Fields, type FieldValue } from './fields';
 
 // The `vary` package throws on a malformed name and misses a `*` after a tab; a cache must do neither.

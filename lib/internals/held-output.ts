@@ -2,8 +2,7 @@
 import type { ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import { noop, setImmediate, type MaybePromise } from '../common/async';
-import { getOrInsert } from '../common/collections';
-import { processWide } from '../common/process-wide';
+import { getOrInsert, processWide } from '../common/state';
 import { hasBody } from '../http/fields';
 import { chunkIn, patch, type MethodName } from './hooks';
 import { streamOf } from './http2';

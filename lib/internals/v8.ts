@@ -5,8 +5,7 @@
 // Deleting a property turns them into hash tables, which all share one.
 import { EventEmitter } from 'node:events';
 import { IncomingMessage, ServerResponse, type Server } from 'node:http';
-import { remembered } from '../common/collections';
-import { processWide } from '../common/process-wide';
+import { processWide, remembered } from '../common/state';
 
 interface ExpressApp {
   handle?: unknown;

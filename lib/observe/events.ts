@@ -3,9 +3,8 @@ import { channel, type Channel } from 'node:diagnostics_channel';
 import { types } from 'node:util';
 import createDebug from 'debug';
 import { noop } from '../common/async';
-import { getOrInsert } from '../common/collections';
 import { messageOf } from '../common/errors';
-import { processWide } from '../common/process-wide';
+import { getOrInsert, processWide } from '../common/state';
 
 /** Explains each decision when `DEBUG=cachepage` is set. */
 export const debug = createDebug('cachepage');

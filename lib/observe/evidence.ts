@@ -1,6 +1,6 @@
 // What a trial has learnt by comparing renders of one URL, and the settings that follow from it.
 // It holds names and counts only, is bounded, and adds up over processes.
-import { processWide } from '../common/process-wide';
+import { processWide } from '../common/state';
 
 /** The settings that a trial proposes. They rest on the traffic that it has seen, which is no proof. */
 export interface Suggestion {

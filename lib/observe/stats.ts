@@ -1,6 +1,5 @@
 // Counts what the cache does in this process.
-import { getOrInsert } from '../common/collections';
-import { processWide } from '../common/process-wide';
+import { getOrInsert, processWide } from '../common/state';
 import { suggestionOf, trial, type Suggestion } from './evidence';
 import type { Obstacles, Reason } from './reasons';
 import { sum, TopList } from './sum';

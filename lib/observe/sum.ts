@@ -1,5 +1,5 @@
 // Counts names, and adds up figures of any shape. Visitors can choose the names, so every list is bounded.
-import { getOrInsert } from '../common/collections';
+import { getOrInsert } from '../common/state';
 import type { Obstacles } from './reasons';
 
 export const MAX_COUNTED = 20;

@@ -1,8 +1,7 @@
 // Expires the pages that a successful write request has changed.
 import type { ServerResponse } from 'node:http';
 import { expirePaths, pathsIn } from '../cache/expire';
-import { isThenable } from '../common/checks';
-import { CacheError, messageOf } from '../common/errors';
+import { CacheError, isThenable, messageOf } from '../common/errors';
 import { fieldText } from '../http/fields';
 import { pathOf } from '../http/url';
 import { hasFinalHead } from '../internals/final-head';

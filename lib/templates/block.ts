@@ -1,6 +1,6 @@
 // Reads and runs a `{% cache %}` block, for any template engine.
 import { cacheFragment, type FragmentOptions } from '../cache/fragments';
-import { secondsIn } from '../common/checks';
+import { secondsIn } from '../common/errors';
 
 /** One argument of a `{% cache %}` block, as the template wrote it. */
 export interface BlockArgument {

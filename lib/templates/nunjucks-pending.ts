@@ -1,7 +1,7 @@
 // Notices a cache block that Nunjucks did not wait for. Across files, that only shows when a template runs.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { setImmediate } from 'node:timers';
-import { processWide } from '../common/process-wide';
+import { processWide } from '../common/state';
 
 export type Callback = (error: Error | null, text?: string) => void;
 export type Render = (...args: unknown[]) => unknown;

@@ -2,8 +2,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { expirePage, expirePrefix, expireTags, slipInPath, slipInTag } from '../../lib/cache/expire';
 import type { Cache } from '../../lib/cache/values/api';
-import { checkOptions, isObject } from '../../lib/common/checks';
-import { codeOf, invalid, isStoreFailure, messageOf } from '../../lib/common/errors';
+import { checkOptions, codeOf, invalid, isObject, isStoreFailure, messageOf } from '../../lib/common/errors';
 import { addNeverCacheHeaders } from '../../lib/http/response-headers';
 import type { Middleware } from '../../lib/http/types';
 import { pathOf } from '../../lib/http/url';

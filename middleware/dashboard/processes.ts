@@ -5,8 +5,8 @@ import { backOff } from '../../lib/cache/store/lock';
 import { metaOf, orIfDown, type Store } from '../../lib/cache/store/store';
 import { noop } from '../../lib/common/async';
 import { uniqueId } from '../../lib/common/hash';
-import { processWide } from '../../lib/common/process-wide';
 import { encodeRecord, Kind } from '../../lib/common/record';
+import { processWide } from '../../lib/common/state';
 import { ownFigures, shortened, updateHistory, type Figures } from './figures';
 
 // Times are in milliseconds. A process that has exited drops out of the totals when its record expires.

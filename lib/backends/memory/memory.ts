@@ -1,7 +1,6 @@
 // The backend that keeps entries in this process's memory.
 import { ownCopy, sameBytes } from '../../common/bytes';
-import { getOrInsert } from '../../common/collections';
-import { processWide, shareClass } from '../../common/process-wide';
+import { getOrInsert, processWide, shareClass } from '../../common/state';
 import { LOCK_PREFIX, type Backend } from '../backend';
 import { FrequencyCache } from './frequency-cache';
 

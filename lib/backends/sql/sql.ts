@@ -2,7 +2,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { types } from 'node:util';
 import { codeOf, invalid, messageOf } from '../../common/errors';
-import { processWide } from '../../common/process-wide';
+import { processWide } from '../../common/state';
 import { isFull, LOCK_PREFIX, type Backend } from '../backend';
 import { CulledStore, FIRST_READ, neededLength, type CullLimits, type Visit } from '../culling';
 

@@ -11,6 +11,7 @@ import {
   checkFunction,
   checkOptions,
   checkString,
+  invalid,
   isObject,
   readOptions,
   toBytes,
@@ -18,8 +19,7 @@ import {
   toInteger,
   toSeconds,
   type Duration,
-} from '../../common/checks';
-import { invalid } from '../../common/errors';
+} from '../../common/errors';
 import { CacheUrl } from './url';
 
 /** A cache's settings. All but `cdn`, the functions and the objects can also be query arguments of its URL. */

@@ -1,7 +1,7 @@
 // Records the order of this process's expiries, in memory.
 import { LRUCache } from 'lru-cache';
 import { quickHash } from '../../common/hash';
-import { processWide } from '../../common/process-wide';
+import { processWide } from '../../common/state';
 
 const MAX_NAMES = 32_768;
 

@@ -1,8 +1,8 @@
 // Knows which entries of one store have been expired, by a token for each name. CONTRIBUTING.md gives the reasoning.
 import { mapLimit, Retry } from '../../common/async';
-import { getOrInsert, memoize } from '../../common/collections';
 import { uniqueId } from '../../common/hash';
 import { encodeRecord, Kind } from '../../common/record';
+import { getOrInsert, memoize } from '../../common/state';
 import { storeKey } from '../config/keys';
 import { CallOrder } from '../store/call-order';
 import { LockQueues } from '../store/lock';

@@ -1,5 +1,5 @@
 // The names that entries depend on, such as paths, prefixes and tags.
-import { checkStrings } from '../../common/checks';
+import { checkStrings } from '../../common/errors';
 import { pathSegments } from '../../http/url';
 
 // Every entry depends on some names. Expiring a name invalidates the entries that depend on it.

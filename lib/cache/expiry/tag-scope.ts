@@ -1,7 +1,7 @@
 // Follows a request or a computation through its async calls, to learn which tags its result depends on,
 // and whether one of them has been expired since it began.
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { processWide } from '../../common/process-wide';
+import { processWide } from '../../common/state';
 import type { Reason, Refusal } from '../../observe/reasons';
 import { currentTick } from './expiry-clock';
 import type { ExpiryTracker } from './expiry-tracker';

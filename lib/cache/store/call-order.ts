@@ -1,5 +1,5 @@
 // Makes this process's calls on one key take effect in the order in which they were made.
-import { getOrInsert } from '../../common/collections';
+import { getOrInsert } from '../../common/state';
 import type { CircuitBreaker } from './circuit-breaker';
 
 /** An `update` builds on what the key holds, and an `overwrite` sets or deletes it whatever it holds. */

@@ -1,9 +1,9 @@
 // Locks that are kept in a store, and so hold across processes.
 import { performance } from 'node:perf_hooks'; // The global one stands still under fake timers.
 import { clearTimeout, setTimeout } from '../../common/async';
-import { getOrInsert } from '../../common/collections';
 import { uniqueId } from '../../common/hash';
 import { encodeRecord, Kind } from '../../common/record';
+import { getOrInsert } from '../../common/state';
 import type { Store } from './store';
 
 /** Frees a lock, if its holder still has it. It never rejects: if the store fails, the lock is freed later. */

@@ -1,5 +1,5 @@
 // The public types of the low-level cache.
-import type { Duration } from '../../common/checks';
+import type { Duration } from '../../common/errors';
 
 /** Which version of a key a call means. Default: the cache's own. */
 export interface VersionOptions {

@@ -5,12 +5,13 @@ import {
   checkBoolean,
   checkOptions,
   checkString,
+  invalid,
   isObject,
+  show,
   toInteger,
   toSeconds,
   type Duration,
-} from '../../common/checks';
-import { invalid, show } from '../../common/errors';
+} from '../../common/errors';
 import { warnOnce } from '../../observe/events';
 import { MAX_KEY_LENGTH, storeKey } from '../config/keys';
 import type { CacheCore } from '../core/core';

@@ -1,9 +1,8 @@
 // The low-level cache: the methods of `Cache`.
 import { MIN_PROBATION } from '../../backends/memory/frequency-cache';
 import { allOrThrow, Semaphore, tracked } from '../../common/async';
-import { checkFunction, isObject, type Duration } from '../../common/checks';
-import { CacheError, show } from '../../common/errors';
-import { shareClass } from '../../common/process-wide';
+import { CacheError, checkFunction, isObject, show, type Duration } from '../../common/errors';
+import { shareClass } from '../../common/state';
 import { lockKey } from '../config/keys';
 import type { CacheCore } from '../core/core';
 import { MAX_KEYS } from '../store/batcher';

@@ -2,7 +2,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { later } from '../../common/async';
 import { show } from '../../common/errors';
-import { processWide } from '../../common/process-wide';
+import { processWide } from '../../common/state';
 import { lockKey } from '../config/keys';
 import { currentTick } from '../expiry/expiry-clock';
 import { lastLogged } from '../expiry/expiry-log';

@@ -3,9 +3,8 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { types } from 'node:util';
 import { deserialize, serialize } from 'node:v8';
 import { ownCopy } from '../../common/bytes';
-import { remembered } from '../../common/collections';
 import { messageOf, show } from '../../common/errors';
-import { processWide } from '../../common/process-wide';
+import { processWide, remembered } from '../../common/state';
 import { warnOnce } from '../../observe/events';
 import type { Call } from './arguments';
 

@@ -1,5 +1,5 @@
 // Reads a MongoDB command for the collections and documents that it reads and writes. There is no I/O here.
-import { setOf } from '../../common/collections';
+import { setOf } from '../../common/state';
 import type { Ids } from '../documents';
 import type { Effects } from '../effects';
 import {

@@ -1,7 +1,7 @@
 // The adapter for pg: hooks its clients' queries, and binds its pools and callbacks to their callers.
 import { AsyncResource } from 'node:async_hooks';
 import { unwatched } from '../../backends/sql/sql';
-import { isThenable } from '../../common/checks';
+import { isThenable } from '../../common/errors';
 import { Session, type Call, type Result } from '../session';
 import {
   bindToCaller,

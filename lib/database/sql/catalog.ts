@@ -1,13 +1,13 @@
 // Gives the effects of an SQL text on one database, and remembers them.
 import { LRUCache } from 'lru-cache';
-import { setOf } from '../../common/collections';
 import { digest } from '../../common/hash';
+import { setOf } from '../../common/state';
 import { controlOf } from './control';
 import type { Effects, IsIgnored } from './effects';
 import { Graph } from './graph';
 import { Reach } from './reach';
 import type { Dialect, Schema } from './schema';
-import { type Usage, usageOf } from './usage';
+import { usageOf, type Usage } from './usage';
 import { withoutValues } from './values';
 import { QUOTED, statementsOf, STRING, type Word } from './words';
 

@@ -1,5 +1,5 @@
 // Reads what a statement does to its connection's transaction, which needs no catalog.
-import { setOf } from '../../common/collections';
+import { setOf } from '../../common/state';
 import type { Control } from './effects';
 import type { Dialect } from './schema';
 import type { Word } from './words';

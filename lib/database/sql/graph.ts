@@ -1,8 +1,8 @@
 // A schema, indexed by name, so that a statement costs only what it reaches.
-import { getOrInsert } from '../../common/collections';
+import { getOrInsert } from '../../common/state';
 import type { Dialect, ForeignKey, Relation, Routine, Schema, Trigger } from './schema';
-import { type Usage, usageOf } from './usage';
-import { type Word, wordsOf } from './words';
+import { usageOf, type Usage } from './usage';
+import { wordsOf, type Word } from './words';
 
 function indexBy<T>(items: readonly T[] = [], nameOf: (item: T) => string): ReadonlyMap<string, T[]> {
   const index = new Map<string, T[]>();

@@ -1,6 +1,6 @@
 // Finds, without a catalog, the names that some SQL uses and the changes that it asks for.
 // It is no parser: any word may be a table, and the grammar is followed only as far as writes need.
-import { setOf } from '../../common/collections';
+import { setOf } from '../../common/state';
 import type { Change, Dialect } from './schema';
 import { QUOTED, STRING, type Word } from './words';
 

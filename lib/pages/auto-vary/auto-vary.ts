@@ -1,6 +1,6 @@
 // `autoVary` in a look-up and a render: what the handler reads of the request chooses the page. The rest of the
 // engine uses this folder only through this file.
-import { memoize } from '../../common/collections';
+import { memoize } from '../../common/state';
 import { titleCase, type Fields } from '../../http/fields';
 import { mergeVary } from '../../http/vary';
 import { isInputName, publicName, type CachePolicy, type Page } from '../model/page';
@@ -9,7 +9,7 @@ import { dataRefusal } from '../render/database';
 import { refusalFor, type Draft, type Refusal, type Refused } from '../render/feature';
 import type { Selection } from '../render/page-request';
 import type { Render } from '../render/render';
-import { onlyIfZero } from '../response/lifetime-headers';
+import { onlyIfZero } from '../response/headers';
 import { routePattern } from '../response/route-pattern';
 import { mayRead } from '../rules/access';
 import { churnOf, noteRefusal, noteStored, unmatched } from './churn';

@@ -1,7 +1,6 @@
 // Finds inputs whose values never repeat, such as a request id, and warns of them. Their pages would only push others out.
-import { latest, remembered } from '../../common/collections';
 import { quickHash } from '../../common/hash';
-import { processWide } from '../../common/process-wide';
+import { latest, processWide, remembered } from '../../common/state';
 import { publicName } from '../model/page';
 import { routePattern } from '../response/route-pattern';
 import type { Inputs } from './inputs';

@@ -2,7 +2,7 @@
 import { AsyncLocalStorage, type AsyncResource } from 'node:async_hooks';
 import { later } from '../../common/async';
 import { uniqueId } from '../../common/hash';
-import { processWide } from '../../common/process-wide';
+import { processWide } from '../../common/state';
 import { SUFFIX } from '../model/page';
 import { callerOf } from './caller';
 import { besidesSpans, tracerOf } from './libraries';

@@ -2,9 +2,8 @@
 // Plain data is described by its content. Anything else may hide state, so it is equal only to itself.
 import type { ServerResponse } from 'node:http';
 import { types } from 'node:util';
-import { getOrInsert } from '../../common/collections';
 import { uniqueId } from '../../common/hash';
-import { processWide } from '../../common/process-wide';
+import { getOrInsert, processWide } from '../../common/state';
 import type { Observation } from '../model/observation';
 import type { AppRequest } from '../model/request';
 import { recognise } from './libraries';

@@ -1,8 +1,8 @@
 // Caches a page that only identified visitors request. Their renders are never shared, so once two of them
 // have shown that the page is not personal, it is requested anonymously. Waiting for a second visitor means
 // that a one-time link is never requested again.
-import { latest, remembered } from '../../common/collections';
 import { digest } from '../../common/hash';
+import { latest, remembered } from '../../common/state';
 import { parseVary } from '../../http/vary';
 import { canRefresh, prepareRefresh } from '../background/refresh';
 import { mayBeSame, traitsOf, type Traits } from '../model/visitor';

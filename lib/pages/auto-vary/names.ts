@@ -3,7 +3,7 @@ import { EventEmitter } from 'node:events';
 import { IncomingMessage, ServerResponse } from 'node:http';
 import { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
 import type { Socket } from 'node:net';
-import { memoize, setOf } from '../../common/collections';
+import { memoize, setOf } from '../../common/state';
 import { inheritedDescriptor, originalDescriptor } from '../model/properties';
 
 /** An object whose keys are inputs. */

@@ -1,7 +1,7 @@
 // Sees the reads that go past a request's own properties, by a proxy in the place of its prototype: those of
 // Express's getters, and those of a property that the request does not have, such as an anonymous visitor's `req.user`.
 import { IncomingMessage } from 'node:http';
-import { remembered, setOf } from '../../common/collections';
+import { remembered, setOf } from '../../common/state';
 import { fieldText, type Fields } from '../../http/fields';
 import { inheritedDescriptor, interceptProperty } from '../model/properties';
 import { ADDRESS, isAppMember, isAppSymbol, OWN_TO_REQUESTS, PROBED } from './names';

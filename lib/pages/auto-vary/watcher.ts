@@ -1,5 +1,5 @@
 // Watches a request and its response from the look-up until the handler has ended, and notes what it reads.
-import { remembered } from '../../common/collections';
+import { remembered } from '../../common/state';
 import { fieldText, type Fields, type FieldValue } from '../../http/fields';
 import { isHttp2, sessionOf } from '../../internals/http2';
 import { shortLived } from '../../internals/v8';

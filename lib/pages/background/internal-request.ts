@@ -2,7 +2,7 @@
 import { createServer, type IncomingMessage, type RequestListener, type ServerResponse } from 'node:http';
 import { Duplex } from 'node:stream';
 import { nobody, setImmediate, tracked } from '../../common/async';
-import { shareClass } from '../../common/process-wide';
+import { shareClass } from '../../common/state';
 import type { Reason } from '../../observe/reasons';
 import type { PageRequest, Way } from '../render/page-request';
 import { RequestState, type ServedPage } from '../response/request-state';

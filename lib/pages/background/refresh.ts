@@ -2,8 +2,7 @@
 // The request enters at the server that the visitor's came through, or at the Express app itself on a serverless host.
 import type { EventEmitter } from 'node:events';
 import type { IncomingMessage, RequestListener, ServerResponse } from 'node:http';
-import { remembered } from '../../common/collections';
-import { processWide } from '../../common/process-wide';
+import { processWide, remembered } from '../../common/state';
 import { splitCookies, type Cookie } from '../../http/cookies';
 import { fieldText, hopByHop, type Fields } from '../../http/fields';
 import { serverOf } from '../../internals/hooks';

@@ -3,8 +3,15 @@ import { EventEmitter } from 'node:events';
 import { validateHeaderName, validateHeaderValue, type RequestListener, type Server } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { mapLimit, noop } from '../../common/async';
-import { checkOptions, isObject, toDelay, toInteger, type Duration } from '../../common/checks';
-import { invalid, messageOf } from '../../common/errors';
+import {
+  checkOptions,
+  invalid,
+  isObject,
+  messageOf,
+  toDelay,
+  toInteger,
+  type Duration,
+} from '../../common/errors';
 import { browserHeaders } from '../../http/browser';
 import type { Reason } from '../../observe/reasons';
 import { sendInternalRequest, type Connection, type InternalRequest } from './internal-request';

@@ -13,7 +13,7 @@ import type { Page } from '../model/page';
 import type { PageSettings } from '../model/settings';
 import { hasPrincipal } from '../model/visitor';
 import type { CdnHead } from '../response/cdn-headers';
-import { browserMaxAge, expiresAfter } from '../response/lifetime-headers';
+import { browserMaxAge, expiresAfter } from '../response/headers';
 import { Recording } from '../response/recording';
 import type { Representation } from '../response/replay';
 import { RequestState, type ServedPage } from '../response/request-state';

@@ -1,6 +1,6 @@
 // Escapes a hole's text for the place that it goes to.
 import escapeHtml from 'escape-html';
-import { memoize } from '../../common/collections';
+import { memoize } from '../../common/state';
 
 /** The result of a hole's function. */
 export interface HoleValue {

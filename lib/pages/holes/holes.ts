@@ -2,7 +2,7 @@
 // marker stands in for a local that holds the CSP nonce, or a token for which there is a hole of the same name.
 import { markerSource } from '../../cache/values/packing';
 import { andThen, noop, type MaybePromise } from '../../common/async';
-import { isObject } from '../../common/checks';
+import { isObject } from '../../common/errors';
 import { isDigestTag } from '../../http/conditional';
 import { decodeBody } from '../../http/encoding';
 import { fieldText, type Fields } from '../../http/fields';

@@ -2,7 +2,7 @@
 // a body of any charset, read it as Latin-1, which has a character for each byte.
 import { randomBytes } from 'node:crypto';
 import type { TextParts } from '../../cache/values/packing';
-import { getOrInsert } from '../../common/collections';
+import { getOrInsert } from '../../common/state';
 import type { HoleCall } from '../model/page';
 
 /** Ahead of a hole's name, once for each time that the app has URL-encoded its marker. */

@@ -6,7 +6,7 @@ import { constants, crc32, deflateRaw } from 'node:zlib';
 import type { TextParts } from '../../cache/values/packing';
 import { mapLimit } from '../../common/async';
 import { ownCopy } from '../../common/bytes';
-import { getOrInsert } from '../../common/collections';
+import { getOrInsert } from '../../common/state';
 import type { GzipPart, HoleCall, PageHoles } from '../model/page';
 import { isHole } from './markers';
 

@@ -1,6 +1,6 @@
 // Remembers what is not worth trying again yet. It keeps hashes in this process, so it costs the store nothing.
-import { latest } from '../../common/collections';
 import { quickHash } from '../../common/hash';
+import { latest } from '../../common/state';
 
 const MAX_ENTRIES = 10_000;
 

@@ -1,7 +1,7 @@
 // Distinguishes the handler's code from the other code that touches a request while it runs: the cache
 // itself, outer middleware that processes the response, and the functions that fill holes.
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { processWide } from '../../common/process-wide';
+import { processWide } from '../../common/state';
 
 const pausedFor = processWide('paused observations', () => new AsyncLocalStorage<Observation>());
 

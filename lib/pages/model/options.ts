@@ -1,7 +1,7 @@
 // The public options of the page cache.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Cache } from '../../cache/values/api';
-import type { Duration } from '../../common/checks';
+import type { Duration } from '../../common/errors';
 
 /** Part of a key. `undefined` and `null` differ from every string, the empty one too. */
 export type KeyPart = string | number | boolean | null | undefined;

@@ -1,6 +1,5 @@
 // Puts the cache's own getters and methods in the place of an object's properties, and keeps what was there.
-import { memoize } from '../../common/collections';
-import { processWide } from '../../common/process-wide';
+import { memoize, processWide } from '../../common/state';
 
 type Key = string | symbol;
 

@@ -10,14 +10,14 @@ import {
   checkOptions,
   checkString,
   checkStrings,
+  invalid,
   isObject,
   isThenable,
   readOptions,
   toBytes,
   toDelay,
   toSeconds,
-} from '../../common/checks';
-import { invalid } from '../../common/errors';
+} from '../../common/errors';
 import { isAnalyticsCookie, isInfrastructureCookie } from '../../http/cookies';
 import { isToken, nameMatcher } from '../../http/fields';
 import { perRequestMatcher } from '../../http/per-request';

@@ -1,8 +1,8 @@
 // Works out what identifies the sender of a request, and tells two known visitors from one who has come back.
 import type { ServerResponse } from 'node:http';
-import { latest } from '../../common/collections';
 import { invalid, show } from '../../common/errors';
 import { digest, quickHash, uniqueId } from '../../common/hash';
+import { latest } from '../../common/state';
 import { cookieLines, cookieSetBy, isSurelyNamed, NO_NAME, splitCookies } from '../../http/cookies';
 import { warnOnce } from '../../observe/events';
 import type { Reason } from '../../observe/reasons';

@@ -6,7 +6,7 @@ import { onClose, type Chunk } from '../../internals/hooks';
 import { ResponseTap, type TapListener } from '../../internals/response-tap';
 import type { Reason } from '../../observe/reasons';
 import type { HeaderEdit, Page } from '../model/page';
-import { copyHeaders, editsBetween } from '../response/header-edits';
+import { copyHeaders, editsBetween } from '../response/headers';
 import { Recording } from '../response/recording';
 import type { Feature } from './feature';
 import { selectorsOf, type PageRequest } from './page-request';

@@ -1,7 +1,7 @@
 // Keeps a page out of the cache because of what its render did with the database.
 import { expirePaths } from '../../cache/expire';
 import { isFollowing } from '../../cache/expiry/tag-scope';
-import { latest, remembered } from '../../common/collections';
+import { latest, remembered } from '../../common/state';
 import { pathOf } from '../../http/url';
 import type { PageKey } from '../model/key';
 import type { PageSettings } from '../model/settings';

@@ -11,8 +11,7 @@ import { consequencesOf, type Obstacles, type Reason, type Verdict } from '../..
 import type { Page } from '../model/page';
 import { hasUnkeyedIdentity } from '../model/visitor';
 import type { OutgoingPage } from '../response/cdn-headers';
-import { restoreHeaders } from '../response/header-edits';
-import { addLifetimeHeaders } from '../response/lifetime-headers';
+import { addLifetimeHeaders, restoreHeaders } from '../response/headers';
 import { Replay } from '../response/replay';
 import type { Responder, ServedPage } from '../response/request-state';
 import { routePattern } from '../response/route-pattern';

@@ -4,7 +4,7 @@ import { fieldText, type Fields } from '../../http/fields';
 import { shortLived } from '../../internals/v8';
 import type { Page } from '../model/page';
 import { standingFor } from '../model/properties';
-import { applyEdit } from '../response/header-edits';
+import { applyEdit } from '../response/headers';
 import type { PageRequest } from './page-request';
 
 const VALIDATORS = ['if-none-match', 'if-modified-since'];

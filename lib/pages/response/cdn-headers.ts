@@ -15,7 +15,7 @@ import { ageOf, type CachePolicy } from '../model/page';
 import { urlOf } from '../model/request';
 import { coreIfAny, type PageSettings } from '../model/settings';
 import { isKnown } from '../model/visitor';
-import { madePrivate } from './lifetime-headers';
+import { madePrivate } from './headers';
 
 // In the headers that give a CDN its lifetime, the app's other directives, such as `content="ESI/1.0"`,
 // stay as they are written. Ours go first, where varnish.vcl looks for them.

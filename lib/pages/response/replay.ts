@@ -10,8 +10,7 @@ import type { ResponseTap } from '../../internals/response-tap';
 import { ageOf, type Page } from '../model/page';
 import { readsCookies, type AppRequest } from '../model/request';
 import type { OutgoingPage } from './cdn-headers';
-import { applyEdit } from './header-edits';
-import { addLifetimeHeaders } from './lifetime-headers';
+import { addLifetimeHeaders, applyEdit } from './headers';
 import { RequestState, type Responder, type ServedPage } from './request-state';
 import { setCacheStatus, traceHit, type HitDetail } from './trace';
 

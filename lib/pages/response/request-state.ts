@@ -5,7 +5,7 @@ import { scopeOf } from '../../cache/expiry/request-scope';
 import type { TagScope } from '../../cache/expiry/tag-scope';
 import type { MaybePromise } from '../../common/async';
 import { invalid, show } from '../../common/errors';
-import { processWide } from '../../common/process-wide';
+import { processWide } from '../../common/state';
 import type { Fields } from '../../http/fields';
 import { noncesIn } from '../../http/per-request';
 import { addNeverCacheHeaders } from '../../http/response-headers';

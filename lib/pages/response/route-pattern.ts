@@ -1,7 +1,7 @@
 // Names the route that answers a request, for counters and events.
 import type { IncomingMessage } from 'node:http';
 import { unescape } from 'node:querystring';
-import { getOrInsert, latest, remembered } from '../../common/collections';
+import { getOrInsert, latest, remembered } from '../../common/state';
 
 interface Route {
   path: unknown;

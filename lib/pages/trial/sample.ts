@@ -2,8 +2,8 @@
 // of its URL gives the evidence for a suggestion.
 import { LRUCache } from 'lru-cache';
 import { pageName, tableOf, tablesIn, tagName } from '../../cache/expiry/names';
-import { remembered } from '../../common/collections';
 import { digest } from '../../common/hash';
+import { remembered } from '../../common/state';
 import { pathOf } from '../../http/url';
 import { addEvidence, HOLE, PATH_EXPIRY, trial, WRITE } from '../../observe/evidence';
 import type { Obstacle } from '../../observe/reasons';

@@ -1,7 +1,7 @@
 // `verify`: runs the handler in place of a hit, and compares what it sends with the stored page.
 import { pageName } from '../../cache/expiry/names';
 import { noop } from '../../common/async';
-import { processWide } from '../../common/process-wide';
+import { processWide } from '../../common/state';
 import { parseCacheControl } from '../../http/cache-control';
 import { dropBodyFields } from '../../http/response-headers';
 import { pathOf } from '../../http/url';
@@ -16,7 +16,7 @@ import { Capture } from '../render/capture';
 import type { PageRequest } from '../render/page-request';
 import { hasValidators } from '../render/revalidation';
 import type { OutgoingPage } from '../response/cdn-headers';
-import { addLifetimeHeaders, onlyIfZero } from '../response/lifetime-headers';
+import { addLifetimeHeaders, onlyIfZero } from '../response/headers';
 import type { Responder } from '../response/request-state';
 import { traceComparison, traceVerification } from '../response/trace';
 import { asksForWholePage, isFailure } from '../rules/access';

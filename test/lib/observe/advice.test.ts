@@ -3,7 +3,7 @@ import cookieSession from 'cookie-session';
 import express from 'express';
 import session from 'express-session';
 import { cacheDashboard, cachePage, fetchFromCache, hole, updateCache } from 'cachepage';
-import { processWide } from '../../../lib/common/process-wide';
+import { processWide } from '../../../lib/common/state';
 import { quickCli } from '../../support/cli';
 import { cookiesOf, doing, serve, site, times } from '../../support/http';
 import { inMatrix } from '../../support/matrix';

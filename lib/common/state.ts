@@ -1,4 +1,4 @@
-// Maps and sets, and the results that are kept in them.
+// Where things are kept: in maps, in bounded caches of results, and in the state that the whole process shares.
 import { LRUCache } from 'lru-cache';
 
 /** The value of a key in a `Map` or a `WeakMap`. It is created and stored if there is none. */
@@ -43,4 +43,32 @@ export function remembered<Key extends object, T extends NonNullable<unknown>>(
 ): (key: Key) => T {
   const results = new WeakMap<Key, T>();
   return (key) => getOrInsert(results, key, compute);
+}
+
+// An app can end up with two copies of this package, through a dependency or a bundle. They must act as one, or a
+// hit in one could skip an access check ahead of the other.
+
+// Raise this when a shared object changes its shape, so that incompatible releases do not share it.
+const REVISION = 4;
+
+const home = globalThis as Record<symbol, Map<string, unknown> | undefined>;
+const shared = (home[Symbol.for(`cachepage.state.${REVISION}`)] ??= new Map<string, unknown>());
+
+/** The value of this name. The first copy of the package that asks for it creates it. */
+export function processWide<T>(name: string, create: () => T): T {
+  if (!shared.has(name)) shared.set(name, create());
+  return shared.get(name) as T;
+}
+
+/** Makes `instanceof` true for the instances of this class in every copy of the package. */
+export function shareClass(name: string, type: { prototype: object }): void {
+  const brand = processWide(`class ${name}`, () => Symbol(name));
+  Object.defineProperty(type.prototype, brand, { value: true });
+  Object.defineProperty(type, Symbol.hasInstance, {
+    value(this: { prototype: object }, value: unknown): boolean {
+      // A subclass inherits this method, and must not claim its parent's instances.
+      if (this !== type) return Object.prototype.isPrototypeOf.call(this.prototype, value as object);
+      return typeof value === 'object' && value !== null && brand in value;
+    },
+  });
 }
