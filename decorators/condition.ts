@@ -62,13 +62,14 @@ export function condition<
   Req extends IncomingMessage = IncomingMessage,
   Res extends ServerResponse = ServerResponse,
 >(options: ConditionOptions<AppReq<Req>, AppRes<Res>>): Wrapper<Req, Res> {
-  const [tagOf, dateOf] = readOptions(options, 'condition', (read) => [
-    read('etag', checkFunction),
-    read('lastModified', checkFunction),
-  ]);
-  if (!tagOf && !dateOf) throw new TypeError('condition: it needs etag, lastModified or both');
+  const compute = readOptions(options, 'condition', (read) => ({
+    etag: read('etag', checkFunction),
+    lastModified: read('lastModified', checkFunction),
+  }));
+  if (!(compute.etag ?? compute.lastModified))
+    throw new TypeError('condition: it needs etag, lastModified or both');
 
-  const read = ([tag, date]: unknown[]): Validators => ({
+  const toValidators = ([tag, date]: unknown[]): Validators => ({
     etag: toEtag(tag),
     lastModified: toHttpDate(date),
   });
@@ -84,13 +85,13 @@ export function condition<
       res.statusCode = status;
       return void res.end();
     };
-    const tag = tagOf?.(req as AppReq<Req>, res as AppRes<Res>);
-    const ask = (): unknown => dateOf?.(req as AppReq<Req>, res as AppRes<Res>);
+    const tag = compute.etag?.(req as AppReq<Req>, res as AppRes<Res>);
+    const ask = (): unknown => compute.lastModified?.(req as AppReq<Req>, res as AppRes<Res>);
     // If the second throws while the first is pending, neither failure may become an unhandled rejection.
     const answers = [tag, isThenable(tag) ? Promise.resolve().then(ask) : ask()];
-    if (!answers.some(isThenable)) return decide(read(answers));
+    if (!answers.some(isThenable)) return decide(toValidators(answers));
     return Promise.all(answers)
-      .then(read)
+      .then(toValidators)
       .then(
         (validators) => (res.headersSent ? undefined : decide(validators)),
         (error: unknown) => wrapperCall.fail(error),

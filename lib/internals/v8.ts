@@ -1,4 +1,5 @@
-// Keeps requests and responses fast to work with, and out of old space. It rests on V8 for its speed only, and changes no value.
+// Keeps requests and responses fast to work with, and out of old space. It rests on V8 for its speed only, and
+// changes no value.
 //
 // Express swaps the prototypes of a request and its response, after which V8 gives each a hidden class of its
 // own: every property that is read misses its inline cache, and every one that is added copies the class.

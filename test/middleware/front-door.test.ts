@@ -183,6 +183,16 @@ test('only the route that opted in is answered', async () => {
   expect([await site.answers('/open'), await site.answers('/other')]).toEqual([true, false]);
 });
 
+test('a page that has not opted in is not answered, though a route before it had, and passed the request on', async () => {
+  const declining = cachePage({ frontDoor: true })((req, res, next) => next());
+  const site = await doorTo({
+    options: { frontDoor: false },
+    handler: [declining, (req, res) => res.send(TEXT)],
+  });
+  expect(await site.answers()).toBe(false);
+  expect((await site.get()).cache).toBe('hit');
+});
+
 test('hosts, schemes and variants never mix', async () => {
   const site = await doorTo({
     handler: (req, res) => res.vary('X-V').send(`${req.protocol} ${req.host} ${req.get('x-v')}`),

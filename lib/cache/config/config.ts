@@ -121,7 +121,7 @@ export function resolveConfig(input: string | CacheConfig, what: string) {
   const given = (typeof input === 'string' ? { backend: input } : input) as CacheConfig;
   const url = typeof given.backend === 'string' ? new CacheUrl(given.backend, what) : undefined;
   const defined = Object.entries(given).filter(([, value]) => value !== undefined);
-  const config = { ...given, ...(url && settingsIn(url)), ...Object.fromEntries(defined) } as CacheConfig;
+  const config = { ...given, ...(url && settingsIn(url)), ...Object.fromEntries(defined) };
   return readOptions(config, what, (read) => ({
     what,
     backend: read('backend', (backend): unknown => url ?? backend),

@@ -18,7 +18,7 @@ import { labelsIn, recorder, standIn, TOKEN } from '../../support/cdn';
 import { cli, quickCli } from '../../support/cli';
 import { gate, serve, site, times, until } from '../../support/http';
 import { inMatrix } from '../../support/matrix';
-import { run, runNode } from '../../support/processes';
+import { run } from '../../support/processes';
 import { freePort, startRedis, tempDir } from '../../support/servers';
 import { describeWith } from '../../support/stores';
 
@@ -237,11 +237,11 @@ describe('the command line', () => {
   let dir;
   beforeEach(() => (dir = tempDir()));
   afterEach(() => rmSync(dir, { recursive: true }));
-  const run = (how, args, env) => how(args, { env: { CACHE_URL: `file://${dir}`, ...env } });
+  const command = (how, args, env) => how(args, { env: { CACHE_URL: `file://${dir}`, ...env } });
 
   test('expire purges each CDN in CDN_URL, and stays for the second purge', async () => {
     const apis = [await standIn('fastly'), await standIn('cloudflare')];
-    const { code } = await run(cli, ['expire', '/a', '--tag', 't'], {
+    const { code } = await command(cli, ['expire', '/a', '--tag', 't'], {
       CDN_URL: apis.map((api) => api.url()).join(' '),
     });
     expect(code).toBe(0);
@@ -257,9 +257,9 @@ describe('the command line', () => {
     const api = await standIn('fastly');
     const flags = ['--cdn', api.url('', 'wrong-secret')];
     const results = [
-      await run(quickCli, ['check', ...flags]),
-      await run(quickCli, ['clear', ...flags]),
-      await run(quickCli, ['check'], { CDN_URL: 'fastly://secret' }),
+      await command(quickCli, ['check', ...flags]),
+      await command(quickCli, ['clear', ...flags]),
+      await command(quickCli, ['check'], { CDN_URL: 'fastly://secret' }),
     ];
     expect(results).toMatchObject([
       { code: 1, stdout: expect.stringMatching(/\nFAILED +fastly:\/\/\w+: it refused the token/) },

@@ -388,7 +388,12 @@ describe("the warning that the session's cookie is ignored", () => {
     ['a session behind the look-up', [], { cookies: { ignore: ['shop'] } }, 'shop'],
     [
       'a name that sessions usually have',
-      [doing((req, res) => (req.session = {}) && res.cookie('cart', 1))],
+      [
+        doing((req, res) => {
+          req.session = {};
+          res.cookie('cart', 1);
+        }),
+      ],
       { cookies: 'ignore' },
       'PHPSESSID',
     ],

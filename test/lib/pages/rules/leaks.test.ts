@@ -165,6 +165,11 @@ describe('a dropped parameter', () => {
   test.each([
     ['in a link', 'IwAR0abc', (req, res) => res.send(`<a href="?${new URLSearchParams(req.query)}">`)],
     ['as escaped text', 'a<b> "é"', (req, res) => res.send(escape(req.query.fbclid ?? ''))],
+    [
+      'with named entities',
+      'café:7',
+      (req, res) => res.send(req.query.fbclid?.replace('é:', '&eacute;&colon;') ?? ''),
+    ],
     ['in JSON', 'a"b\\c', (req, res) => res.json(req.query)],
     ['encoded twice', 'a b/c', (req, res) => res.send(`/login?to=${encodeURIComponent(req.url)}`)],
     [
