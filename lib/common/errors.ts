@@ -171,6 +171,12 @@ export function toSeconds(value: unknown, what: string, now = Date.now()): numbe
   return seconds > CENTURY ? Infinity : Math.max(0, seconds);
 }
 
+/** A `Date` is a different number of seconds at each use. */
+export function duration(value: unknown, what: string): (now: number) => number {
+  const seconds = toSeconds(value, what);
+  return typeof value === 'object' ? (now) => toSeconds(value, what, now) : () => seconds;
+}
+
 /** Milliseconds, for a setting that feeds a timer. */
 export function toDelay(value: unknown, what: string): number {
   const delay = Math.ceil(toSeconds(value, what) * 1000);

@@ -11,13 +11,13 @@ import {
   checkFunction,
   checkOptions,
   checkString,
+  duration,
   invalid,
   isObject,
   readOptions,
   toBytes,
   toDelay,
   toInteger,
-  toSeconds,
   type Duration,
 } from '../../common/errors';
 import { CacheUrl } from './url';
@@ -93,12 +93,6 @@ function settingsIn(url: CacheUrl): Record<string, string> {
   return settings;
 }
 
-/** It is kept as it was given, because a `Date` is a different number of seconds at each use. */
-function checkDuration(value: Duration, what: string): Duration {
-  toSeconds(value, what);
-  return value;
-}
-
 function nearSettings(near: unknown, what: string): { maxSize: number; timeout: number } {
   if (!isObject(near)) throw invalid(what, 'an object such as { timeout: 1 }', near);
   checkOptions(near, ['maxSize', 'timeout'], what);
@@ -125,7 +119,7 @@ export function resolveConfig(input: string | CacheConfig, what: string) {
   return readOptions(config, what, (read) => ({
     what,
     backend: read('backend', (backend): unknown => url ?? backend),
-    timeout: read('timeout', checkDuration, 300),
+    timeout: read('timeout', duration, 300),
     keyPrefix: read('keyPrefix', checkString, ''),
     version: read('version', toInteger, 1),
     keyFunction: read('keyFunction', checkFunction),

@@ -5,6 +5,7 @@ import {
   checkBoolean,
   checkOptions,
   checkString,
+  duration,
   invalid,
   isObject,
   show,
@@ -84,8 +85,10 @@ export class Call {
 
   /** When a value that is stored at `now` expires. */
   expiresAt(now = Date.now()): number {
-    const { timeout = this.core.settings.timeout } = this.options;
-    return now + Math.round(toSeconds(timeout, `${this.name}: timeout`, now) * 1000);
+    const { timeout } = this.options;
+    const seconds =
+      timeout === undefined ? this.core.settings.timeout : duration(timeout, `${this.name}: timeout`);
+    return now + Math.round(seconds(now) * 1000);
   }
 
   initial(): number | undefined {

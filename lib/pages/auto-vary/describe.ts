@@ -117,7 +117,5 @@ export class Describer {
   }
 }
 
-const EMPTY = new Set([NOTHING, 'undefined', 'null', '"0:', 'Object{}', 'Array{"6:length=number 0,}']);
-
-/** Whether a described value holds nothing that could be about a visitor. */
-export const isEmpty = (described: string): boolean => EMPTY.has(described);
+/** The descriptions of values that hold nothing that could be about a visitor. */
+export const EMPTY = new Set([NOTHING, 'undefined', 'null', '"0:', 'Object{}', 'Array{"6:length=number 0,}']);

@@ -10,7 +10,7 @@ import { localsOf, type AppRequest } from '../model/request';
 import type { PageSettings } from '../model/settings';
 import { RequestState } from '../response/request-state';
 import { contextValue } from './contexts';
-import { Describer, isEmpty, NOTHING } from './describe';
+import { Describer, EMPTY, NOTHING } from './describe';
 import { HELPER } from './libraries';
 import {
   ALL,
@@ -102,7 +102,7 @@ export class Inputs {
   /** Whether the input holds nothing that could be about the visitor. */
   isEmpty(name: string): boolean {
     const value = this.valueOf(name);
-    return isEmpty(value) || value.startsWith(HELPER);
+    return EMPTY.has(value) || value.startsWith(HELPER);
   }
 
   /** Whether only an identified visitor can have a value for this input. */

@@ -10,6 +10,7 @@ import {
   checkOptions,
   checkString,
   checkStrings,
+  duration,
   invalid,
   isObject,
   isThenable,
@@ -111,12 +112,6 @@ function tagsOf(tags: PageOptions['tags'], what: string): (req: IncomingMessage)
   if (typeof tags === 'function') return (req) => toTags(ignoreRejection(tags(req)) ?? [], `${what}()`);
   const fixed = toTags(tags, what);
   return () => fixed;
-}
-
-/** A `Date` is a different number of seconds at each use. */
-function duration(value: unknown, what: string): (now: number) => number {
-  const seconds = toSeconds(value, what);
-  return typeof value === 'object' ? (now) => toSeconds(value, what, now) : () => seconds;
 }
 
 function timeoutOf(timeout: PageOptions['timeout'], what: string): Timeout {
