@@ -49,7 +49,7 @@ export function remembered<Key extends object, T extends NonNullable<unknown>>(
 // hit in one could skip an access check ahead of the other.
 
 // Raise this when a shared object changes its shape, so that incompatible releases do not share it.
-const REVISION = 4;
+const REVISION = 5;
 
 const home = globalThis as Record<symbol, Map<string, unknown> | undefined>;
 const shared = (home[Symbol.for(`cachepage.state.${REVISION}`)] ??= new Map<string, unknown>());
