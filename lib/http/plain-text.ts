@@ -2,9 +2,12 @@
 import { unescape } from 'node:querystring';
 import { decodeEntity } from 'html-entities';
 
-const ESCAPE = /&(?:#x[\da-f]+|#\d+|[a-z]\w+);|\\u([\da-f]{4})|\\x([\da-f]{2})|\\(["'/\\])|(?:%[\da-f]{2})+/gi;
+const ESCAPE =
+  /&#(x[\da-f]{1,5}|\d{1,6});|&[a-z]\w+;|\\u([\da-f]{4})|\\x([\da-f]{2})|\\(["'/\\])|(?:%[\da-f]{2})+/gi;
 
-function unescapeOne(whole: string, unit?: string, byte?: string, literal?: string): string {
+function unescapeOne(whole: string, code?: string, unit?: string, byte?: string, literal?: string): string {
+  // Not by the library, which reads some numbers as a browser does, and not as the characters that they stood for.
+  if (code !== undefined) return String.fromCodePoint(Number(`0${code}`));
   if (whole.startsWith('&')) return decodeEntity(whole);
   const digits = unit ?? byte;
   return digits === undefined ? (literal ?? unescape(whole)) : String.fromCodePoint(parseInt(digits, 16));

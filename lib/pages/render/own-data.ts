@@ -102,6 +102,7 @@ export class WithOwnData implements Feature {
     const shows = (part: string): boolean => (part.length > TINY || this.#hasReadQuery) && contains(part);
     // A name that the app has listed may appear in its own scripts, so only those that the visitor chose count.
     const isChosen = this.capture.request.settings.listsKeptParameters || /[^\w.-]/.test(name);
-    return shows(value) || (isChosen && shows(name)) || contains(`${name}=${value}`);
+    // Behind the `&` of a URL, a name such as `amp;x` reads as an entity.
+    return shows(value) || (isChosen && [name, `&${name}`].some(shows)) || contains(`${name}=${value}`);
   }
 }

@@ -170,6 +170,11 @@ describe('a dropped parameter', () => {
       'café:7',
       (req, res) => res.send(req.query.fbclid?.replace('é:', '&eacute;&colon;') ?? ''),
     ],
+    [
+      'with a control character by its number',
+      'ann\x92secret',
+      (req, res) => res.send(req.query.fbclid?.replace('\x92', '&#146;') ?? ''),
+    ],
     ['in JSON', 'a"b\\c', (req, res) => res.json(req.query)],
     ['encoded twice', 'a b/c', (req, res) => res.send(`/login?to=${encodeURIComponent(req.url)}`)],
     [
@@ -192,6 +197,15 @@ describe('a dropped parameter', () => {
     expect((await app.get('/', gzip)).cache).toBe('fwd=uri-miss');
     expect((await app.get('/?fbclid=other', gzip)).cache).toBe('hit');
   });
+
+  test.each(['amp;secret', 'copy;secret=', 'lt%3Bsecret'])(
+    'that is named %s and echoed is not stored',
+    async (name) => {
+      const app = await site(cacheMiddleware({ query: { only: ['a'] } }), (req, res) => res.json(req.url));
+      expect((await app.get(`/?a=1&${name}`)).cache).toBe('fwd=uri-miss; detail=query-echo');
+      expect((await app.get('/?a=1')).text).not.toContain('secret');
+    },
+  );
 
   test('reaches the handler, and a page that does not echo it is stored', async () => {
     const seen = [];
