@@ -13,7 +13,7 @@ import { pageKey } from './model/key';
 import type { Page } from './model/page';
 import type { AppRequest } from './model/request';
 import type { PageSettings } from './model/settings';
-import { identifiedBy, identify, identityCauses } from './model/visitor';
+import { identifiedBy, identify, identityCauses, warnIfSessionIgnored } from './model/visitor';
 import { Coalescer, type WaitResult } from './render/coalescer';
 import { mayHave, selectorsOf, type PageRequest } from './render/page-request';
 import { Render, type Miss } from './render/render';
@@ -70,6 +70,7 @@ export class CacheRequest {
     const reason = isSupported ? bypassReason(req, settings, this.#directives) : 'unsupported';
     if (reason) return this.#pass(reason);
     if (isClosed(req, res)) return this.#pass('incomplete');
+    warnIfSessionIgnored(req, settings);
     const visitor = identify(req, settings);
     const identity = settings.anonymousOnly ? identifiedBy(visitor) : undefined;
     if (identity) return this.#pass(identity, identityCauses(req, settings, identity));

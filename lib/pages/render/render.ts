@@ -9,7 +9,7 @@ import { formatHttpDate, hasBody } from '../../http/fields';
 import { dropBodyFields } from '../../http/response-headers';
 import { consequencesOf, type Obstacles, type Reason, type Verdict } from '../../observe/reasons';
 import type { Page } from '../model/page';
-import { hasUnkeyedIdentity } from '../model/visitor';
+import { hasUnkeyedIdentity, warnIfSessionIgnored } from '../model/visitor';
 import type { OutgoingPage } from '../response/cdn-headers';
 import { addLifetimeHeaders, restoreHeaders } from '../response/headers';
 import { Replay } from '../response/replay';
@@ -81,7 +81,9 @@ export class Render extends Capture implements Responder {
 
   /** Every middleware is done with the head, which is about to leave. */
   finalizeHeaders(): void {
-    const { req, res } = this.request;
+    const { req, res, settings } = this.request;
+    // Check again, because session middleware may run after the look-up.
+    warnIfSessionIgnored(req, settings);
     const now = Date.now();
     const accepted = this.#admission.checkHead(now);
     if (!('reason' in accepted)) this.#addOwnHeaders(accepted, now);

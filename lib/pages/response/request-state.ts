@@ -19,7 +19,7 @@ import { Observation } from '../model/observation';
 import type { Page } from '../model/page';
 import type { AppRequest } from '../model/request';
 import type { PageSettings } from '../model/settings';
-import { noteRenewedCookies, warnIfSessionIgnored } from '../model/visitor';
+import { noteRenewedCookies } from '../model/visitor';
 import { addCdnHeaders, type CdnHead, type OutgoingPage } from './cdn-headers';
 import { setCacheStatus, traceBypass } from './trace';
 
@@ -127,8 +127,6 @@ export class RequestState {
   #finalizeHeaders(): void {
     this.responder?.finalizeHeaders();
     this.holes?.finalizeHeaders();
-    // Not at the look-up, because session middleware may run after that.
-    if (this.settings) warnIfSessionIgnored(this.res.req, this.settings);
     if ((this.settings ?? this.site)?.autoVary) noteRenewedCookies(this.res.req, this.res);
     this.cdnHead = addCdnHeaders(this.res, this);
   }

@@ -397,6 +397,7 @@ describe("the warning that the session's cookie is ignored", () => {
       { cookies: 'ignore' },
       'PHPSESSID',
     ],
+    ['a request that is skipped', [stored('shop')], { cookies: 'ignore', skip: () => true }, undefined],
     ['another ignored cookie', [stored('shop')], { cookies: { ignore: ['theme'] } }, undefined],
     ['a session that joins the key', [stored('shop')], { cookies: { vary: ['shop'] } }, undefined],
     ['autoVary', [stored('shop')], { cookies: 'ignore', autoVary: true }, undefined],
