@@ -132,8 +132,8 @@ function details(stats) {
 }
 
 const SECONDS = 120;
-// Each point covers this many seconds. A process that nobody asks counts its requests every five.
-const WINDOW = 6;
+// Each point covers as many seconds as lie between two counts of a process that nobody asks.
+const WINDOW = 5;
 const byId = (id) => document.getElementById(id);
 
 // Replaces only what differs, so that a selection, the focus and a scroll position survive.

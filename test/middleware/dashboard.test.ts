@@ -186,7 +186,7 @@ describeInBrowser('the dashboard in Chromium', (openPage) => {
     await page.getByText(`pid ${process.pid}`).waitFor();
     // Past the requests of the other tests.
     stopClock(Date.now() + 10_000);
-    await page.getByText('No requests in 6 seconds.').waitFor();
+    await page.getByText('No requests in 5 seconds.').waitFor();
 
     for (const headers of [{}, {}, {}, { cookie: 'sid=1' }]) await site.get('/posts/1', headers);
     await until(async () => (await page.textContent('#latest')).startsWith('Now 50% of 4'));

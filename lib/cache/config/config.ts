@@ -118,7 +118,7 @@ export function resolveConfig(input: string | CacheConfig, what: string) {
   const config = { ...given, ...(url && settingsIn(url)), ...Object.fromEntries(defined) };
   return readOptions(config, what, (read) => ({
     what,
-    backend: read('backend', (backend): unknown => url ?? backend),
+    backend: read('backend', (backend): unknown => url ?? backend, url),
     timeout: read('timeout', duration, 300),
     keyPrefix: read('keyPrefix', checkString, ''),
     version: read('version', toInteger, 1),

@@ -33,7 +33,9 @@ const find = async (slot: ValueSlot): Promise<Live | undefined> =>
 
 /** The low-level API. It calls `core` on every call, so it follows a cache that is reconfigured. */
 export class ValueCache implements Cache {
-  constructor(readonly core: () => CacheCore) {}
+  constructor(readonly core: () => CacheCore) {
+    Object.defineProperty(this, 'core', { enumerable: false });
+  }
 
   async get<T>(key: string, options?: VersionOptions & { default?: T }): Promise<T> {
     const live = await find(this.#slot(key, 'get', options, ['default']));
