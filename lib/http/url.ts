@@ -12,6 +12,8 @@ export function pathOf(target: string): string {
   return (end === -1 ? local : local.slice(0, end)) || '/';
 }
 
+export const queryOf = (url: string): string => /\?([^#]*)/.exec(url)?.[1] ?? '';
+
 /**
  * The segments of a path, the same for all its spellings: percent-encoded or not, in any case, with or
  * without a trailing slash. Routers differ on which of these matter, and expiring too much is the safe side.

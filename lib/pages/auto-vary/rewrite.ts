@@ -3,7 +3,7 @@
 import type { ServerResponse } from 'node:http';
 import { parse, unescape } from 'node:querystring';
 import { isDeepStrictEqual } from 'node:util';
-import { pathOf } from '../../http/url';
+import { pathOf, queryOf } from '../../http/url';
 import { urlOf, type AppRequest } from '../model/request';
 import type { PageSettings } from '../model/settings';
 import { isObject } from './names';
@@ -21,8 +21,6 @@ function rewrittenPath(req: AppRequest): string | undefined {
     baseUrl === undefined ? path === '/' || asked.endsWith(path) : path === asked || path === `${asked}/`;
   return isSame ? undefined : path;
 }
-
-const queryOf = (url: string): string => /\?([^#]*)/.exec(url)?.[1] ?? '';
 
 /** The query in `req.url`, if it is not the one that was sent. Dropped parameters that were sent stay out of it. */
 function rewrittenQuery(req: AppRequest, { filterUrl }: PageSettings): string[] | undefined {

@@ -4,7 +4,7 @@ import type { CacheCore } from '../../cache/core/core';
 import { namesOfPath, tagName } from '../../cache/expiry/names';
 import { invalid } from '../../common/errors';
 import { fieldText } from '../../http/fields';
-import { pathOf } from '../../http/url';
+import { pathOf, queryOf } from '../../http/url';
 import { youngCopy } from '../../internals/v8';
 import { claimedOrigin, hostOf, schemeOf, urlOf, type AppRequest } from './request';
 import type { PageSettings } from './settings';
@@ -97,17 +97,12 @@ export function namesOf(url: string, tags: readonly string[]): string[] {
   return [...namesOfPath(pathOf(url)), ...tags.map(tagName)];
 }
 
-const parametersOf = (url: string): string[] =>
-  url.includes('?') ? url.slice(url.indexOf('?') + 1).split('&') : [];
-
 /** The name and the value of each parameter that `query` leaves out of the key. */
 export function droppedParameters(url: string, { filterUrl }: PageSettings): string[][] {
   const keyed = filterUrl?.(url) ?? url;
   if (keyed === url) return [];
-  const kept = new Set(parametersOf(keyed));
-  return parametersOf(url)
-    .filter((pair) => !kept.has(pair))
-    .map((pair) => pair.split(/=(.*)/s));
+  const [kept, sent] = [new Set(queryOf(keyed).split('&')), queryOf(url).split('&')];
+  return sent.filter((pair) => !kept.has(pair)).map((pair) => pair.split(/=(.*)/s));
 }
 
 /** A parameter's name as it is reported. One with no value may itself be a token. */
