@@ -43,7 +43,7 @@ function retryAfter(headers: Headers): number | undefined {
   return date === undefined ? undefined : date - Date.now();
 }
 
-export async function requestPurge(service: Service, labels: string[], deadline: number): Promise<void> {
+async function requestPurge(service: Service, labels: string[], deadline: number): Promise<void> {
   const { endpoint, path, token } = service;
   const init = { ...service.request(labels), signal: AbortSignal.timeout(deadline) };
   const answer = await fetchAnswer(endpoint + path, init).catch((error: Error) => {
@@ -160,7 +160,7 @@ function cloudflare(location: string, query: URLSearchParams): Service {
   };
 }
 
-export const SERVICES = new Map(Object.entries({ varnish, fastly, cloudflare }));
+const SERVICES = new Map(Object.entries({ varnish, fastly, cloudflare }));
 
 const DEFAULT_DEADLINE = 5000;
 // RFC 9875 §2: a cache is not required to support more groups than this.

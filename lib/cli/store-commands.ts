@@ -24,7 +24,7 @@ import { print, printError, type Flags, type Invocation } from './command';
 const DEADLINE = 5;
 
 /** Opens the cache that the command line names for the time of `work`. */
-export async function withCache<T>(
+async function withCache<T>(
   flags: Flags,
   work: (core: CacheCore) => Promise<T>,
   { appDeadline = false } = {},

@@ -33,7 +33,7 @@ const cacheControlOf = (res: ServerResponse): string => fieldText(res.getHeader(
 const authorshipOf = (res: ServerResponse): DirectiveSource => getOrInsert(authorships, res, () => ({}));
 
 /** Call it before a helper changes Cache-Control to `text`. */
-export function notePatch(res: ServerResponse, patch: DirectivePatch, text: string): void {
+function notePatch(res: ServerResponse, patch: DirectivePatch, text: string): void {
   noteProxiedFile(res);
   const known = authorshipOf(res);
   if (known.bySend === cacheControlOf(res)) known.bySend = text;

@@ -110,7 +110,7 @@ async function readJson(req: IncomingMessage & { body?: unknown }): Promise<unkn
   }
 }
 
-export async function expireFromForm(
+async function expireFromForm(
   req: IncomingMessage,
   cache: string | Cache | undefined,
 ): Promise<[status: number, message: string]> {

@@ -16,14 +16,14 @@ interface Connector {
 }
 
 /** For a client of our own. The timers of ioredis's retries would keep a script alive. */
-export const SENTINEL_OPTIONS: RedisOptions = {
+const SENTINEL_OPTIONS: RedisOptions = {
   failoverDetector: true,
   sentinelRetryStrategy: () => null,
   sentinelReconnectStrategy: () => null,
 };
 
 /** Keeps a client's connections to Sentinels from holding the process open. Tells whether all have ended. */
-export function watchSentinels(client: Redis): () => boolean {
+function watchSentinels(client: Redis): () => boolean {
   // ioredis has no public way to those connections.
   const { connector } = client as unknown as { connector: Connector };
   const connect = connector.connectToSentinel?.bind(connector);

@@ -26,11 +26,11 @@ import { Quoter } from './quotes';
 import { compressParts, GzipWriter, splice, toTemplate } from './template';
 import { writeCallbacks } from './write-callbacks';
 
-export function callsInHead(res: ServerResponse, markers: Markers): HoleCall[] {
+function callsInHead(res: ServerResponse, markers: Markers): HoleCall[] {
   return markers.split([res.statusMessage, ...Object.values(res.getHeaders())].join()).filter(isHole);
 }
 
-export function fillHead(res: ServerResponse, markers: Markers, textOf: (call: HoleCall) => string): void {
+function fillHead(res: ServerResponse, markers: Markers, textOf: (call: HoleCall) => string): void {
   const filled = (line: string): string => joinParts(markers.split(line), textOf);
   for (const name of rawHeaderNames(res)) {
     const value = res.getHeader(name) ?? '';
@@ -44,7 +44,7 @@ export function fillHead(res: ServerResponse, markers: Markers, textOf: (call: H
  * Makes the head look sent until the returned function is called, so that a second answer fails as it would without
  * the cache. Holes can still change the headers, but a change to the status line is undone.
  */
-export function holdHead(res: ServerResponse, observation: Observation): () => void {
+function holdHead(res: ServerResponse, observation: Observation): () => void {
   const { statusCode, statusMessage } = res;
   const properties: Record<string, unknown> = { headersSent: true, statusCode, statusMessage };
   for (const name of ['setHeader', 'appendHeader', 'removeHeader']) {

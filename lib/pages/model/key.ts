@@ -28,7 +28,7 @@ function nameOf(value: unknown): string {
   return typeof name === 'string' && !name.startsWith('[object ') ? name : '';
 }
 
-export function languageOf(req: AppRequest, res: ServerResponse): Language | undefined {
+function languageOf(req: AppRequest, res: ServerResponse): Language | undefined {
   const [request, { locals }] = [req as Localised, res as Localised];
   const labelled = fieldText(res.getHeader('content-language'));
   const chosen = request.language ?? request.locale ?? locals?.language ?? locals?.locale;

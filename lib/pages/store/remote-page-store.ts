@@ -69,7 +69,7 @@ async function enterVariant({ store, key }: PageLocation, request: Fields, page:
 }
 
 /** Pages as records in a store that other processes share. */
-export class RemotePageStore implements PageStore {
+class RemotePageStore implements PageStore {
   // Cached, because hashing a key and listing its names would be a large part of a hit's work.
   readonly #places = new LRUCache<string, PageLocation>({
     maxSize: 1024 * 1024,
