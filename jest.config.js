@@ -7,7 +7,7 @@ const jsc = { parser: { syntax: 'typescript' }, target: 'es2023' };
 
 module.exports = {
   roots: ['<rootDir>/test'],
-  testMatch: ['**/*.test.ts'],
+  testMatch: inMatrix(['**/*.test.ts', '**/*.matrix.ts']),
   modulePathIgnorePatterns: [
     '<rootDir>/test/conformance/',
     '<rootDir>/test/prototype-kit/',
@@ -18,8 +18,11 @@ module.exports = {
     '^cachepage/testing$': '<rootDir>/lib/testing/contract.ts',
   },
   transform: {
-    // Each test file loads the package anew, and in the quick run only the parts that it uses.
-    'index\\.ts$': ['@swc/jest', { jsc, module: { lazy: { patterns: inMatrix([], ['.']) } } }],
+    // Each test file loads the package anew, and in the quick run only the exports and the backends that it uses.
+    '(index|config/servers)\\.ts$': [
+      '@swc/jest',
+      { jsc, module: { lazy: { patterns: inMatrix([], ['.']) } } },
+    ],
     '\\.ts$': ['@swc/jest', { jsc }],
   },
   testEnvironment: '<rootDir>/test/support/environment.js',

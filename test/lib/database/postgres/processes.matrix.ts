@@ -5,7 +5,6 @@ import fc from 'fast-check';
 import { mapLimit } from '../../../../lib/common/async';
 import { endAfterEach } from '../../../support/backends';
 import { send, until } from '../../../support/http';
-import { inMatrix } from '../../../support/matrix';
 import { firstMessage } from '../../../support/servers';
 import { describeStores, describeWith } from '../../../support/stores';
 import { openPool, usePostgres } from './harness';
@@ -59,11 +58,11 @@ describeWith(['postgres'], 'two processes', () => {
           committed[table] = Math.max(committed[table], n);
           await take({ kind: VIEWS[pause % 2], table, process: 1 - process, pause });
         }
-        await mapLimit(fc.sample(step, { seed, numRuns: inMatrix(500, 150), unbiased: true }), 5, take);
+        await mapLimit(fc.sample(step, { seed, numRuns: 500, unbiased: true }), 5, take);
 
         expect(stale).toEqual([]);
-        expect(hits).toBeGreaterThan(inMatrix(50, 5));
-        expect(Math.min(...Object.values(committed))).toBeGreaterThan(inMatrix(10, 1));
+        expect(hits).toBeGreaterThan(50);
+        expect(Math.min(...Object.values(committed))).toBeGreaterThan(10);
         // The writes that were given up on have landed by now, or will, and the pages follow.
         for (const view of VIEWS) {
           await until(async () => {
