@@ -74,3 +74,7 @@ export const takesReadyHead = (res: ServerResponse): boolean => hookFor(res) ===
 export function onFinalHead(res: ServerResponse, listener: () => void): void {
   hookFor(res)?.(res, listener);
 }
+
+/** The hook that is on a response's final head, if there is one. Every release of this package puts its own there. */
+export const finalHeadHook = (res: ServerResponse): unknown =>
+  Object.hasOwn(res, '_storeHeader') ? patchable(res)._storeHeader : undefined;

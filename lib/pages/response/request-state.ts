@@ -9,7 +9,7 @@ import { processWide } from '../../common/state';
 import type { Fields } from '../../http/fields';
 import { noncesIn } from '../../http/per-request';
 import { addNeverCacheHeaders } from '../../http/response-headers';
-import { hasFinalHead, onFinalHead } from '../../internals/final-head';
+import { finalHeadHook, hasFinalHead, onFinalHead } from '../../internals/final-head';
 import { shareShapes } from '../../internals/v8';
 import { noteSpan, warnOnce } from '../../observe/events';
 import { consequencesOf, type Reason } from '../../observe/reasons';
@@ -81,6 +81,8 @@ export class RequestState {
   holes: Holes | undefined;
   #observation: Observation | undefined;
   #hooked = false;
+  /** Our hook on the final head, if no other was there before it. */
+  #onlyHook: unknown;
 
   private constructor(private readonly res: ServerResponse) {
     this.tags = scopeOf(res);
@@ -117,6 +119,8 @@ export class RequestState {
    * Every release keeps it under a symbol with the same description.
    */
   #otherCopies(): ForeignState[] {
+    // The search is slow, so it is skipped if ours is the only header hook.
+    if (finalHeadHook(this.res) === this.#onlyHook) return [];
     const symbols = Object.getOwnPropertySymbols(this.res).filter(
       (s) => s !== STATE && s.description === 'cachepage',
     );
@@ -159,8 +163,10 @@ export class RequestState {
     if (this.#hooked) return;
     this.#hooked = true;
     if (!hasFinalHead(this.res)) return responder?.finalizeHeaders();
+    const isFirst = finalHeadHook(this.res) === undefined;
     const finalize = (): void => this.#finalizeHeaders();
     onFinalHead(this.res, () => (this.#observation ? this.#observation.pause(finalize) : finalize()));
+    if (isFirst) this.#onlyHook = finalHeadHook(this.res);
   }
 
   /** Removes the layer that was to finalize the headers, and returns it. */
