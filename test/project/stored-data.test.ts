@@ -13,7 +13,7 @@ import {
 } from 'cachepage';
 import { MapBackend } from '../../examples/custom-backend';
 import { MemcachedConnection } from '../../lib/backends/memcached/memcached';
-import { LogKeeper, logIn } from '../../lib/cache/expiry/expiry-log';
+import { logIn } from '../../lib/cache/expiry/expiry-log';
 import { decodeRecord, Kind } from '../../lib/common/record';
 import figures from '../fixtures/dashboard-v1.json';
 import records from '../fixtures/records-v1.json';
@@ -59,8 +59,8 @@ describe('format 1', () => {
     expect(await cache.get(makeTemplateFragmentKey('sidebar', ['ann', 7]))).toBe('<b>ann</b>');
     expect(await cache.get('large')).toBe('x'.repeat(900));
     await expect(cache.lock('job', { blocking: false }, () => 1)).rejects.toThrow('is held');
-    const { shards, namespace } = cache.core();
-    expect(logIn(await new LogKeeper(shards[0].store, namespace).read()).count).toBe(1);
+    const { shards } = cache.core();
+    expect(logIn(await shards[0].tracker.log.read()).count).toBe(1);
     await expireTags('post:7', { cache });
     expect(await cache.has('rich')).toBe(false);
   });

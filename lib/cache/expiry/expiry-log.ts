@@ -51,7 +51,6 @@ export function provesUntouched(
 
 /** The log of one store. If it is lost, the renders under way are not stored; nothing else is affected. */
 export class LogKeeper {
-  readonly key: string;
   #creating: Promise<ExpiryLog | undefined> | undefined;
   #refusedAt = -Infinity;
   #writing: Promise<void> | undefined;
@@ -62,10 +61,8 @@ export class LogKeeper {
 
   constructor(
     private readonly store: Store,
-    namespace: string,
-  ) {
-    this.key = `${namespace}log`;
-  }
+    private readonly key: string,
+  ) {}
 
   async read(): Promise<Stored | undefined> {
     const [stored] = await this.store.read([this.key]);

@@ -84,7 +84,7 @@ export class ExpiryTracker {
     readonly place: Place,
   ) {
     this.backlog = getOrInsert(place.backlogs, store.name, () => new ExpiryBacklog());
-    this.log = new LogKeeper(store, namespace);
+    this.log = new LogKeeper(store, `${namespace}log`);
   }
 
   /** The tokens that the names have now. One that this process has yet to delete counts as missing. */
