@@ -43,8 +43,7 @@ export type { CacheConfig } from './lib/cache/config/config';
 export type { CdnPurger } from './lib/cdn/provider';
 export type { Backend } from './lib/backends/backend';
 
-export { ejsWithCache } from './lib/templates/ejs';
-export { addEtaCache } from './lib/templates/eta';
+export { addEtaCache, ejsWithCache } from './lib/templates/helpers';
 export { addLiquidCache } from './lib/templates/liquid';
 export { addNunjucksCache } from './lib/templates/nunjucks';
 

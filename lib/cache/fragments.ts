@@ -1,7 +1,7 @@
 // Caches parts of a page.
 import { types } from 'node:util';
+import { digest } from '../common/bytes';
 import { checkFunction, checkOptions, invalid, toSeconds, type Duration } from '../common/errors';
-import { digest } from '../common/hash';
 import { caches, coreResolver } from './registry';
 import type { Cache } from './values/api';
 import { ValueCache } from './values/cache';

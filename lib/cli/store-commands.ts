@@ -15,8 +15,8 @@ import type { Cdn } from '../cdn/cdn';
 import { callProvider, type Provider } from '../cdn/provider';
 import { toProviders } from '../cdn/services';
 import { allOrThrow, noop } from '../common/async';
+import { uniqueId } from '../common/bytes';
 import { messageOf, show } from '../common/errors';
-import { uniqueId } from '../common/hash';
 import { encodeRecord, Kind } from '../common/record';
 import { print, printError, type Flags, type Invocation } from './command';
 

@@ -5,7 +5,7 @@
 //   other read    depends      depends
 //   write by id                expires        expires
 //   other write   expires
-import { digest } from '../common/hash';
+import { digest } from '../common/bytes';
 
 /** A read of more ids than this depends on its whole table. */
 export const MAX_READ_IDS = 20;

@@ -1,6 +1,6 @@
 // Evaluates the preconditions of a request, and its Range (RFC 9110 §13 and §14).
 import parseRange from 'range-parser';
-import { digest } from '../common/hash';
+import { digest } from '../common/bytes';
 import { fieldText, parseHttpDate, splitList, type Fields, type FieldValue } from './fields';
 
 // The `fresh` package knows neither If-Match nor If-Unmodified-Since, and takes loose dates.

@@ -7,7 +7,7 @@ import { expireTags } from '../cache/expire';
 import { createCache } from '../cache/registry';
 import type { Cache } from '../cache/values/api';
 import type { ValueCache } from '../cache/values/cache';
-import { uniqueId } from '../common/hash';
+import { uniqueId } from '../common/bytes';
 
 /** One check, for any test runner: `test(name, run)`. */
 export interface ContractCase {

@@ -4,7 +4,7 @@ import { allCores, coreResolver } from '../../lib/cache/registry';
 import { backOff } from '../../lib/cache/store/lock';
 import { metaOf, orIfDown, type Store } from '../../lib/cache/store/store';
 import { noop } from '../../lib/common/async';
-import { uniqueId } from '../../lib/common/hash';
+import { uniqueId } from '../../lib/common/bytes';
 import { encodeRecord, Kind } from '../../lib/common/record';
 import { processWide } from '../../lib/common/state';
 import { ownFigures, shortened, updateHistory, type Figures } from './figures';

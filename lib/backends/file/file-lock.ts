@@ -3,8 +3,8 @@ import { mkdir, readdir, rename, rm, rmdir, unlink, writeFile } from 'node:fs/pr
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { noop } from '../../common/async';
+import { uniqueId } from '../../common/bytes';
 import { codeOf } from '../../common/errors';
-import { uniqueId } from '../../common/hash';
 import { isFull } from '../backend';
 import { handOver, makeDirectory } from './ownership';
 

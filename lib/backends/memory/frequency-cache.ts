@@ -1,6 +1,6 @@
 // A bounded map that a run of one-off keys cannot flush, in the manner of S3-FIFO (Yang et al., SOSP 2023).
 import { LRUCache } from 'lru-cache';
-import { quickHash } from '../../common/hash';
+import { quickHash } from '../../common/bytes';
 
 // A class, because V8 allocates a literal in old space once its objects tend to last, as they do while the cache
 // fills. A dropped entry would then keep its value alive until a full collection.

@@ -1,6 +1,6 @@
 // Builds the keys under which entries are stored.
 import { LOCK_PREFIX } from '../../backends/backend';
-import { digest } from '../../common/hash';
+import { digest } from '../../common/bytes';
 
 // This is memcached's limit. It applies to every store, so that a cache can move between stores.
 export const MAX_KEY_LENGTH = 250;

@@ -3,7 +3,7 @@ import cluster from 'node:cluster';
 import { DummyBackend, MemoryBackend } from '../../backends/memory/memory';
 import { Cdn } from '../../cdn/cdn';
 import { allOrThrow, later, noop } from '../../common/async';
-import { quickHash } from '../../common/hash';
+import { quickHash } from '../../common/bytes';
 import { getOrInsert, processWide } from '../../common/state';
 import { createReporter, warnOnce } from '../../observe/events';
 import { resolveConfig, type CacheConfig, type CacheSettings } from '../config/config';

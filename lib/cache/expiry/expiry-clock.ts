@@ -1,6 +1,6 @@
 // Records the order of this process's expiries, in memory.
 import { LRUCache } from 'lru-cache';
-import { quickHash } from '../../common/hash';
+import { quickHash } from '../../common/bytes';
 import { processWide } from '../../common/state';
 
 const MAX_NAMES = 32_768;

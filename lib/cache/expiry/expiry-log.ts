@@ -1,6 +1,5 @@
 // A short log of expiries in a shared store. It tells a render whether its page was expired while it ran.
-import { sameBytes } from '../../common/bytes';
-import { quickHash, uniqueId } from '../../common/hash';
+import { quickHash, sameBytes, uniqueId } from '../../common/bytes';
 import { encodeRecord, Kind } from '../../common/record';
 import { backOff } from '../store/lock';
 import { metaOf, orIfDown, type Store, type Stored } from '../store/store';

@@ -1,6 +1,6 @@
 // Knows which entries of one store have been expired, by a token for each name. CONTRIBUTING.md gives the reasoning.
 import { mapLimit, Retry } from '../../common/async';
-import { uniqueId } from '../../common/hash';
+import { uniqueId } from '../../common/bytes';
 import { encodeRecord, Kind } from '../../common/record';
 import { getOrInsert, memoize } from '../../common/state';
 import { storeKey } from '../config/keys';

@@ -1,7 +1,7 @@
 // Locks that are kept in a store, and so hold across processes.
 import { performance } from 'node:perf_hooks'; // The global one stands still under fake timers.
 import { clearTimeout, setTimeout } from '../../common/async';
-import { uniqueId } from '../../common/hash';
+import { uniqueId } from '../../common/bytes';
 import { encodeRecord, Kind } from '../../common/record';
 import { getOrInsert } from '../../common/state';
 import type { Store } from './store';

@@ -2,8 +2,8 @@
 import { BULK_DEADLINE, isFull, type Backend } from '../../backends/backend';
 import { MemoryBackend } from '../../backends/memory/memory';
 import { mapLimit, noop, Retry, Semaphore } from '../../common/async';
+import { uniqueId } from '../../common/bytes';
 import { CacheError, isStoreFailure } from '../../common/errors';
-import { uniqueId } from '../../common/hash';
 import { decodeRecord, encodeRecord, Kind, type StoredRecord } from '../../common/record';
 import type { Server } from '../config/servers';
 import { Batcher } from './batcher';

@@ -1,6 +1,6 @@
 // One reading of a database's collections, which follows a command's reads through views and gives their tags.
 import { tableTag } from '../../cache/expiry/names';
-import { digest } from '../../common/hash';
+import { digest } from '../../common/bytes';
 import { tagsOfRead, tagsOfWrite, type Ids } from '../documents';
 import type { Catalog, Effects } from '../effects';
 import { readPipeline, type Command, type Read } from './commands';

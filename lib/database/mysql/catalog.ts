@@ -1,5 +1,5 @@
 // Reads what a MySQL or MariaDB server shows one user of all its databases.
-import { digest } from '../../common/hash';
+import { digest } from '../../common/bytes';
 import {
   toAction,
   type Change,

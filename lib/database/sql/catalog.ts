@@ -1,6 +1,6 @@
 // Gives the effects of an SQL text on one database, and remembers them.
 import { LRUCache } from 'lru-cache';
-import { digest } from '../../common/hash';
+import { digest } from '../../common/bytes';
 import { setOf } from '../../common/state';
 import { controlOf } from './control';
 import type { Effects, IsIgnored } from './effects';

@@ -1,5 +1,5 @@
 // Finds inputs whose values never repeat, such as a request id, and warns of them. Their pages would only push others out.
-import { quickHash } from '../../common/hash';
+import { quickHash } from '../../common/bytes';
 import { latest, processWide, remembered } from '../../common/state';
 import { publicName } from '../model/page';
 import { routePattern } from '../response/route-pattern';

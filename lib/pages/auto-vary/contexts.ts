@@ -1,7 +1,7 @@
 // Sees a handler read an AsyncLocalStorage, such as one in which middleware keeps the tenant.
 import { AsyncLocalStorage, type AsyncResource } from 'node:async_hooks';
 import { later } from '../../common/async';
-import { uniqueId } from '../../common/hash';
+import { uniqueId } from '../../common/bytes';
 import { processWide } from '../../common/state';
 import { SUFFIX } from '../model/page';
 import { callerOf } from './caller';

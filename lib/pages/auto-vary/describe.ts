@@ -2,7 +2,7 @@
 // Plain data is described by its content. Anything else may hide state, so it is equal only to itself.
 import type { ServerResponse } from 'node:http';
 import { types } from 'node:util';
-import { uniqueId } from '../../common/hash';
+import { uniqueId } from '../../common/bytes';
 import { getOrInsert, processWide } from '../../common/state';
 import type { Observation } from '../model/observation';
 import type { AppRequest } from '../model/request';

@@ -1,7 +1,7 @@
 // Caches a page that only identified visitors request. Their renders are never shared, so once two of them
 // have shown that the page is not personal, it is requested anonymously. Waiting for a second visitor means
 // that a one-time link is never requested again.
-import { digest } from '../../common/hash';
+import { digest } from '../../common/bytes';
 import { latest, remembered } from '../../common/state';
 import { parseVary } from '../../http/vary';
 import { canRefresh, prepareRefresh } from '../background/refresh';

@@ -1,7 +1,7 @@
 // The values that one request has for the inputs of a page, such as `header:x-theme` or `session:user`.
 import { AsyncResource } from 'node:async_hooks';
 import type { ServerResponse } from 'node:http';
-import { digest } from '../../common/hash';
+import { digest } from '../../common/bytes';
 import { fieldText, type Fields } from '../../http/fields';
 import type { Observation } from '../model/observation';
 import { publicName } from '../model/page';

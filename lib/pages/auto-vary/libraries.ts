@@ -1,7 +1,7 @@
 // The common libraries, whose helpers need no `ignore` and are equal in every process. Each is recognised by its
 // code or by how it behaves, never by a property's name. What is not recognised is equal only to itself.
 import type { ServerResponse } from 'node:http';
-import { digest } from '../../common/hash';
+import { digest } from '../../common/bytes';
 import { memoize, remembered } from '../../common/state';
 import { localsOf, type AppRequest } from '../model/request';
 import { isObject, type Bag } from './names';

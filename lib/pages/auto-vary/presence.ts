@@ -1,7 +1,7 @@
 // Which properties middleware has put on a request and its response. Some reads cannot be seen: that of an absent
 // property of `res`, that of one of Express's own methods, and an `in` test. So a page goes only to requests that
 // would pass those as its own request did.
-import { digest } from '../../common/hash';
+import { digest } from '../../common/bytes';
 import { remembered } from '../../common/state';
 import { serverOf } from '../../internals/hooks';
 import { publicName, SUFFIX } from '../model/page';

@@ -1,6 +1,6 @@
 // The holes of one response. The rest of the engine uses this folder only through this file. While the handler runs, a
 // marker stands in for a local that holds the CSP nonce, or a token for which there is a hole of the same name.
-import { markerSource } from '../../cache/values/packing';
+import { markerSource, type MarkerSource, type TextParts } from '../../cache/values/packing';
 import { andThen, noop, type MaybePromise } from '../../common/async';
 import { isObject } from '../../common/errors';
 import { isDigestTag } from '../../http/conditional';
@@ -12,11 +12,10 @@ import type { HoleCall, Page, PageHoles } from '../model/page';
 import { originalDescriptor, standingFor } from '../model/properties';
 import { localsOf } from '../model/request';
 import type { PageSettings } from '../model/settings';
-import { CachedTexts, type Secrets } from './cached-texts';
 import { escapeAll, isHtmlType } from './escape';
 import { Filler } from './filler';
 import { HoleFunctions, NONCE } from './hole-functions';
-import { joinParts, URL_ENCODED } from './markers';
+import { hasTextIn, joinParts, URL_ENCODED, type Markers } from './markers';
 import { Quoter } from './quotes';
 import { compressParts, GzipWriter, splice, toTemplate, type Template } from './template';
 
@@ -205,5 +204,49 @@ export class Holes extends HoleFunctions {
         ? new GzipWriter().splice({ body, holes }, gzip, texts, true)
         : splice({ body, holes }, texts);
     });
+  }
+}
+
+/** What belongs to this visitor, and should reach a page only through a hole. */
+interface Secrets {
+  /** The nonces, and the tokens in locals that have a hole. */
+  tokens: string[];
+  /** The values of such locals where reads go unseen: ahead of the look-up, and if they are set behind it. */
+  unwatched: string[];
+  /** The names of those whose real value the handler has read. */
+  given: ReadonlySet<string>;
+}
+
+/** A text's longest run of characters that escaping cannot change. */
+const coreOf = (text: string): string => text.split(/[^\w-]/).reduce((a, b) => (b.length > a.length ? b : a));
+
+/**
+ * What fragments and the low-level cache ask of a response's holes: to keep markers, and to keep no visitor's local.
+ * A timer that a handler starts keeps this alive, so it must let go of the request when that is over.
+ */
+class CachedTexts implements MarkerSource {
+  readonly markers: Markers;
+  /** Once the response has closed, they are held weakly, and only if the handler may be running on. */
+  #holes: { deref(): Holes | undefined } | undefined;
+  #secretsAtClose!: Secrets;
+
+  constructor(holes: Holes) {
+    this.markers = holes.markers;
+    this.#holes = { deref: () => holes };
+  }
+
+  close(holes: Holes): void {
+    this.#secretsAtClose = holes.secrets(true);
+    this.#holes = holes.res.writableEnded ? undefined : new WeakRef(holes);
+  }
+
+  isPersonal(bytes: Buffer, isText: boolean): boolean {
+    const { tokens, unwatched, given } = this.#holes?.deref()?.secrets() ?? this.#secretsAtClose;
+    if (given.size > 0 || (isText && unwatched.some((value) => hasTextIn(bytes, coreOf(value))))) return true;
+    return tokens.map(coreOf).some((core) => core.length >= 6 && hasTextIn(bytes, core));
+  }
+
+  join(parts: TextParts): string {
+    return joinParts(parts, (call) => (this.#holes?.deref() ?? this.markers).markerFor(call));
   }
 }

@@ -1,5 +1,5 @@
 // Remembers what is not worth trying again yet. It keeps hashes in this process, so it costs the store nothing.
-import { quickHash } from '../../common/hash';
+import { quickHash } from '../../common/bytes';
 import { latest } from '../../common/state';
 
 const MAX_ENTRIES = 10_000;

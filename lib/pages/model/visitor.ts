@@ -1,7 +1,7 @@
 // Works out what identifies the sender of a request, and tells two known visitors from one who has come back.
 import type { ServerResponse } from 'node:http';
+import { digest, quickHash, uniqueId } from '../../common/bytes';
 import { invalid, show } from '../../common/errors';
-import { digest, quickHash, uniqueId } from '../../common/hash';
 import { latest } from '../../common/state';
 import { cookieLines, cookieSetBy, isSurelyNamed, NO_NAME, splitCookies } from '../../http/cookies';
 import { warnOnce } from '../../observe/events';

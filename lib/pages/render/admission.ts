@@ -1,7 +1,7 @@
 // Decides whether a render is kept, and makes a page of it. It gathers the facts from the live request and response,
 // and leaves the rules of HTTP to ../rules, and the rest to the render's features.
 import { MAX_TAGS } from '../../cache/expiry/names';
-import { uniqueId } from '../../common/hash';
+import { uniqueId } from '../../common/bytes';
 import { instructionsOf } from '../../http/cache-control';
 import { etagOf, validatorsOf } from '../../http/conditional';
 import { fieldText, formatHttpDate, type Fields } from '../../http/fields';

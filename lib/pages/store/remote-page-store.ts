@@ -9,7 +9,7 @@ import { tagName } from '../../cache/expiry/names';
 import type { TagScope } from '../../cache/expiry/tag-scope';
 import { metaOf, orIfDown, type Stored } from '../../cache/store/store';
 import { KeyedQueue, tracked, type MaybePromise } from '../../common/async';
-import { digest, quickHash } from '../../common/hash';
+import { digest, quickHash } from '../../common/bytes';
 import { encodeRecord, Kind } from '../../common/record';
 import { getOrInsert, processWide, remembered } from '../../common/state';
 import type { Fields } from '../../http/fields';

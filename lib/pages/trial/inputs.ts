@@ -1,5 +1,5 @@
 // What the trial knows of a request's inputs: their digests, which are tokens, and which must never be offered.
-import { digest } from '../../common/hash';
+import { digest } from '../../common/bytes';
 import type { Inputs, Watcher } from '../auto-vary/auto-vary';
 import { isToken } from '../holes/holes';
 import { droppedParameters, parameterName } from '../model/key';

@@ -2,7 +2,7 @@
 // of its URL gives the evidence for a suggestion.
 import { LRUCache } from 'lru-cache';
 import { pageName, tableOf, tablesIn, tagName } from '../../cache/expiry/names';
-import { digest } from '../../common/hash';
+import { digest } from '../../common/bytes';
 import { remembered } from '../../common/state';
 import { pathOf } from '../../http/url';
 import { addEvidence, HOLE, PATH_EXPIRY, trial, WRITE } from '../../observe/evidence';
