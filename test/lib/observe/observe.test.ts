@@ -3,7 +3,9 @@ import express5 from 'express';
 import express4 from 'express4';
 import { cacheMetrics, cacheMiddleware, cachePage, createCache, expirePage, getCacheStats } from 'cachepage';
 import { backendOf, watched } from '../../support/backends';
+import { routeStats } from '../../../lib/observe/stats';
 import { serve, site, sleep, stopClock } from '../../support/http';
+import { inMatrix } from '../../support/matrix';
 import { run, runNode } from '../../support/processes';
 import { describeWith } from '../../support/stores';
 
@@ -121,6 +123,8 @@ describeWith(['promtool'], 'cacheMetrics', () => {
 
 test('the number of routes is bounded', async () => {
   const app = await site([(req, res, next) => ((req.route = { path: req.url }), next()), cachePage(0)]);
-  for (let i = 0; i < 520; i++) await app.get(`/${i}`);
+  // The quick run makes most of the routes without a request for each.
+  const made = inMatrix(0, 480);
+  for (let i = 0; i < 520; i++) await (i < made ? routeStats(`/${i}`) : app.get(`/${i}`));
   expect(Object.keys(getCacheStats().routes)).toHaveLength(501);
 });
