@@ -47,6 +47,8 @@ export function finderIn(given: string): Finder {
   return (value) => {
     const wanted = plain(value).trim();
     if (wanted === '') return false;
+    // The page's own `%` or `&` may make an escape of a value's start, so look at the text as it stands too.
+    if (wanted.length >= DISTINCTIVE && given.includes(unescape(value).slice(0, LONGEST))) return true;
     if (wanted.length >= DISTINCTIVE)
       return [wanted.slice(0, LONGEST), ...base64Forms(value).map(plain)].some((form) => text.includes(form));
     for (let at = text.indexOf(wanted); at !== -1; at = text.indexOf(wanted, at + 1)) {

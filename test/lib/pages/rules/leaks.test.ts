@@ -175,6 +175,8 @@ describe('a dropped parameter', () => {
       'ann\x92secret',
       (req, res) => res.send(req.query.fbclid?.replace('\x92', '&#146;') ?? ''),
     ],
+    ['behind a percent sign', '41secret', (req, res) => res.send(`100%${req.query.fbclid ?? ''}`)],
+    ['behind an ampersand', 'amp;secret', (req, res) => res.send(`x&${req.query.fbclid ?? ''}`)],
     ['in JSON', 'a"b\\c', (req, res) => res.json(req.query)],
     ['encoded twice', 'a b/c', (req, res) => res.send(`/login?to=${encodeURIComponent(req.url)}`)],
     [
